@@ -1,0 +1,1 @@
+"""Reference problems, with answers and peers that are independent of torchmeso."""

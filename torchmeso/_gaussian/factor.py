@@ -1,0 +1,52 @@
+"""Square roots of covariances, singular ones included.
+
+Cholesky's algorithm needs pivots above its own rounding, so the variances are raised by that much, each relative to
+itself. This is within the rounding error of the covariance, and does not depend on its units.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+_LIFTS = (2.0, 2e3, 2e6)  # in d·eps; the later ones serve matrices that rounding has left slightly indefinite
+_NULL_COLUMN = 16.0  # a column no longer than this many lifts holds the lift alone
+_QUICK_LIFT = 200.0  # in d·eps: covers the rounding of the sums that a time step makes
+
+
+def factor(covariance: Tensor) -> Tensor:
+    """Return lower-triangular L with L Lᵀ = covariance. A direction without variance gives a column of zeros."""
+    dim, eps = covariance.shape[-1], torch.finfo(covariance.dtype).eps
+    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    varies = variance > 0
+    scale = torch.where(varies, variance, 1.0).sqrt()
+    identity = torch.eye(dim, dtype=covariance.dtype, device=covariance.device)
+    both = varies.unsqueeze(-1) & varies.unsqueeze(-2)
+    correlation = torch.where(both, covariance / scale.unsqueeze(-1) / scale.unsqueeze(-2), identity)
+    lift = correlation.new_zeros(*correlation.shape[:-2], 1, 1)
+    root, failed = torch.linalg.cholesky_ex(correlation)
+    for level in _LIFTS:
+        if not failed.any():
+            break
+        lift = lift.masked_fill(failed[..., None, None] > 0, level * dim * eps)
+        root, failed = torch.linalg.cholesky_ex(correlation + lift * identity)
+    if not covariance.isfinite().all() or failed.any():
+        raise ValueError("A covariance is not finite and positive semidefinite, so it has no square root.")
+    length = root.detach().square().sum(-2, keepdim=True)
+    real = (length > _NULL_COLUMN * lift.clamp(min=dim * eps)) & varies.unsqueeze(-2)
+    return scale.unsqueeze(-1) * root * real
+
+
+def quick_factor(covariance: Tensor) -> Tensor:
+    """`factor` for inner loops: few operations and no host round-trip. Gives NaN where `factor` would raise."""
+    dim, limits = covariance.shape[-1], torch.finfo(covariance.dtype)
+    if dim == 1:
+        return (covariance + limits.tiny**0.5).sqrt()
+    lift = covariance.detach().diagonal(dim1=-2, dim2=-1) * (_QUICK_LIFT * dim * limits.eps) + limits.tiny**0.5
+    root, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(lift))
+    return root.masked_fill(failed[..., None, None] > 0, math.nan)
+
+
+def gram(root: Tensor) -> Tensor:
+    """root rootᵀ."""
+    return root @ root.mT

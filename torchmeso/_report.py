@@ -1,0 +1,23 @@
+"""What a computed result says about itself."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Report:
+    """The cost and the accuracy of a result.
+
+    Attributes:
+        runs: Rows given to the model; trajectories for an ODE.
+        kernels: Kernels in the largest mixture of the result.
+        error: An estimate of the density's L1 error (0 to 2), the worst over times and batch; for a singular
+            result, the worst scalar marginal's. `None` for `Classic`. It does not bound a tail.
+        lost: Probability that was pruned.
+        converged: Whether the accuracy that was aimed for was met.
+    """
+
+    runs: int
+    kernels: int
+    error: float | None = None
+    lost: float = 0.0
+    converged: bool = True
