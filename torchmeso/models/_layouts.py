@@ -1,0 +1,236 @@
+"""The two layouts of a record: named or bare columns, and values that run on from line to line."""
+
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from torchmeso.models._headers import Header, Stated, find_unit, read_header, states_size
+from torchmeso.models._text import RecordError, Row, is_missing, is_number, to_float
+
+_TIME = re.compile(r"^\W*(t|s|secs?|seconds?|ms|zeit|temps|tiempo|tempo)(?![a-z])|time(?!\W*(series|history))")
+_ACCELERATION = re.compile(r"acc|acel|beschl|^\W*(a|a_?g)(?![a-z])")
+_NOT_ACCELERATION = re.compile(r"^\W*(vel|dis)|(?<![a-z])(m|cm|mm|in|ft)(/s(ec)?)?\s*[)\]]")
+_MILLISECONDS = re.compile(r"(?<![a-z])(ms|msec|millisec[a-z]*)(?![a-z])")
+_BRACKETED = re.compile(r"[(\[]\s*([^)\]]*?)\s*[)\]]")
+_SECONDS = re.compile(r"(in )?(s|secs?\.?|seconds?)")
+_COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
+
+
+class Cell(NamedTuple):
+    line: int
+    text: str
+
+
+class Columns(NamedTuple):
+    header: Header
+    acceleration: list[Cell]
+    time: list[Cell] | None = None
+    time_unit: float = 1.0  # seconds
+
+
+def find_columns(rows: list[Row], column: int | str | None) -> Columns:
+    """Pick the acceleration, and the times if there are any, out of a file's rows."""
+    size_line = next((i for i, row in enumerate(rows) if not is_number(row.cells[-1]) and states_size(row)), None)
+    if size_line is None:
+        size_line = next((i for i, row in enumerate(rows) if not is_number(row.cells[0]) and states_size(row)), None)
+    top = 0 if size_line is None else size_line + 1
+    titles, body = _split_titles(rows[top:])
+    titles = rows[:top] + titles
+    header = read_header(titles)
+    if size_line is None and _is_size_row(body):
+        size, body = body[0], body[1:]
+        count, step = (Stated(to_float(cell), size.line) for cell in size.cells)
+        header = header._replace(npts=count, dt=step)
+    first = _values(body[:1])
+    if column == "all" or (column is None and header.npts is not None and _runs_on(body, header.npts, len(first))):
+        return Columns(header, _values(body))
+    return _table(titles[top:], body, header, column)
+
+
+def _split_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
+    """The lines above the numbers, and the numbers without comments and closing remarks."""
+    numeric = [_numeric_places(row) for row in rows]
+    patterns = Counter(places for places in numeric if places)
+    if not patterns:
+        raise RecordError(None, "no rows of numbers were found. Give an AT2 file, or text or CSV columns.")
+    usual = patterns.most_common(1)[0][0]
+    start = numeric.index(usual)
+    while start and _is_damaged_data(rows[start - 1], usual):
+        start -= 1
+    stop = max(i for i, places in enumerate(numeric) if places == usual) + 1
+    for i in range(stop, len(rows)):
+        if _is_damaged_data(rows[i], usual) or re.match(r"[\s\"']*[+-]?[.,]?\d", rows[i].text):
+            stop = i + 1
+    return rows[:start], [row for row in rows[start:stop] if not _COMMENT.match(row.text)]
+
+
+def _numeric_places(row: Row) -> tuple[int, ...]:
+    if _COMMENT.match(row.text):
+        return ()
+    return tuple(i for i, cell in enumerate(row.cells) if is_number(cell) or _is_several_numbers(cell))
+
+
+def _is_several_numbers(cell: str) -> bool:
+    return bool(cell) and not is_number(cell) and all(map(is_number, _pieces(cell)))
+
+
+def _pieces(cell: str) -> list[str]:
+    """Fixed-width Fortran output leaves no space before a minus sign."""
+    return re.sub(r"([eEdD][+-]\d+|[.,]\d+)(?=-)", r"\1 ", cell).split() or [""]
+
+
+def _is_damaged_data(row: Row, usual: tuple[int, ...]) -> bool:
+    """Whether a row at either end is data with a fault, which must not pass for a title and be dropped."""
+    if _COMMENT.match(row.text) or all(re.fullmatch(r"[-*]{2,}|", cell) for cell in row.cells):
+        return False
+    cells = [row.cells[i] for i in usual if i < len(row.cells)]
+    if cells and all(is_number(cell) or is_missing(cell) or _is_several_numbers(cell) for cell in cells):
+        return any(cells)
+    starts_with_number = bool(cells) and is_number(cells[0])
+    return starts_with_number and len(row.cells) == usual[-1] + 1 and not re.fullmatch(r"\d{4}", cells[0])
+
+
+def _is_size_row(body: list[Row]) -> bool:
+    """Whether the first row is ``n dt``: a count, and then something other than the next time."""
+    if len(body) < 3 or len(body[0].cells) != 2 or not all(map(is_number, body[0].cells)):
+        return False
+    count, step = map(to_float, body[0].cells)
+    if count < 2 or not count.is_integer() or step <= 0:
+        return False
+    if len(body[1].cells) != 2:
+        return True
+    return is_number(body[1].cells[0]) and to_float(body[1].cells[0]) < count
+
+
+def _runs_on(body: list[Row], npts: Stated, width: int) -> bool:
+    """Whether the count stated is nearer to the number of values than to the number of rows."""
+    return width == 1 or (width > 1 and npts.value > len(body) * width**0.5 and not _rises(body, 0))
+
+
+def _values(body: list[Row]) -> list[Cell]:
+    return [Cell(row.line, piece) for row in body for cell in _trim(row.cells) for piece in _pieces(cell)]
+
+
+def _trim(cells: list[str]) -> list[str]:
+    return cells[next(i for i, cell in enumerate(cells) if cell) :]
+
+
+def _rises(body: list[Row], place: int) -> bool:
+    """Whether a column looks like time. A few faults are allowed, so that they are reported as faults of time."""
+    values = [to_float(cell.text) for cell in _column(body, place) if is_number(cell.text)]
+    rising = sum(b > a for a, b in zip(values, values[1:], strict=False))
+    return len(values) > 1 and rising >= max(1, min(0.9 * (len(values) - 1), len(values) - 2))
+
+
+def _column(body: list[Row], place: int) -> list[Cell]:
+    return [Cell(row.line, row.cells[place] if place < len(row.cells) else "") for row in body]
+
+
+def _table(titles: list[Row], body: list[Row], header: Header, column: int | str | None) -> Columns:
+    # A tab-separated title can sit above numbers that are set apart by spaces.
+    body = [row._replace(cells=[piece for cell in row.cells for piece in _cut(cell)]) for row in body]
+    places = list(Counter(map(_numeric_places, body)).most_common(1)[0][0])
+    width = max(Counter(len(row.cells) for row in body).most_common(1)[0][0], places[-1] + 1)
+    names, name_line = _names(titles, width)
+    if not any(names):
+        _refuse_longer_rows(body, width)
+    else:
+        _refuse_longer_rows(body, len(names))
+    places = [i for i in places if names[i] or not any(names) or not _is_counter(body, i)]
+    time = next((i for i in places if _TIME.search(names[i]) and find_unit(names[i]) is None), None)
+    if time is None and len(places) > 1 and _rises(body, places[0]):
+        first = places.pop(0)
+        time = None if _is_counter(body, first) else first
+    chosen = _choose([i for i in places if i != time], names, column, body[0].line)
+    # A unit on the line of names may belong to another column.
+    if header.unit is not None and header.unit.line >= name_line and len(places) > 2:
+        header = header._replace(unit=None)
+    if (unit := find_unit(names[chosen])) is not None:
+        header = header._replace(unit=Stated(unit, name_line))
+    elif _NOT_ACCELERATION.search(names[chosen]):
+        raise RecordError(name_line, f"the column {names[chosen]!r} is not an acceleration. Give a record of one.")
+    if time is None:
+        return Columns(header, _column(body, chosen))
+    return Columns(header, _column(body, chosen), _column(body, time), _time_unit(names[time], name_line))
+
+
+def _cut(cell: str) -> list[str]:
+    return _pieces(cell) if _is_several_numbers(cell) else [cell]
+
+
+def _is_counter(body: list[Row], place: int) -> bool:
+    cells = [cell.text for cell in _column(body, place)]
+    return any(cells == [str(i + first) for i in range(len(cells))] for first in (0, 1))
+
+
+def _refuse_longer_rows(body: list[Row], width: int) -> None:
+    for row in body:
+        if any(map(is_number, row.cells[width:])):
+            raise RecordError(
+                row.line,
+                f"this row has {len(row.cells)} cells where {width} are expected. If commas are both the separator "
+                "and the decimal sign, save the file with semicolons.",
+            )
+
+
+def _names(titles: list[Row], width: int) -> tuple[list[str], int]:
+    """The columns' names in lower case, with the units from a row below them, and their line."""
+    rows = [row for row in titles if re.search(r"[^\W\d_]", row.text)]
+    if not rows:
+        return [""] * width, 0
+    names = _labels(rows[-1], width)
+    if len(rows) > 1 and all(_is_unit(name) for name in names):
+        above = _labels(rows[-2], width)
+        if len(above) >= max(len(names), width):
+            names += [""] * (len(above) - len(names))
+            return [f"{a} ({b.strip('()[]')})" if b else a for a, b in zip(above, names, strict=True)], rows[-1].line
+    known = any(_TIME.search(name) or _ACCELERATION.search(name) or find_unit(name) for name in names)
+    if len(names) == width or (known and len(names) > width > 1):
+        return names, rows[-1].line
+    return [""] * width, rows[-1].line + 1
+
+
+def _labels(row: Row, width: int) -> list[str]:
+    labels = [cell.lower().lstrip("#%! ") for cell in row.cells]
+    if row.cells[0] in ("#", "%"):
+        labels = labels[1:]
+    if len(labels) != width and row.cells == [cell.strip("\"'") for cell in row.text.split()]:
+        text = row.text.lower().strip().lstrip("#%! ")
+        for pattern in (r"\s{2,}|\t", r"\s*[,;]\s*", r"\s+(?![(\[])"):
+            if len(pieces := re.split(pattern, text)) == width:
+                return pieces
+    return labels
+
+
+def _is_unit(label: str) -> bool:
+    return re.fullmatch(r"[(\[]?\s*(-?|%?m?g|gal|m?s|sec|seconds|(m|cm|mm|in|ft)(/\S+)?)\s*[)\]]?", label) is not None
+
+
+def _choose(places: list[int], names: list[str], column: int | str | None, line: int) -> int:
+    """The place of the acceleration among the columns that are not time."""
+    if isinstance(column, str):
+        wanted = " ".join(column.lower().split())
+        found = [i for i in places if wanted in (names[i], _BRACKETED.sub("", names[i]).strip())]
+    elif column is not None:
+        found = [i for i in places if i == column]
+    else:
+        found = [i for i in places if find_unit(names[i]) is not None or _ACCELERATION.search(names[i])] or places
+    if len(found) == 1:
+        return found[0]
+    if not places:
+        raise RecordError(line, "there are times but no column of accelerations.")
+    choices = ", ".join(f"{i} ({names[i]})" if names[i] else str(i) for i in places)
+    cause = "several columns could be the acceleration" if column is None else f"`column`={column!r} fits no one column"
+    raise RecordError(
+        line,
+        f"{cause}. Pass `column` as one of {choices}, or column='all' if the values run on from line to line.",
+    )
+
+
+def _time_unit(name: str, line: int) -> float:
+    if _MILLISECONDS.search(name):
+        return 1e-3
+    stated = _BRACKETED.search(name)
+    if stated and stated[1] and not _SECONDS.fullmatch(stated[1]):
+        raise RecordError(line, f"the times are in {stated[1]!r}. Give them in s or ms.")
+    return 1.0

@@ -1,0 +1,105 @@
+"""Text files as editors and spreadsheets save them, cut into rows of cells."""
+
+import codecs
+import csv
+import re
+import unicodedata
+from collections import Counter
+from typing import NamedTuple
+
+NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
+_NUMBER = re.compile(NUMBER)
+_MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]|#n/a|-+|\?|\*+", re.IGNORECASE)
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_CONTAINERS = (b"PK\x03\x04", b"\x1f\x8b", b"\xd0\xcf\x11\xe0", b"%PDF")
+# Enough lines to tell the separator, however long the record.
+_SAMPLE = 400
+
+
+class RecordError(ValueError):
+    """What is wrong with a file, and where; the reader adds the file's name."""
+
+    def __init__(self, line: int | None, cause: str) -> None:
+        super().__init__(cause)
+        self.line = line
+
+
+class Row(NamedTuple):
+    line: int
+    text: str
+    cells: list[str]
+
+
+def is_number(cell: str) -> bool:
+    return _NUMBER.fullmatch(cell) is not None
+
+
+def is_missing(cell: str) -> bool:
+    return _MISSING.fullmatch(cell) is not None
+
+
+def to_float(cell: str) -> float:
+    return float(cell.replace(",", ".").lower().replace("d", "e"))
+
+
+def read_rows(data: bytes) -> list[Row]:
+    """The rows that hold anything, with their line numbers."""
+    text = unicodedata.normalize("NFKC", _decode(data)).replace("\u2212", "-")
+    text = re.sub("[\ufeff\u200b\x1a]", "", text)
+    lines = [(i, line) for i, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip(" \t\f,;|\"'")]
+    separator = _separator([line for _, line in lines])
+    return [Row(i, line, _split(line, separator)) for i, line in lines]
+
+
+def _decode(data: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and data.count(0) > len(data) / 4:
+        encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"
+    try:
+        text = data.decode(encoding or "utf-8")
+    except UnicodeDecodeError:
+        # Digits are the same in every one-byte code page, so a wrong choice can only garble a title.
+        text = data.decode(encoding or "cp1252", errors="replace")
+    if data.startswith(_CONTAINERS) or "\0" in text.rstrip("\0"):
+        raise RecordError(None, "this is not a text file. Unpack an archive, and save a workbook as CSV.")
+    return text.rstrip("\0")
+
+
+def _separator(lines: list[str]) -> str | None:
+    """The character between the cells, or None for white space."""
+    sample = [line for line in lines[-_SAMPLE:] if re.match(r"""[\s"',;|]*[+-]?[.,]?\d""", line)] or lines
+    for separator in ";|":
+        if 2 * sum(separator in line for line in sample) > len(sample):
+            return separator
+    if 2 * sum("\t" in line.strip(" ") for line in sample) > len(sample):
+        return "\t"
+    if 2 * sum("," in line for line in sample) <= len(sample):
+        return None
+    by_comma, by_space = (sum(all(map(is_number, _split(line, s))) for line in sample) for s in (",", None))
+    if by_comma != by_space:
+        return "," if by_comma > by_space else None
+    # "3,25" is one decimal or two integers: it is two only if the first counts upwards, as a time does.
+    pairs = [cells for line in sample if len(cells := _split(line, ",")) == 2 and all(map(is_number, cells))]
+    steps = Counter(to_float(b[0]) - to_float(a[0]) for a, b in zip(pairs, pairs[1:], strict=False))
+    if not by_space or (steps and min(steps) > 0):
+        return ","
+    return None
+
+
+def _split(line: str, separator: str | None) -> list[str]:
+    if separator is None:
+        cells = line.split()
+    else:
+        try:
+            cells = next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+        except csv.Error:
+            cells = line.split(separator)
+    cells = [cell.strip().strip("\"'").strip() for cell in cells]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
