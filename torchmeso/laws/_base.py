@@ -1,0 +1,125 @@
+"""What every input becomes: a map from a standard normal, theta = T(z)."""
+
+import copy
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso.laws._support import Bounds, cast_inside
+
+Packed = Tensor | dict[str, Tensor]
+Layout = dict[str, tuple[int, ...]]
+
+
+class Law(ABC):
+    """A batch of random vectors, each given as a map from a standard normal.
+
+    Attributes:
+        dim: the length of z.
+        event_shape: the shape of one value; theta holds it flattened, in `size` columns.
+        batch_shape: the shape of the batch.
+        dtype, device: the user's, or None for a law that has none (scipy, numbers).
+        layout: for a dict, each name's shape, in the order of the columns.
+        independent: whether column `random[i]` is a monotone function of z[i] alone.
+        smooth: False where the map has jumps.
+    """
+
+    dim: int
+    event_shape: tuple[int, ...] = ()
+    batch_shape: torch.Size = torch.Size()
+    dtype: torch.dtype | None = None
+    device: torch.device | None = None
+    layout: Layout | None = None
+    independent: bool = False
+    smooth: bool = True
+
+    @abstractmethod
+    def transform(self, z: Tensor) -> Tensor:
+        """Map float64 z (n, *batch or 1s, dim) to float64 theta (n, *batch, size), inside the support."""
+
+    @abstractmethod
+    def _take(self, index: Tensor) -> "Law":
+        """`select`, for a law that has a batch."""
+
+    @property
+    def size(self) -> int:
+        """The number of columns of theta."""
+        return math.prod(self.event_shape)
+
+    @property
+    def scalar(self) -> bool:
+        """Whether a value is a number, not a vector."""
+        return self.event_shape == ()
+
+    @property
+    def home(self) -> torch.device:
+        """Where the law's own tensors are."""
+        return self.device or torch.device("cpu")
+
+    @property
+    def gaussian(self) -> Kernels | None:
+        """The law itself as kernels (*batch, K, ...), if it is Gaussian, a Gaussian mixture or fixed."""
+        return None
+
+    @property
+    def random(self) -> list[int]:
+        """The columns that are not constant."""
+        return list(range(self.size))
+
+    def bounds(self) -> Bounds:
+        """The ends of each column's support, (*batch, size); infinite for a constant column."""
+        far = torch.full((*self.batch_shape, self.size), math.inf, dtype=torch.float64, device=self.home)
+        return Bounds(-far, far)
+
+    def select(self, index: Tensor) -> "Law":
+        """The elements at the given flat batch indices, as a batch of the indices' shape."""
+        return self._take(index.to(self.home))
+
+    def element(self, i: int) -> "Law":
+        """One element of the batch, by flat index."""
+        return self.select(torch.tensor(i, dtype=torch.long, device=self.home)) if self.batch_shape else self
+
+    def expand(self, batch_shape: torch.Size) -> "Law":
+        """The law broadcast to a larger batch."""
+        return self if batch_shape == self.batch_shape else self.select(self.indices().expand(batch_shape))
+
+    def indices(self) -> Tensor:
+        """Each element's flat index, (*batch,)."""
+        return torch.arange(self.batch_shape.numel(), dtype=torch.long, device=self.home).reshape(self.batch_shape)
+
+    def pack(self, theta: Tensor, dtype: torch.dtype) -> Packed:
+        """Rows (n, size), of any elements of the batch, as a callback gets them."""
+        rows = theta.to(dtype) if dtype == theta.dtype else cast_inside(theta, self._edges, dtype)
+        if self.layout is None:
+            return rows
+        columns = rows.split([math.prod(shape) for shape in self.layout.values()], -1)
+        return {
+            key: column.reshape((*rows.shape[:-1], *shape))
+            for (key, shape), column in zip(self.layout.items(), columns, strict=True)
+        }
+
+    def replaced(self, **attributes: object) -> Self:
+        """A shallow copy with some attributes changed."""
+        other = copy.copy(self)
+        vars(other).pop("_edges", None)
+        vars(other).update(attributes)
+        return other
+
+    @cached_property
+    def _edges(self) -> Bounds:
+        return self.bounds()
+
+
+def take(tensor: Tensor, batch_shape: torch.Size, index: Tensor) -> Tensor:
+    """Index the leading `batch_shape` axes of a tensor by flat indices."""
+    return tensor.reshape(batch_shape.numel(), *tensor.shape[len(batch_shape) :])[index]
+
+
+def float_dtype(tensor: Tensor) -> torch.dtype | None:
+    """The dtype that a tensor asks for: none, if it holds integers."""
+    return tensor.dtype if tensor.is_floating_point() else None

@@ -1,0 +1,114 @@
+"""A law followed by torch transforms, Pyro's normalising flows among them."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+from pyro.distributions.transforms import LowerCholeskyAffine
+from torch import Tensor
+from torch.distributions import TransformedDistribution, transforms
+
+from torchmeso.laws._base import Law, take
+from torchmeso.laws._families import support_ends
+from torchmeso.laws._gaussian import Gaussian
+from torchmeso.laws._support import Bounds, clamp_inside
+
+# These promote their parameters to the argument's float64. Any other may hold a network, and runs in its own dtype.
+_PROMOTING = (
+    transforms.AffineTransform,
+    transforms.ExpTransform,
+    transforms.PowerTransform,
+    transforms.SigmoidTransform,
+    transforms.SoftplusTransform,
+    transforms.TanhTransform,
+    transforms.AbsTransform,
+    transforms.StickBreakingTransform,
+    transforms.ReshapeTransform,
+)
+_AFFINE = (transforms.AffineTransform, LowerCholeskyAffine)
+
+
+class Transformed(Law):
+    """theta = steps(base(z))."""
+
+    def __init__(self, base: Law, distribution: TransformedDistribution) -> None:
+        self.base, self.steps = base, list(_flatten(distribution.transforms))
+        self.batch_shape, self.event_shape = distribution.batch_shape, tuple(distribution.event_shape)
+        self.dim, self.dtype, self.device, self.smooth = base.dim, base.dtype, base.device, base.smooth
+        monotone = all(step.domain.event_dim == 0 and step.bijective for step in self.steps)
+        self.independent = monotone and base.independent and len(base.random) == base.size
+        # The batch that the steps' own parameters have, and where in it each element lies.
+        self.own_shape = _own_batch(self.steps, base.event_shape, len(self.event_shape), self.batch_shape)
+        self.index: Tensor | None = None
+        full = (*self.batch_shape, *self.event_shape)
+        declared = (end.expand(full).reshape(*self.batch_shape, -1) for end in support_ends(distribution, self.home))
+        self.ends = self._narrowed(Bounds(*declared)) if monotone else Bounds(*declared)
+
+    def transform(self, z: Tensor) -> Tensor:
+        return clamp_inside(self.apply(self.base.transform(z)), self.ends)
+
+    def apply(self, columns: Tensor) -> Tensor:
+        """The steps alone, on the base's columns."""
+        rows = columns.shape[:-1]
+        spare = () if self.index is None else tuple(1 for _ in self.own_shape)
+        x = columns.reshape((*rows, *spare, *self.base.event_shape))
+        for step in self.steps:
+            x = step(x if isinstance(step, _PROMOTING) else x.to(self.dtype)).double()
+        x = x.reshape(*rows, -1, self.size)
+        if self.index is None:
+            return x.squeeze(-2)
+        return x.gather(-2, self.index[..., None, None].expand(*rows, 1, self.size)).squeeze(-2)
+
+    def bounds(self) -> Bounds:
+        return self.ends
+
+    def _narrowed(self, declared: Bounds) -> Bounds:
+        """The images of the base's finite ends: torch declares an affine image of an interval to be the whole line."""
+        first, second = (self.apply(end).detach() for end in self.base.bounds())
+        lower = torch.minimum(first, second).nan_to_num(-math.inf, math.inf, -math.inf)
+        upper = torch.maximum(first, second).nan_to_num(math.inf, math.inf, -math.inf)
+        return Bounds(torch.maximum(lower, declared.lower), torch.minimum(upper, declared.upper))
+
+    def _take(self, index: Tensor) -> Law:
+        within = self.index
+        if within is None and self.own_shape:
+            within = torch.arange(self.own_shape.numel(), dtype=torch.long, device=self.home)
+            within = within.reshape(self.own_shape).expand(self.batch_shape)
+        return self.replaced(
+            base=self.base.select(index),
+            index=None if within is None else take(within, self.batch_shape, index),
+            ends=Bounds(*(take(end, self.batch_shape, index) for end in self.ends)),
+            batch_shape=index.shape,
+        )
+
+
+def transformed(base: Law, distribution: TransformedDistribution) -> Law:
+    """The law of a transformed distribution; an affine image of a Gaussian is known to be Gaussian."""
+    law = Transformed(base, distribution)
+    if not all(isinstance(step, _AFFINE) for step in law.steps):
+        return law
+    if (kernels := base.gaussian) is None or kernels.log_weight.shape[-1] > 1:
+        return law
+    corners = torch.eye(law.dim + 1, dtype=torch.float64, device=law.home)[:, 1:]
+    images = law.apply(base.transform(corners.reshape(law.dim + 1, *(1 for _ in law.batch_shape), law.dim)))
+    return Gaussian(images[0], (images[1:] - images[0]).movedim(0, -1), law.event_shape, law.dtype)
+
+
+def _flatten(steps: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
+    for step in steps:
+        if isinstance(step, transforms.ComposeTransform):
+            yield from _flatten(step.parts)
+        elif isinstance(step, transforms.IndependentTransform):
+            yield from _flatten([step.base_transform])
+        else:
+            yield step
+
+
+def _own_batch(
+    steps: Sequence[transforms.Transform], shape: tuple[int, ...], event_ndim: int, batch_shape: torch.Size
+) -> torch.Size:
+    if not all(isinstance(step, _PROMOTING) for step in steps):
+        return batch_shape  # other transforms need not declare the shapes of their parameters
+    for step in steps:
+        shape = step.forward_shape(shape)
+    return torch.Size(shape[: len(shape) - event_ndim])
