@@ -11,7 +11,7 @@ from torch import distributions as dist
 from torch.special import log_ndtr
 
 from torchmeso.laws._base import Law, take
-from torchmeso.laws._special import REACH, log_gamma_quantile, logit_beta_quantile, student_quantile, through_numpy
+from torchmeso.points._special import REACH, log_gamma_quantile, logit_beta_quantile, student_quantile, through_numpy
 from torchmeso.laws._support import Bounds, clamp_inside
 
 _ROOT_HALF = math.sqrt(0.5)

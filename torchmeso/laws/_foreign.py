@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from torchmeso.laws._base import Law, take
 from torchmeso.laws._families import normal_cdf, support_ends
-from torchmeso.laws._special import REACH, Array, through_numpy
+from torchmeso.points._special import REACH, Array, through_numpy
 from torchmeso.laws._support import Bounds, clamp_inside
 
 # Phi(z) is the last float64 below one here, so a quantile that takes only P(below) can see no further.
