@@ -52,7 +52,7 @@ def sobol_inputs(runs, seed=0):
     return {name: law.loc + law.scale * column for (name, law), column in zip(inputs().items(), z.T, strict=True)}
 
 
-def integrate(frame, params, t=TIMES, output=None, substeps=2):
+def integrate(frame, params, t=TIMES, output=None, substeps=3):
     """``output`` (the roof by default) at the times ``t``, ``(runs, T, ...)``, by a plain Runge-Kutta loop."""
     output = output or frame.roof
     x = frame.rest.expand(len(params["pga"]), -1)
@@ -74,8 +74,7 @@ def sobol_reference(reading="metre", runs=8192, path=None):
     """The roof's displacement ``(runs, 1001)`` at `TIMES` for scrambled Sobol inputs."""
     frame, params = build(reading, path), sobol_inputs(runs)
     blocks = zip(*(values.split(2048) for values in params.values()), strict=True)  # that fit the cache
-    substeps = {"metre": 2, "centimetre": 3}[reading]  # histories good to 0.01 % and 0.05 %
-    return torch.cat([integrate(frame, dict(zip(params, b, strict=True)), substeps=substeps) for b in blocks])
+    return torch.cat([integrate(frame, dict(zip(params, b, strict=True))) for b in blocks])
 
 
 def history_error(estimate, reference):

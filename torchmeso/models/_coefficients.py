@@ -14,7 +14,7 @@ def coefficient(value: object, name: str, device: torch.device | None = None) ->
         tensor = torch.as_tensor(value, dtype=torch.float64, device=device)
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(
-            f"`{name}` must be made of numbers, not {type(value).__name__}. To make it random, give its law in `params`."
+            f"`{name}` must be made of numbers, not {type(value).__name__}. A random one goes in `params`."
         ) from error
     if not torch.isfinite(tensor).all():
         raise ValueError(f"`{name}` holds NaN or infinity. Give finite numbers.")

@@ -22,10 +22,12 @@ _PATTERNS = (re.compile(_PER_SQUARE_SECOND), re.compile(rf"{_ANNOUNCED}{_NAME}(?
 _MULTIPLE = re.compile(r"(?:\d\s*[*x×]?\s*|[*x×]\s*10\S*\s*)$")
 _SCALED = re.compile(r"\s*(?:[*x×/]\s*\d)")
 
-_IS = r"[\s\"',;]*(?:[(\[]\s*(?P<before>m?s)(?:ec)?\s*[)\]])?[\s:=,;|\"']*"
+_IN_UNIT = r"(?:[\s\"',;]*[(\[]\s*(?P<before>m?s)(?:ec)?\s*[)\]])?"
+# The comma in "DT= ,0200" is a decimal sign; those in "dt,0.02" and "DT=,0.02" are separators.
+_BETWEEN = r"(?:[\s:=;|\"']|(?<![\s=:]),|,(?=\D|\d+\.))*"
 _COUNT = re.compile(r"\b(?:npts|number of (?:points|samples))[\s:=,;|\"']*(\d+)")
 _STEP = re.compile(
-    rf"(?:\bdt|\btime[ _]?step|\bsampling interval|\bdelta[ _]?t){_IS}(?P<value>{NUMBER})\s*(?P<after>ms)?"
+    rf"(?:\bdt|\btime[ _]?step|\bsampling interval|\bdelta[ _]?t){_IN_UNIT}{_BETWEEN}(?P<value>{NUMBER})\s*(?P<after>ms)?"
 )
 _OLD_AT2 = re.compile(rf"^[\s\"']*(\d+)[\s,;\"']+?({NUMBER})[\s,;\"']+npts[\s,;\"']+dt")
 _OTHER_QUANTITY = re.compile(r"^\W*(velocity|displacement)\W+time\W+(series|history)")
@@ -73,9 +75,8 @@ def read_header(rows: list[Row]) -> Header:
         if other := _OTHER_QUANTITY.match(text):
             raise RecordError(row.line, f"this is a record of {other[1]}. Use the acceleration (the .AT2 file).")
         spaced = re.sub(r"[\s,;\"]+", " ", text)
-        if re.search(r"unit|acc", text) or len(spaced.split()) == 1:
-            if (factor := find_unit(spaced)) is not None:
-                unit = Stated(factor, row.line)
+        if (re.search(r"unit|acc", text) or len(spaced.split()) == 1) and (factor := find_unit(spaced)) is not None:
+            unit = Stated(factor, row.line)
         if old := _OLD_AT2.match(text):
             npts, dt = Stated(int(old[1]), row.line), Stated(to_float(old[2]), row.line)
             continue

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchmeso.models._headers import Header, Stated, find_unit, read_header, states_size
@@ -12,8 +13,11 @@ _ACCELERATION = re.compile(r"acc|acel|beschl|^\W*(a|a_?g)(?![a-z])")
 _NOT_ACCELERATION = re.compile(r"^\W*(vel|dis)|(?<![a-z])(m|cm|mm|in|ft)(/s(ec)?)?\s*[)\]]")
 _MILLISECONDS = re.compile(r"(?<![a-z])(ms|msec|millisec[a-z]*)(?![a-z])")
 _BRACKETED = re.compile(r"[(\[]\s*([^)\]]*?)\s*[)\]]")
-_SECONDS = re.compile(r"(in )?(s|secs?\.?|seconds?)")
+_SECONDS = re.compile(r"(in )?(s|secs?\.?|seconds?)|-")
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
+_YEAR_AND_WORD = re.compile(r"[\s\"]*(19|20)\d\d +(?!nan|inf|n/?a)[^\W\d]", re.IGNORECASE)
+# So few values may rise by chance.
+_FEW_ROWS = 10
 
 
 class Cell(NamedTuple):
@@ -30,9 +34,7 @@ class Columns(NamedTuple):
 
 def find_columns(rows: list[Row], column: int | str | None) -> Columns:
     """Pick the acceleration, and the times if there are any, out of a file's rows."""
-    size_line = next((i for i, row in enumerate(rows) if not is_number(row.cells[-1]) and states_size(row)), None)
-    if size_line is None:
-        size_line = next((i for i, row in enumerate(rows) if not is_number(row.cells[0]) and states_size(row)), None)
+    size_line = next((i for i, row in enumerate(rows) if states_size(row)), None)
     top = 0 if size_line is None else size_line + 1
     titles, body = _split_titles(rows[top:])
     titles = rows[:top] + titles
@@ -41,8 +43,7 @@ def find_columns(rows: list[Row], column: int | str | None) -> Columns:
         size, body = body[0], body[1:]
         count, step = (Stated(to_float(cell), size.line) for cell in size.cells)
         header = header._replace(npts=count, dt=step)
-    first = _values(body[:1])
-    if column == "all" or (column is None and header.npts is not None and _runs_on(body, header.npts, len(first))):
+    if column == "all" or (column is None and header.npts is not None and _runs_on(body, header.npts)):
         return Columns(header, _values(body))
     return _table(titles[top:], body, header, column)
 
@@ -64,8 +65,12 @@ def _split_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     return rows[:start], [row for row in rows[start:stop] if not _COMMENT.match(row.text)]
 
 
+def _is_remark(row: Row) -> bool:
+    return bool(_COMMENT.match(row.text) or _YEAR_AND_WORD.match(row.text))
+
+
 def _numeric_places(row: Row) -> tuple[int, ...]:
-    if _COMMENT.match(row.text):
+    if _is_remark(row):
         return ()
     return tuple(i for i, cell in enumerate(row.cells) if is_number(cell) or _is_several_numbers(cell))
 
@@ -81,13 +86,15 @@ def _pieces(cell: str) -> list[str]:
 
 def _is_damaged_data(row: Row, usual: tuple[int, ...]) -> bool:
     """Whether a row at either end is data with a fault, which must not pass for a title and be dropped."""
-    if _COMMENT.match(row.text) or all(re.fullmatch(r"[-*]{2,}|", cell) for cell in row.cells):
+    if _is_remark(row) or all(re.fullmatch(r"[-*]{2,}|", cell) for cell in row.cells):
         return False
     cells = [row.cells[i] for i in usual if i < len(row.cells)]
     if cells and all(is_number(cell) or is_missing(cell) or _is_several_numbers(cell) for cell in cells):
         return any(cells)
-    starts_with_number = bool(cells) and is_number(cells[0])
-    return starts_with_number and len(row.cells) == usual[-1] + 1 and not re.fullmatch(r"\d{4}", cells[0])
+    if len(row.cells) != usual[-1] + 1 or not any(map(is_number, cells)):
+        return False
+    # Titles such as "Kobe 1995" and "dt 0.02" hold a number too, but not in their first cell.
+    return re.search(r"(?<![^\W_])\d", cells[0]) is not None
 
 
 def _is_size_row(body: list[Row]) -> bool:
@@ -102,9 +109,11 @@ def _is_size_row(body: list[Row]) -> bool:
     return is_number(body[1].cells[0]) and to_float(body[1].cells[0]) < count
 
 
-def _runs_on(body: list[Row], npts: Stated, width: int) -> bool:
+def _runs_on(body: list[Row], npts: Stated) -> bool:
     """Whether the count stated is nearer to the number of values than to the number of rows."""
-    return width == 1 or (width > 1 and npts.value > len(body) * width**0.5 and not _rises(body, 0))
+    width = len(_values(body[:1]))
+    timed = (width == 2 or len(body) > _FEW_ROWS) and _rises(body, 0)
+    return width == 1 or (npts.value > len(body) * width**0.5 and not timed)
 
 
 def _values(body: list[Row]) -> list[Cell]:
@@ -118,7 +127,7 @@ def _trim(cells: list[str]) -> list[str]:
 def _rises(body: list[Row], place: int) -> bool:
     """Whether a column looks like time. A few faults are allowed, so that they are reported as faults of time."""
     values = [to_float(cell.text) for cell in _column(body, place) if is_number(cell.text)]
-    rising = sum(b > a for a, b in zip(values, values[1:], strict=False))
+    rising = sum(b > a for a, b in pairwise(values))
     return len(values) > 1 and rising >= max(1, min(0.9 * (len(values) - 1), len(values) - 2))
 
 
@@ -132,11 +141,12 @@ def _table(titles: list[Row], body: list[Row], header: Header, column: int | str
     places = list(Counter(map(_numeric_places, body)).most_common(1)[0][0])
     width = max(Counter(len(row.cells) for row in body).most_common(1)[0][0], places[-1] + 1)
     names, name_line = _names(titles, width)
-    if not any(names):
-        _refuse_longer_rows(body, width)
-    else:
-        _refuse_longer_rows(body, len(names))
+    _refuse_longer_rows(body, len(names))
     places = [i for i in places if names[i] or not any(names) or not _is_counter(body, i)]
+    # A column that is named but holds no numbers is taken all the same, so that the error shows its first cell.
+    for wanted in (_TIME, _ACCELERATION):
+        if not any(wanted.search(names[i]) for i in places):
+            places += [i for i, name in enumerate(names) if wanted.search(name)]
     time = next((i for i in places if _TIME.search(names[i]) and find_unit(names[i]) is None), None)
     if time is None and len(places) > 1 and _rises(body, places[0]):
         first = places.pop(0)
@@ -185,8 +195,10 @@ def _names(titles: list[Row], width: int) -> tuple[list[str], int]:
             names += [""] * (len(above) - len(names))
             return [f"{a} ({b.strip('()[]')})" if b else a for a, b in zip(above, names, strict=True)], rows[-1].line
     known = any(_TIME.search(name) or _ACCELERATION.search(name) or find_unit(name) for name in names)
-    if len(names) == width or (known and len(names) > width > 1):
+    if (len(names) == width and not any(map(is_number, names[1:]))) or (known and len(names) > width > 1):
         return names, rows[-1].line
+    if len(names) > 1 and _TIME.search(names[0]) and "," in rows[-1].text:
+        return names, rows[-1].line  # too few for the rows, which will be refused
     return [""] * width, rows[-1].line + 1
 
 

@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 import unicodedata
 from pathlib import Path
 
@@ -18,6 +19,7 @@ MAX_RECORD_BYTES = 64 * 2**20
 _STEP_AGREEMENT = 1e-3
 # How far a time may lie off the even grid, in steps, beyond what the rounding of its print explains.
 _JITTER = 0.01
+_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def read_ground_motion(
@@ -93,13 +95,14 @@ def _numbers(cells: list[Cell], what: str) -> np.ndarray:
 def _require_one_decimal_sign(cells: list[Cell]) -> None:
     """With both signs in use, one of them may group thousands."""
     commas, points = ([cell for cell in cells if sign in cell.text and is_number(cell.text)] for sign in ",.")
-    if commas and points:
-        odd, usual = (found[0] for found in sorted((commas, points), key=len))
-        raise RecordError(
-            odd.line,
-            f"{odd.text!r} has another decimal sign than {usual.text!r} on line {usual.line}. Use one sign throughout, "
-            "and none between thousands.",
-        )
+    for these, others in ((commas, points), (points, commas)):
+        doubtful = [cell for cell in these if _THOUSANDS.fullmatch(cell.text)]
+        if others and doubtful and (len(doubtful) == len(these) or len(these) < len(others)):
+            raise RecordError(
+                doubtful[0].line,
+                f"{doubtful[0].text!r} may mean thousands, since line {others[0].line} writes {others[0].text!r}. "
+                "Use one decimal sign throughout, and none between thousands.",
+            )
 
 
 def _even_grid(cells: list[Cell], unit: float, stated: Stated | None) -> tuple[float, Stated]:

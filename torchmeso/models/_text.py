@@ -4,7 +4,7 @@ import codecs
 import csv
 import re
 import unicodedata
-from collections import Counter
+from itertools import pairwise
 from typing import NamedTuple
 
 NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
@@ -53,7 +53,7 @@ def read_rows(data: bytes) -> list[Row]:
     text = re.sub("[\ufeff\u200b\x1a]", "", text)
     lines = [(i, line) for i, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip(" \t\f,;|\"'")]
     separator = _separator([line for _, line in lines])
-    return [Row(i, line, _split(line, separator)) for i, line in lines]
+    return [Row(i, line, cells) for i, line in lines if (cells := _split(line, separator))]
 
 
 def _decode(data: bytes) -> str:
@@ -85,7 +85,7 @@ def _separator(lines: list[str]) -> str | None:
         return "," if by_comma > by_space else None
     # "3,25" is one decimal or two integers: it is two only if the first counts upwards, as a time does.
     pairs = [cells for line in sample if len(cells := _split(line, ",")) == 2 and all(map(is_number, cells))]
-    steps = Counter(to_float(b[0]) - to_float(a[0]) for a, b in zip(pairs, pairs[1:], strict=False))
+    steps = [to_float(b[0]) - to_float(a[0]) for a, b in pairwise(pairs)]
     if not by_space or (steps and min(steps) > 0):
         return ","
     return None
