@@ -1,0 +1,5 @@
+"""Probabilities of failure."""
+
+from torchmeso._reliability.estimate import Estimate
+
+__all__ = ["Estimate"]
