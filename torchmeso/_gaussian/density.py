@@ -1,0 +1,154 @@
+"""Log-densities of many points under many kernels.
+
+A Gaussian log-density is linear in the monomials (1, x, x x'), so all pairs are one matrix product. That expansion
+cancels for narrow or distant kernels, which get the direct form instead. Shapes: B mixtures, N points, K kernels,
+d dimensions, F = (d + 1)(d + 2)/2 monomials.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.blocks import BLOCK, blockwise
+
+LOG_2 = math.log(2.0)
+LOG_2PI = math.log(2.0 * math.pi)
+EXPANSION_ERROR = 2e-10  # the rounding error, in nats, that the expansion may add to a log-density
+
+
+class Whiteners(NamedTuple):
+    """Kernels ready for evaluation: log w N(x) = log_peak - |inverse_root (x - mean)|^2 / 2."""
+
+    log_peak: Tensor  # (..., K)
+    mean: Tensor  # (..., K, d)
+    inverse_root: Tensor  # (..., K, d, d)
+
+
+def whiteners(log_weight: Tensor, mean: Tensor, root: Tensor) -> Whiteners:
+    """Invert the lower-triangular roots. Those of kernels without weight are not read."""
+    dim = mean.shape[-1]
+    eye = torch.eye(dim, dtype=root.dtype, device=root.device)
+    root = torch.where((log_weight > -math.inf)[..., None, None], root, eye)
+    log_peak = log_weight - root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - 0.5 * dim * LOG_2PI
+    inverse = root.reciprocal() if dim == 1 else torch.linalg.solve_triangular(root, eye, upper=False)
+    return Whiteners(log_peak, mean, inverse)
+
+
+def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+    """log sum_k w_k N(x; mean_k, root_k root_k') for ``x (B, N, d)`` and kernels ``(B, K, ...)``, as ``(B, N)``."""
+    kernels = whiteners(log_weight, mean, root)
+    batch, points, dim = x.shape
+    count = mean.shape[-2]
+    # Setting up the expansion costs about as much as evaluating a few points directly.
+    if points > 2 * dim and batch * points * count * dim > BLOCK // 8 and 2 * count > dim:
+        centre = (log_weight.exp()[..., None] * mean).sum(-2, keepdim=True).detach()
+        centred = kernels._replace(mean=mean - centre)
+        if expansion_is_accurate(centred, root):
+            table, ceiling = coefficients(centred)
+            cost = count + table.shape[-2]
+            return blockwise(_expanded_sum, cost, x - centre, table, value=_expanded_value) + ceiling
+    return blockwise(_direct_sum, count * dim, x, *kernels, value=_direct_value)
+
+
+def expansion_is_accurate(kernels: Whiteners, root: Tensor) -> bool:
+    """Whether the monomials' terms are small enough, near every kernel, to be summed without loss."""
+    with torch.no_grad():
+        reach = kernels.mean.abs() + root.abs().sum(-1)
+        size = (kernels.inverse_root.abs() * reach[..., None, :]).sum(-1).square().sum(-1)
+        size = size.masked_fill(kernels.log_peak == -math.inf, 0.0)
+        return bool(size.max() * torch.finfo(root.dtype).eps < EXPANSION_ERROR)
+
+
+def monomials(x: Tensor) -> Tensor:
+    """The lower triangle of (1, x)(1, x)' for ``x (..., N, d)``, as ``(..., F, N)``."""
+    padded = torch.cat([torch.ones_like(x[..., :1]).mT, x.mT], -2)
+    rows, columns = triangle(x.shape[-1] + 1, x.device)
+    return padded.index_select(-2, rows) * padded.index_select(-2, columns)
+
+
+def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The rows and columns of a lower triangle, in the order of `monomials`."""
+    rows, columns = torch.tril_indices(size, size, device=device)
+    return rows, columns
+
+
+def coefficients(kernels: Whiteners) -> tuple[Tensor, Tensor]:
+    """``table (..., F, K)`` and ``ceiling (..., 1)`` such that w N(x) = exp(ceiling) 2^(monomials(x)' table).
+
+    The ceiling is the highest peak, so no power overflows. Powers of two are cheaper than those of e.
+    """
+    log_peak, mean, inverse = kernels
+    ceiling = log_peak.detach().amax(-1, keepdim=True)
+    affine = torch.cat([-inverse @ mean[..., None], inverse], -1)
+    rows, columns = triangle(affine.shape[-1], mean.device)
+    table = -(affine.mT @ affine)[..., rows, columns]
+    table = torch.where(rows == columns, 0.5 * table, table)
+    # A finite stand-in for a zero weight keeps 0 * inf out of the products.
+    height = (log_peak - ceiling).clamp_min(-math.sqrt(torch.finfo(mean.dtype).max))
+    table = torch.cat([table[..., :1] + height[..., None], table[..., 1:]], -1)
+    return (table / LOG_2).mT.contiguous(), ceiling
+
+
+def expanded_terms(terms: Tensor, table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each kernel's part ``(B, N, K)`` of the density at `monomials` ``terms``, in a unit of each point's own.
+
+    Also their sum and the log of the density, both ``(B, N)``. Not differentiable.
+    """
+    floor = _floor(table)
+    parts = torch.bmm(terms.mT, table).clamp_min_(floor).exp2_()
+    total = parts.sum(-1)
+    log_total = total.log()
+    # The clamp is invisible unless a point is far from every kernel. Only those points pay for a maximum.
+    far = (total < 2.0 ** (0.75 * floor)).nonzero(as_tuple=True)
+    if len(far[0]):
+        exponents = terms[0].mT[far[1]] @ table[0] if len(table) == 1 else torch.bmm(terms.mT, table)[far]
+        parts[far], total[far], log_total[far] = _rescaled(exponents)
+    return parts, total, log_total
+
+
+def direct_terms(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """As `expanded_terms`, from the differences x - mean."""
+    return _rescaled(log_terms(x, log_peak, mean, inverse_root).div_(LOG_2))
+
+
+def log_terms(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:
+    """log w_k N_k(x_n) as ``(..., N, K)``, from the differences x - mean."""
+    offset = x.mT.contiguous()[..., None, :, :] - mean[..., None]  # (..., K, d, N)
+    white = inverse_root * offset if x.shape[-1] == 1 else inverse_root @ offset
+    return torch.add(log_peak[..., None], (white * white).sum(-2), alpha=-0.5).mT
+
+
+def _floor(like: Tensor) -> float:
+    """An exponent of two below which terms are dropped. Products of two such terms are not yet subnormal (slow)."""
+    return 0.5 * math.log2(torch.finfo(like.dtype).tiny)
+
+
+def _rescaled(exponents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    top = exponents.amax(-1, keepdim=True)
+    parts = exponents.sub_(top.nan_to_num(neginf=0.0)).clamp_min_(_floor(top)).exp2_()
+    total = parts.sum(-1)
+    return parts, total, total.log() + LOG_2 * top[..., 0]
+
+
+def _log_sum(terms: Tensor) -> Tensor:
+    """logsumexp over the last axis, without its slow underflowing exponentials."""
+    top = terms.detach().amax(-1, keepdim=True)
+    return (terms - top.nan_to_num(neginf=0.0)).clamp_min(_floor(top) * LOG_2).exp().sum(-1).log() + top[..., 0]
+
+
+def _expanded_sum(x: Tensor, table: Tensor) -> Tensor:
+    return _log_sum(torch.bmm(monomials(x).mT, table * LOG_2))
+
+
+def _expanded_value(x: Tensor, table: Tensor) -> Tensor:
+    return expanded_terms(monomials(x), table)[2]
+
+
+def _direct_sum(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:
+    return _log_sum(log_terms(x, log_peak, mean, inverse_root))
+
+
+def _direct_value(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:
+    return direct_terms(x, log_peak, mean, inverse_root)[2]

@@ -1,0 +1,8 @@
+"""Gaussian mixtures as torch and Pyro distributions."""
+
+from torchmeso._mixture.base import Mixture
+from torchmeso._mixture.convert import from_kernels, to_kernels
+from torchmeso._mixture.scalar import ScalarMixture
+from torchmeso._mixture.vector import GaussianMixture
+
+__all__ = ["GaussianMixture", "Mixture", "ScalarMixture", "from_kernels", "to_kernels"]
