@@ -1,0 +1,166 @@
+"""A system bound to its parameters, which moves Gaussian kernels."""
+
+import math
+from collections.abc import Callable
+from itertools import pairwise
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmeso import _cubature as cubature
+from torchmeso._cubature import Rule
+from torchmeso._gaussian.factor import quick_factor
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_STEPS, require_within
+from torchmeso._systems.definitions import Map, System
+from torchmeso._systems.fields import Extra, Fields
+from torchmeso._systems.runge_kutta import RK4, Tableau, runge_kutta
+from torchmeso.laws._base import Law
+
+_FIFTH_DEGREE_UP_TO = 6  # dimensions; past it that rule has over a hundred nodes
+_TIME_ROUNDING = 1e-6  # an interval this little over a whole number of steps gets no further step
+
+
+class Dynamics:
+    """Kernels live in `size` internal coordinates: the `dim` of the state (unbounded ones, if it has a support), and
+    after them the standard normals of any random parameters, which stay as they are.
+
+    Points are `(*batch, ..., size)` and kernels `(*batch, K, ...)`, where batch is that of `params`, or any if that has
+    none. What diverges becomes NaN, for the caller to weigh; nothing here raises for it or waits for the device.
+    """
+
+    def __init__(self, system: System, dim: int, params: Law | None, dtype: torch.dtype, times: Tensor) -> None:
+        self.fields = Fields(system, dim, dtype, times)
+        self.params, self.dtype = params, dtype
+        self.dim = dim
+        self.size = dim + (0 if params is None else params.dim)
+        self.discrete = isinstance(system, Map)
+        self.runs = 0  # rows that have been carried through a step
+        self._like = times.new_zeros(())
+        self._rule: Rule | None = None
+        self._fixed: Tensor | None = None  # (*batch, p)
+        if params is not None and params.dim == 0:
+            self._fixed = params.transform(times.new_zeros(1, *params.batch_shape, 0))[0].to(times)
+
+    @property
+    def rule(self) -> Rule:
+        """The rule that is used where none is given."""
+        if self._rule is None:
+            name = "cubature5" if self.size <= _FIFTH_DEGREE_UP_TO else "cubature3"
+            self._rule = cubature.rule(name, self.size, self._like)
+        return self._rule
+
+    def rows(self, points: Tensor) -> tuple[Tensor, Extra]:
+        """The state's internal rows `(n, dim)`, and the arguments that follow them in a callback."""
+        state = points[..., : self.dim].reshape(-1, self.dim) if self.size > self.dim else points.reshape(-1, self.dim)
+        if self.params is None:
+            return state, ()
+        batch = self.params.batch_shape
+        count = len(state) // batch.numel()
+        if self._fixed is not None:
+            theta = self._fixed.unsqueeze(-2).expand(*batch, count, self.params.size)
+        else:
+            z = points[..., self.dim :].reshape(*batch, count, self.params.dim)
+            theta = self.params.transform(z.movedim(-2, 0)).movedim(0, -2)
+        return state, (self.params.pack(theta.reshape(len(state), self.params.size), self.dtype),)
+
+    def call(self, function: Callable[..., Tensor] | None, name: str, t: float, points: Tensor) -> Tensor:
+        """`function(t, x, params)` at the points, `(...,)` or `(..., k)`; the user's state if `function` is None."""
+        u, extra = self.rows(points)
+        x = self.fields.state(u)
+        value = x if function is None else self.fields.caller.rows(function, name, t, x, extra)
+        return value.reshape(*points.shape[:-1], *value.shape[1:])
+
+    def augment(self, state: Kernels) -> Kernels:
+        """Kernels of the state's internal coordinates, with the parameters' standard normals appended."""
+        extra = self.size - self.dim
+        if not extra:
+            return state
+        normal = pad(state.mean.new_ones(extra), (self.dim, 0)).diag()
+        return Kernels(
+            state.log_weight, pad(state.mean, (0, extra)), pad(state.covariance, (0, extra, 0, extra)) + normal
+        )
+
+    def drift(self, t: float, points: Tensor) -> Tensor:
+        """An ODE's or SDE's drift at the points, `(..., size)`."""
+        u, extra = self.rows(points)
+        drift = self.fields.drift(t, u, extra)
+        return (pad(drift, (0, self.size - self.dim)) if self.size > self.dim else drift).reshape(points.shape)
+
+    def noise(self, t: float, points: Tensor) -> Tensor:
+        """The covariance added in a unit of time: `(..., size, size)`, or `(size, size)` if all points share it."""
+        constant = self.fields.constant_noise
+        noise = self.fields.noise(t, *self.rows(points)) if constant is None else constant.unsqueeze(0)
+        return self._per_point(noise, points)
+
+    def transition(self, t: float, points: Tensor) -> tuple[Tensor, Tensor]:
+        """A Map's next points, and the covariance added to them, shaped as by `noise`."""
+        u, extra = self.rows(points)
+        self.runs += len(u)
+        mean, noise = self.fields.transition(t, u, extra)
+        return self._with_state(points, mean), self._per_point(noise, points)
+
+    def flow(self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4) -> tuple[Tensor, Tensor | None]:
+        """Carry points along the drift in one step: where they end, and the tableau's error `(..., dim)`."""
+        u, extra = self.rows(points)
+        self.runs += len(u)
+        end, error = runge_kutta(lambda t, u: self.fields.drift(t, u, extra), t0, u, t1 - t0, tableau)
+        return self._with_state(points, end), None if error is None else error.reshape(*points.shape[:-1], self.dim)
+
+    def _with_state(self, points: Tensor, state: Tensor) -> Tensor:
+        state = state.reshape(*points.shape[:-1], self.dim)
+        return torch.cat([state, points[..., self.dim :]], -1) if self.size > self.dim else state
+
+    def _per_point(self, noise: Tensor, points: Tensor) -> Tensor:
+        extra = self.size - self.dim
+        noise = pad(noise, (0, extra, 0, extra)) if extra else noise
+        return noise[0] if len(noise) == 1 else noise.reshape(*points.shape, self.size)
+
+    def nodes(self, kernels: Kernels, rule: Rule) -> Tensor:
+        return cubature.place(rule, kernels.mean, quick_factor(kernels.covariance))
+
+    def mean_noise(self, kernels: Kernels, t: float, rule: Rule) -> Tensor:
+        """`noise`, averaged over each kernel."""
+        constant = self.fields.constant_noise
+        if constant is not None:
+            return self._per_point(constant.unsqueeze(0), kernels.mean)
+        return average(rule, self.noise(t, self.nodes(kernels, rule)))
+
+    def diffuse(self, kernels: Kernels, t: float, h: float, rule: Rule) -> Kernels:
+        """Add the noise of a time h, by the midpoint rule, since noise that depends on the state widens itself."""
+        noise = self.mean_noise(kernels, t, rule)
+        if noise.ndim > 2:
+            noise = self.mean_noise(kernels._replace(covariance=kernels.covariance.add(noise, alpha=h / 2)), t, rule)
+        return kernels._replace(covariance=kernels.covariance.add(noise, alpha=h))
+
+    def advect(self, kernels: Kernels, t0: float, t1: float, rule: Rule) -> Kernels:
+        """Carry kernels along the drift alone."""
+        return Kernels(kernels.log_weight, *cubature.moments(rule, self.flow(self.nodes(kernels, rule), t0, t1)[0]))
+
+    def step(self, kernels: Kernels, t0: float, t1: float, rule: Rule | None = None) -> Kernels:
+        """One step of weak order two: half the noise, the drift, the other half. For a Map, its step from t0."""
+        rule = self.rule if rule is None else rule
+        if self.discrete:
+            ends, noise = self.transition(t0, self.nodes(kernels, rule))
+            mean, covariance = cubature.moments(rule, ends)
+            return Kernels(kernels.log_weight, mean, covariance + average(rule, noise))
+        half = (t1 - t0) / 2
+        return self.diffuse(self.advect(self.diffuse(kernels, t0, half, rule), t0, t1, rule), t1, half, rule)
+
+
+def average(rule: Rule, noise: Tensor) -> Tensor:
+    """Average what `Dynamics.noise` gave over the nodes of each kernel."""
+    return noise if noise.ndim == 2 else noise.movedim(-3, -1) @ rule.weights
+
+
+def count_steps(span: float, largest: float) -> int:
+    """The number of equal steps of at most `largest` that cover `span`."""
+    require_within(span / largest, MAX_STEPS, "time steps", "pass a larger `dt` or a shorter `t`")
+    return max(1, math.ceil(span / largest * (1 - _TIME_ROUNDING)))
+
+
+def subdivide(t0: float, t1: float, largest: float) -> list[tuple[float, float]]:
+    """Equal steps from t0 to t1, as (start, end)."""
+    count = count_steps(t1 - t0, largest)
+    return list(pairwise([t0 + (t1 - t0) * i / count for i in range(count)] + [t1]))
