@@ -16,7 +16,7 @@ from torchmeso._gaussian.density import triangle
 from torchmeso._gaussian.factor import factor, gram
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._mixture.partition import Partition, attention
-from torchmeso._mixture.sharing import RESOLUTION, Shares, share
+from torchmeso._mixture.sharing import Shares, share
 
 SWEEPS = 24
 MAX_COORDINATES = 6  # the choices look at so many directions: those in which the means differ most
@@ -62,17 +62,10 @@ def _reduce(kernels: Kernels, count: int, sweeps: int) -> Kernels:
         kernels = _merge(kernels, cell, size)
         home = home.new_zeros(len(home), size).scatter_(1, cell, home)
     with torch.no_grad():
-        seen = _seen(kernels, centre, view)
-        root, reach = _roots(kernels, seen, view)
-        members = torch.zeros_like(cells.log_weight).scatter_add_(1, home, (seen.log_weight > -math.inf).to(view.dtype))
-        size = cells.covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
-        fixed = (members <= FIX) | (size < 1e3 * RESOLUTION * (1.0 + cells.mean.square().sum(-1)))
-        rule = _rule(NODES[kind] * count / kernels.size, seen.dim, view)
-        shares = share(seen, root, rule, home, cells, scatter, fixed, sweeps)
+        shares = share(_seen(kernels, centre, view), home, cells, scatter, sweeps)
         anchor = _merge(kernels, home, count).mean
-    return _gather(kernels, reach, shares, anchor)
+    return _gather(kernels, shares, anchor)
 
-FIX = 0
 
 def _view(kernels: Kernels) -> tuple[Tensor, Tensor]:
     """A centre `(B, d)` and a projection `(B, r, d)` under which each mixture is white, or has no variance."""
@@ -92,24 +85,6 @@ def _seen(kernels: Kernels, centre: Tensor, view: Tensor) -> Kernels:
     return Kernels(kernels.log_weight, (kernels.mean - centre[:, None]) @ view.mT, covariance)
 
 
-def _roots(kernels: Kernels, seen: Kernels, view: Tensor) -> tuple[Tensor, Tensor]:
-    """Where a standard node lies from its kernel's mean: in the view `(B, M, r, r)`, and in full `(B, M, d, r)`."""
-    if seen.dim == 1:
-        values, axes = seen.covariance[..., 0], torch.ones_like(seen.covariance)
-    else:
-        values, axes = torch.linalg.eigh(seen.covariance)
-    flat = values <= 1e-9 * values[..., -1:].clamp_min(0.0)
-    whitener = axes * (NODE_SHARE / values).sqrt().masked_fill(flat, 0.0)[..., None, :]
-    return seen.covariance @ whitener, kernels.covariance @ view.mT[:, None] @ whitener
-
-
-def _rule(nodes: float, dim: int, like: Tensor) -> _cubature.Rule:
-    order = round(nodes ** (1 / dim))
-    if order >= 3:
-        return _cubature.gauss_hermite(order, dim, like)
-    return _cubature.rule("cubature5" if dim <= 3 else "cubature3", dim, like)
-
-
 def _merge(kernels: Kernels, cell: Tensor, count: int) -> Kernels:
     """Merge the kernels of each cell by their moments. An empty cell becomes padding."""
     weight = kernels.log_weight.exp()
@@ -123,21 +98,16 @@ def _merge(kernels: Kernels, cell: Tensor, count: int) -> Kernels:
     return _from_sums(_accumulate(terms, cell, count), anchor)
 
 
-def _gather(kernels: Kernels, reach: Tensor, shares: Shares, anchor: Tensor) -> Kernels:
-    """Merge the pieces that each cell was given: the nodes mean + reach ξ, with the covariance that they leave over."""
+def _gather(kernels: Kernels, shares: Shares, anchor: Tensor) -> Kernels:
+    """Merge the shares that each cell was given."""
     batch, count, dim = anchor.shape
-    rows, columns = triangle(reach.shape[-1] + 1, anchor.device)
-    weight, leftover = kernels.log_weight.exp(), kernels.covariance - gram(reach)
+    weight = kernels.log_weight.exp()[..., None] * shares.share
     sums = anchor.new_zeros(batch, count, 1 + dim + dim * dim)
     for _, some in blocks(1, kernels.size, batch * shares.cell.shape[-1] * dim * dim // 4):
-        cell, packed = shares.cell[:, some], shares.moments[:, some]
-        moments = packed.new_empty(*cell.shape, reach.shape[-1] + 1, reach.shape[-1] + 1)
-        moments[..., rows, columns] = moments[..., columns, rows] = packed
+        cell = shares.cell[:, some]
         offset = kernels.mean[:, some, None] - anchor.take_along_dim(cell.flatten(1)[..., None], 1).view(*cell.shape, dim)
-        frame = torch.cat([offset[..., None], reach[:, some, None].expand(*offset.shape, -1)], -1)
-        first = frame @ moments
-        second = first @ frame.mT + packed[..., :1, None] * leftover[:, some, None]
-        terms = torch.cat([packed[..., :1], first[..., 0], second.flatten(-2)], -1) * weight[:, some, None, None]
+        second = kernels.covariance[:, some, None] + offset[..., :, None] * offset[..., None, :]
+        terms = torch.cat([torch.ones_like(offset[..., :1]), offset, second.flatten(-2)], -1) * weight[:, some, :, None]
         sums = sums + _accumulate(terms.flatten(1, 2), cell.flatten(1), count)
     return _from_sums(sums, anchor)
 

@@ -1,8 +1,8 @@
 """Sharing kernels out among the cells of a partition, so that the merged kernels overlap and add up smoothly.
 
-Merging whole cells of narrow kernels leaves a density with one bump a cell. Here each kernel stands as its cubature
-nodes, and EM shares the nodes out among the cells nearby. Shapes: B mixtures, M kernels, n nodes, C cells,
-S cells near each kernel, r coordinates, F monomials.
+Merging whole cells of narrow kernels leaves a density with one bump a cell. Here each cell becomes a Gaussian window,
+which takes its share of the kernels nearby, and EM on the kernels' means moves the windows until the shares are
+Gaussian too. Shapes: B mixtures, M kernels, C cells, S cells near each kernel, r coordinates, F monomials.
 """
 
 import math
@@ -11,7 +11,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso import _cubature
 from torchmeso._gaussian.blocks import blocks
 from torchmeso._gaussian.density import coefficients, monomials, triangle, whiteners
 from torchmeso._gaussian.kernels import Kernels
@@ -19,49 +18,59 @@ from torchmeso._gaussian.kernels import Kernels
 OVERLAP = 5.0  # a cell of width w scatters by w²/12, and kernels w apart add up smoothly from about w²/2.4
 RESOLUTION = 1e-12  # the least variance that monomials resolve, relative to the square of the coordinates
 NEIGHBOURS = (10, 32, 64)  # cells that may share a kernel, in one, two and more coordinates
-MOMENTUM = 0.9
+MOMENTUM = 0.0
+SMOOTH = 0.2  # a cell whose means make up less of its variance than this, in every direction, leaves no bump
+BLUR = 1.0
 LEAST_MASS = 1e-280  # of a cell; below it the sums lose their digits
 
 
 class Shares(NamedTuple):
     cell: Tensor  # (B, M, S)
-    moments: Tensor  # (B, M, S, F): the monomials of the standard nodes, summed over the share that the cell gets
+    share: Tensor  # (B, M, S), summing to one
 
 
-def share(
-    kernels: Kernels, root: Tensor, rule: _cubature.Rule, home: Tensor, cells: Kernels, scatter: Tensor, fixed: Tensor,
-    sweeps: int
-) -> Shares:
-    """Share out `kernels`, which lie in the cells `home` and have the roots `root`.
+def share(kernels: Kernels, home: Tensor, cells: Kernels, scatter: Tensor, sweeps: int) -> Shares:
+    """Share out `kernels`, which lie in the cells `home`.
 
-    `cells` are the merged cells, and `scatter` the covariance of the means in each. `fixed` cells neither give nor take.
+    `cells` are the merged cells, and `scatter` the covariance of the means in each.
     """
+    own = cells.covariance - scatter
     log_weight = cells.log_weight.clamp_min(math.log(LEAST_MASS))
-    start = Kernels(log_weight, cells.mean, cells.covariance + (OVERLAP - 1.0) * scatter)
-    table = _table(start)
-    near, barred = _neighbours(start, table, fixed)
+    part = _scatter_part(scatter, _resolved(cells.covariance, cells.mean))
+    fixed = part < SMOOTH
+    table = _table(Kernels(log_weight, cells.mean, OVERLAP * scatter), own)
+    near, barred = _neighbours(cells, table, fixed)
     near, barred = (part.take_along_dim(home[..., None], 1) for part in (near, barred))
     batch, count = cells.log_weight.shape
     index = near + count * torch.arange(batch, device=near.device)[:, None, None]
-    terms = monomials(_cubature.place(rule, kernels.mean, root))  # (B, M, F, n)
-    weighted = (terms * (kernels.log_weight.exp()[..., None, None] * rule.weights)).mT.contiguous()
+    terms = monomials(kernels.mean).mT.contiguous()  # (B, M, F)
+    weighted = terms * kernels.log_weight.exp()[..., None]
     previous = table
     for sweep in range(sweeps):
-        sums = _responsibilities(table, index, barred, terms) @ weighted
+        sums = _responsibilities(table, index, barred, terms)[..., None] * weighted[:, :, None]
         sums = torch.zeros_like(table).flatten(0, 1).index_add_(0, index.flatten(), sums.flatten(0, 2))
-        fitted = _table(_from_sums(sums.view_as(table), kernels.dim))
+        fitted = _table(_from_sums(sums.view_as(table), kernels.dim), own)
         table = fitted + min(MOMENTUM, sweep / (sweep + 3)) * (fitted - previous) if sweep < sweeps - 2 else fitted
         previous = fitted
-    standard = (monomials(rule.nodes) * rule.weights).mT
-    return Shares(near, _responsibilities(table, index, barred, terms) @ standard)
+    return Shares(near, _responsibilities(table, index, barred, terms))
 
 
-def _table(cells: Kernels) -> Tensor:
-    """`(B, C, F)`: the cells' log-densities as coefficients of the monomials."""
-    log_weight, mean, covariance = cells
-    eye = torch.eye(cells.dim, dtype=mean.dtype, device=mean.device)
+def _resolved(covariance: Tensor, mean: Tensor) -> Tensor:
+    eye = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
     size = 1.0 + mean.square().sum(-1) + covariance.diagonal(dim1=-2, dim2=-1).sum(-1)
-    covariance = covariance + RESOLUTION * size[..., None, None] * eye
+    return covariance + RESOLUTION * size[..., None, None] * eye
+
+
+def _scatter_part(scatter: Tensor, covariance: Tensor) -> Tensor:
+    ratio = torch.linalg.solve(covariance, scatter)
+    return ((ratio * ratio.mT).sum((-2, -1)) / ratio.diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(1e-6)).clamp(1e-3, 1.0)
+
+
+def _table(cells: Kernels, own: Tensor) -> Tensor:
+    """`(B, C, F)`: the cells' log-densities as coefficients of the monomials."""
+    log_weight, mean, scatter = cells
+    covariance = _resolved(scatter + BLUR * own, mean)
+    covariance = covariance * _scatter_part(scatter, covariance)[..., None, None]
     root = covariance.sqrt() if cells.dim == 1 else torch.linalg.cholesky_ex(covariance).L
     return coefficients(whiteners(log_weight, mean, root))[0].mT.contiguous()
 
@@ -89,8 +98,8 @@ def _neighbours(cells: Kernels, table: Tensor, fixed: Tensor) -> tuple[Tensor, T
 
 
 def _responsibilities(table: Tensor, index: Tensor, barred: Tensor, terms: Tensor) -> Tensor:
-    """`(B, M, S, n)`."""
+    """`(B, M, S)`."""
     near = table.flatten(0, 1).index_select(0, index.flatten()).view(*index.shape, -1)
-    scores = (near @ terms).add_(barred[..., None])
+    scores = (near @ terms[..., None])[..., 0].add_(barred)
     parts = scores.sub_(scores.amax(2, keepdim=True)).exp2_()
     return parts.div_(parts.sum(2, keepdim=True))
