@@ -1,14 +1,17 @@
 """What every input becomes: a map from a standard normal, theta = T(z)."""
 
 import copy
+import functools
 import math
 from abc import ABC, abstractmethod
-from functools import cached_property
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._checks import working_dtype
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso.laws._support import Bounds, cast_inside
 
@@ -73,8 +76,12 @@ class Law(ABC):
 
     def bounds(self) -> Bounds:
         """The ends of each column's support, (*batch, size); infinite for a constant column."""
-        far = torch.full((*self.batch_shape, self.size), math.inf, dtype=torch.float64, device=self.home)
+        far = self.zeros(*self.batch_shape, self.size) + math.inf
         return Bounds(-far, far)
+
+    def zeros(self, *shape: int) -> Tensor:
+        """Zeros in the working dtype, on the law's device."""
+        return torch.zeros(shape, dtype=working_dtype(self.home), device=self.home)
 
     def select(self, index: Tensor) -> "Law":
         """The elements at the given flat batch indices, as a batch of the indices' shape."""
@@ -106,11 +113,13 @@ class Law(ABC):
     def replaced(self, **attributes: object) -> Self:
         """A shallow copy with some attributes changed."""
         other = copy.copy(self)
-        vars(other).pop("_edges", None)
+        for key in vars(self):
+            if isinstance(getattr(type(self), key, None), functools.cached_property):
+                delattr(other, key)
         vars(other).update(attributes)
         return other
 
-    @cached_property
+    @functools.cached_property
     def _edges(self) -> Bounds:
         return self.bounds()
 
@@ -118,6 +127,24 @@ class Law(ABC):
 def take(tensor: Tensor, batch_shape: torch.Size, index: Tensor) -> Tensor:
     """Index the leading `batch_shape` axes of a tensor by flat indices."""
     return tensor.reshape(batch_shape.numel(), *tensor.shape[len(batch_shape) :])[index]
+
+
+def wide(tensor: Tensor) -> Tensor:
+    """The tensor in the working dtype."""
+    return tensor.to(working_dtype(tensor.device))
+
+
+def as_tensor(values: Any) -> Tensor:
+    """A floating-point tensor as it is; integers, numbers and arrays in float64, the last two on the CPU."""
+    if isinstance(values, Tensor):
+        return values if values.is_floating_point() else wide(values)
+    return torch.tensor(np.array(values, dtype=np.float64), dtype=torch.float64, device="cpu")
+
+
+def common_dtype(dtypes: Iterable[torch.dtype | None]) -> torch.dtype | None:
+    """The widest of those that are given."""
+    given = [dtype for dtype in dtypes if dtype is not None]
+    return functools.reduce(torch.promote_types, given) if given else None
 
 
 def float_dtype(tensor: Tensor) -> torch.dtype | None:

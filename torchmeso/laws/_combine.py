@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.laws._base import Law, Layout, take
+from torchmeso.laws._base import Law, Layout, common_dtype, take
 from torchmeso.laws._support import Bounds
 
 # A product of mixtures has the product of their counts; past this it is cheaper to treat as any other law.
@@ -24,13 +24,15 @@ class Product(Law):
         self.dim = sum(part.dim for part in parts)
         self.event_shape = (sum(part.size for part in parts),)
         self.independent = all(part.independent for part in parts)
-        self.smooth = all(part.smooth for part in parts)
-        dtypes = [part.dtype for part in parts if part.dtype is not None]
-        self.dtype = functools.reduce(torch.promote_types, dtypes) if dtypes else None
+        self.dtype = common_dtype(part.dtype for part in parts)
         devices = {part.device for part in parts if part.device is not None}
         if len(devices) > 1:
             raise ValueError(f"{name}: its parts are on different devices, {sorted(map(str, devices))}; use one.")
         self.device = devices.pop() if devices else None
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return all(part.smooth for part in self.parts)
 
     def transform(self, z: Tensor) -> Tensor:
         shape = torch.broadcast_shapes(z.shape[:-1], self.batch_shape)
@@ -115,7 +117,7 @@ class Grouped(Law):
 def common_batch(shapes: Sequence[torch.Size], name: str) -> torch.Size:
     """The broadcast of batch shapes, or an error that names the argument."""
     try:
-        return torch.broadcast_shapes(*shapes)  # type: ignore[no-any-return]
+        return torch.broadcast_shapes(*shapes)
     except RuntimeError:
         raise ValueError(
             f"{name}: the batch shapes {[tuple(shape) for shape in shapes]} do not broadcast. If a distribution's "

@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchmeso.laws._base import Law
+from torchmeso._limits import MAX_DIMENSION, require_within
+from torchmeso.laws._base import Law, as_tensor
 from torchmeso.laws._combine import Product
 from torchmeso.laws._distributions import from_scipy, from_torch, is_scipy
 from torchmeso.laws._gaussian import fixed
@@ -59,7 +60,7 @@ def _entry(source: Any, name: str) -> Law:
 
 def _constant(source: Any, event_ndim: int, name: str) -> Law:
     given = isinstance(source, Tensor)
-    value = source if given else torch.tensor(np.array(source, dtype=np.float64), dtype=torch.float64, device="cpu")
+    value = source if given else as_tensor(source)
     if value.is_complex() or value.numel() == 0:
         raise ValueError(f"{name} must hold at least one real number; got {value.dtype} of shape {tuple(value.shape)}.")
     if not value.isfinite().all():
@@ -83,11 +84,13 @@ def _random(source: Any, name: str) -> Law:
 
 def _representable(law: Law, name: str) -> Law:
     """Refuse a law whose ordinary values overflow, or whose parameters are not valid."""
+    require_within(law.dim, MAX_DIMENSION, f"random inputs in {name}", "compress them, and use tm.laws.Latent")
     dtype = law.dtype or torch.float64
     reach = _PROBE if law.independent else _PROBE / max(law.dim, 1) ** 0.5
-    z = torch.tensor([-reach, 0.0, reach], dtype=torch.float64, device=law.home)
+    z = law.zeros(3, *law.batch_shape, law.dim)
+    z[0], z[2] = -reach, reach
     with torch.no_grad():
-        theta = law.transform(z.reshape(3, *(1 for _ in law.batch_shape), 1).expand(3, *law.batch_shape, law.dim))
+        theta = law.replaced().transform(z)  # on a copy, so that nothing without a gradient is cached
     if theta.isnan().any():
         raise ValueError(f"{name} gives NaN values: check that its parameters are finite and in their range.")
     if not theta.to(dtype).isfinite().all():

@@ -1,9 +1,9 @@
 """From the distributions of torch, Pyro and scipy to laws."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 import pyro.distributions as pyro_dist
 import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
@@ -12,11 +12,16 @@ from torch import Tensor
 from torch import distributions as dist
 
 from torchmeso._gaussian.factor import factor
-from torchmeso.laws._base import Law
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._mixture import GaussianMixture, ScalarMixture, to_kernels
+from torchmeso.laws._base import Law, as_tensor, wide
 from torchmeso.laws._combine import Grouped
 from torchmeso.laws._families import FAMILIES, from_family
 from torchmeso.laws._foreign import ByIcdf, ByScipy
 from torchmeso.laws._gaussian import Gaussian, fixed, normal
+from torchmeso.laws._gaussian_mixture import gaussian_mixture
+from torchmeso.laws._mixtures import mixture
+from torchmeso.laws._multivariate import Dirichlet, Student
 from torchmeso.laws._transformed import transformed
 
 
@@ -27,6 +32,20 @@ def from_torch(distribution: Any, name: str) -> Law:
     if isinstance(distribution, dist.MultivariateNormal | dist.LowRankMultivariateNormal):
         loc = distribution.loc
         return Gaussian(loc, distribution.scale_tril, tuple(distribution.event_shape), loc.dtype)
+    if isinstance(distribution, GaussianMixture | ScalarMixture):
+        kernels = Kernels(*map(wide, to_kernels(distribution)))
+        return gaussian_mixture(kernels, tuple(distribution.event_shape), distribution.loc.dtype)
+    if isinstance(distribution, dist.MixtureSameFamily):
+        return mixture(_logits(distribution), from_torch(distribution.component_distribution, name), name)
+    if isinstance(distribution, pyro_dist.MixtureOfDiagNormals):
+        components = Grouped(normal(distribution.locs, distribution.coord_scale), 1)
+        return mixture(distribution.component_logits, components, name)
+    if isinstance(distribution, pyro_dist.MultivariateStudentT):
+        return Student(
+            Gaussian(distribution.loc, distribution.scale_tril, dtype=distribution.loc.dtype), distribution.df
+        )
+    if isinstance(distribution, dist.Dirichlet):
+        return Dirichlet(distribution.concentration)
     if isinstance(distribution, pyro_dist.Delta):
         return fixed(distribution.v, distribution.event_dim)
     if isinstance(distribution, dist.Independent):
@@ -45,6 +64,15 @@ def from_torch(distribution: Any, name: str) -> Law:
 def _is(distribution: Any, kind: Any) -> bool:
     """Whether it is of this kind, and not a subclass with a quantile of its own (a truncation, say)."""
     return isinstance(distribution, kind) and type(distribution).icdf is kind.icdf
+
+
+def _logits(distribution: dist.MixtureSameFamily) -> Tensor:
+    """The weights as they were given: torch lifts a small probability to machine epsilon when it takes the log."""
+    choice = distribution.mixture_distribution
+    if choice._param is vars(choice).get("logits"):
+        return choice.logits
+    absent = choice.probs == 0
+    return wide(choice.probs).masked_fill(absent, 1.0).log().masked_fill(absent, -math.inf)
 
 
 def _by_icdf(distribution: dist.Distribution, name: str) -> Law:
@@ -100,16 +128,17 @@ def _from_scipy(frozen: Any, name: str) -> Law:
     if isinstance(frozen, stats.rv_continuous) and frozen.numargs:
         raise TypeError(f"{name}: scipy.stats.{frozen.name} needs its parameters: {frozen.name}({frozen.shapes}).")
     if isinstance(family, type(stats.norm)):
-        return normal(_tensor(frozen.mean()), _tensor(frozen.std()))
+        return normal(as_tensor(frozen.mean()), as_tensor(frozen.std()))
     if "multivariate_normal_frozen" in kinds:
-        return Gaussian(_tensor(frozen.mean), factor(_tensor(frozen.cov)), (frozen.dim,), None)
+        return Gaussian(as_tensor(frozen.mean), factor(as_tensor(frozen.cov)), (frozen.dim,), None)
+    if "multivariate_t_frozen" in kinds:
+        affine = Gaussian(as_tensor(frozen.loc), factor(as_tensor(frozen.shape)))
+        return Student(affine, as_tensor(frozen.df))
+    if "dirichlet_frozen" in kinds:
+        return Dirichlet(as_tensor(frozen.alpha))
     if not (hasattr(frozen, "isf") or hasattr(frozen, "iccdf")):
         raise TypeError(
             f"{name}: scipy's {type(frozen).__name__} has no quantile function. Give draws from it instead, "
             "as tm.laws.Samples(draws, support=...)."
         )
     return ByScipy(frozen)
-
-
-def _tensor(values: Any) -> Tensor:
-    return torch.tensor(np.array(values), dtype=torch.float64, device="cpu")

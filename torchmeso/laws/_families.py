@@ -10,11 +10,11 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.special import log_ndtr
 
-from torchmeso.laws._base import Law, take
-from torchmeso.points._special import REACH, log_gamma_quantile, logit_beta_quantile, student_quantile, through_numpy
+from torchmeso._checks import working_dtype
+from torchmeso._gaussian.tails import SQRT_HALF, normal_cdf
+from torchmeso.laws._base import Law, take, wide
 from torchmeso.laws._support import Bounds, clamp_inside
-
-_ROOT_HALF = math.sqrt(0.5)
+from torchmeso.points._special import REACH, log_gamma_quantile, logit_beta_quantile, student_quantile, through_numpy
 
 
 class Scalar(Law):
@@ -25,7 +25,7 @@ class Scalar(Law):
 
     def __init__(self, quantile: Callable[..., Tensor], parameters: list[Tensor], ends: Bounds) -> None:
         self.dtype, self.device = parameters[0].dtype, parameters[0].device
-        lower, upper, *self.parameters = torch.broadcast_tensors(*ends, *(part.double() for part in parameters))
+        lower, upper, *self.parameters = torch.broadcast_tensors(*ends, *(wide(part) for part in parameters))
         self.quantile, self.ends, self.batch_shape = quantile, Bounds(lower, upper), lower.shape
 
     def transform(self, z: Tensor) -> Tensor:
@@ -40,13 +40,8 @@ class Scalar(Law):
         return self.replaced(parameters=parameters, ends=Bounds(lower, upper), batch_shape=index.shape)
 
 
-def normal_cdf(z: Tensor) -> Tensor:
-    """Phi(z), which torch's own `ndtr` rounds to zero in the lower tail."""
-    return torch.erfc(-z * _ROOT_HALF) / 2
-
-
 def _exponential(z: Tensor) -> Tensor:
-    return -log_ndtr(-z)  # type: ignore[no-any-return]
+    return -log_ndtr(-z)
 
 
 def _uniform(z: Tensor, low: Tensor, high: Tensor) -> Tensor:
@@ -56,7 +51,7 @@ def _uniform(z: Tensor, low: Tensor, high: Tensor) -> Tensor:
 def _cauchy(z: Tensor) -> Tensor:
     # tan(pi (u - 1/2)) as a sine over a cosine, each from a probability that is small where the factor is.
     tail = normal_cdf(-z.abs())
-    return torch.sin(math.pi / 2 * torch.erf(z * _ROOT_HALF)) / torch.sin(math.pi * tail)
+    return torch.sin(math.pi / 2 * torch.erf(z * SQRT_HALF)) / torch.sin(math.pi * tail)
 
 
 def _half_cauchy(z: Tensor) -> Tensor:
@@ -64,7 +59,7 @@ def _half_cauchy(z: Tensor) -> Tensor:
 
 
 def _half_normal(z: Tensor) -> Tensor:
-    lower = torch.erfinv(normal_cdf(z.clamp(max=0))) / _ROOT_HALF
+    lower = torch.erfinv(normal_cdf(z.clamp(max=0))) / SQRT_HALF
     return torch.where(z < 0, lower, -torch.special.ndtri(normal_cdf(-z.clamp(min=0)) / 2))
 
 
@@ -86,7 +81,7 @@ def _log_one_minus_exp(x: Tensor) -> Tensor:
 
 def _skew_logistic(z: Tensor, loc: Tensor, scale: Tensor, asymmetry: Tensor) -> Tensor:
     log_p = log_ndtr(z) / asymmetry
-    return loc + scale * (log_p - _log_one_minus_exp(log_p))  # type: ignore[no-any-return]
+    return loc + scale * (log_p - _log_one_minus_exp(log_p))
 
 
 def _generalized_pareto(z: Tensor, loc: Tensor, scale: Tensor, shape: Tensor) -> Tensor:
@@ -156,7 +151,7 @@ def constraint_ends(support: dist.constraints.Constraint | None, device: torch.d
     if support is dist.constraints.simplex:
         support = dist.constraints.unit_interval
     ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    return Bounds(*(torch.as_tensor(end, dtype=torch.float64, device=device).detach() for end in ends))
+    return Bounds(*(torch.as_tensor(end, dtype=working_dtype(device), device=device).detach() for end in ends))
 
 
 def from_family(distribution: dist.Distribution, family: Family) -> Scalar:

@@ -10,10 +10,11 @@ from scipy import special
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchmeso.laws._base import Law, take
-from torchmeso.laws._families import normal_cdf, support_ends
-from torchmeso.points._special import REACH, Array, through_numpy
+from torchmeso._gaussian.tails import normal_cdf
+from torchmeso.laws._base import Law, as_tensor, take, wide
+from torchmeso.laws._families import support_ends
 from torchmeso.laws._support import Bounds, clamp_inside
+from torchmeso.points._special import REACH, Array, through_numpy
 
 # Phi(z) is the last float64 below one here, so a quantile that takes only P(below) can see no further.
 _UPPER_REACH = 8.2
@@ -39,7 +40,8 @@ class Foreign(Law):
         if self.index is None:
             return clamp_inside(self._quantile(z).unsqueeze(-1), self.bounds())
         z, index = torch.broadcast_tensors(z, self.index.to(z.device))
-        every = self._quantile(z.reshape((*z.shape, *(1 for _ in self.whole_shape)))).reshape(*z.shape, -1)
+        every = self._quantile(z.reshape((*z.shape, *(1 for _ in self.whole_shape))))
+        every = every.reshape(*z.shape, self.whole_shape.numel())
         return clamp_inside(every.gather(-1, index.unsqueeze(-1)), self.bounds())
 
     def bounds(self) -> Bounds:
@@ -59,7 +61,7 @@ class ByIcdf(Foreign):
         self.distribution, self.dtype, self.device = distribution, like.dtype, like.device
 
     def _quantile(self, z: Tensor) -> Tensor:
-        return self.distribution.icdf(normal_cdf(z.clamp(-REACH, _UPPER_REACH))).double()
+        return wide(self.distribution.icdf(normal_cdf(z.clamp(-REACH, _UPPER_REACH))))
 
 
 class ByScipy(Foreign):
@@ -67,7 +69,7 @@ class ByScipy(Foreign):
 
     def __init__(self, frozen: Any) -> None:
         self.lower, self.upper = (frozen.ppf, frozen.isf) if hasattr(frozen, "ppf") else (frozen.icdf, frozen.iccdf)
-        ends = Bounds(*(torch.tensor(np.array(end), dtype=torch.float64, device="cpu") for end in frozen.support()))
+        ends = Bounds(*map(as_tensor, frozen.support()))
         super().__init__(torch.Size(np.shape(self.lower(0.5))), ends)
 
     def _quantile(self, z: Tensor) -> Tensor:

@@ -3,21 +3,25 @@
 import torch
 from torch import Tensor
 
+from torchmeso._checks import working_dtype
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.laws._base import Law, float_dtype, take
+from torchmeso.laws._base import Law, float_dtype, take, wide
 
 
 class Gaussian(Law):
     """theta = mean + root z, for mean (*batch, size) and root (*batch, size, dim)."""
 
-    def __init__(self, mean: Tensor, root: Tensor, event_shape: tuple[int, ...], dtype: torch.dtype | None) -> None:
+    def __init__(
+        self, mean: Tensor, root: Tensor, event_shape: tuple[int, ...] | None = None, dtype: torch.dtype | None = None
+    ) -> None:
         self.batch_shape = torch.broadcast_shapes(mean.shape[:-1], root.shape[:-2])
-        self.event_shape, self.dtype, self.device = event_shape, dtype, mean.device
+        self.event_shape = (mean.shape[-1],) if event_shape is None else event_shape
+        self.dtype, self.device = dtype, mean.device
         used = (root != 0).reshape(root.shape[:-2].numel(), *root.shape[-2:]).any(0)  # (size, dim)
         moving, needed = used.any(1), used.any(0)
         self._random: list[int] = moving.nonzero().flatten().tolist()
-        self.mean = mean.double().expand(*self.batch_shape, self.size)
-        self.root = root.double()[..., needed].expand(*self.batch_shape, -1, -1)
+        self.mean = wide(mean).expand(*self.batch_shape, self.size)
+        self.root = wide(root)[..., needed].expand(*self.batch_shape, -1, -1)
         self.dim = self.root.shape[-1]
         pattern = used[moving][:, needed]
         self.independent = len(self._random) == self.dim == int(pattern.sum()) == int(pattern.diagonal().sum())
@@ -37,6 +41,21 @@ class Gaussian(Law):
     def _take(self, index: Tensor) -> Law:
         mean, root = (take(part, self.batch_shape, index) for part in (self.mean, self.root))
         return self.replaced(mean=mean, root=root, batch_shape=index.shape)
+
+
+def standard(dim: int, device: torch.device) -> Gaussian:
+    """N(0, I)."""
+    identity = torch.eye(dim, dtype=working_dtype(device), device=device)
+    return Gaussian(identity.new_zeros(dim), identity)
+
+
+def linearised(law: Law) -> Gaussian:
+    """The Gaussian that a law is, given that its map is affine."""
+    corners = torch.eye(law.dim + 1, dtype=working_dtype(law.home), device=law.home)[
+        :, 1:
+    ]  # the origin, then each axis
+    images = law.transform(corners.reshape(law.dim + 1, *(1 for _ in law.batch_shape), law.dim))
+    return Gaussian(images[0], (images[1:] - images[0]).movedim(0, -1), law.event_shape, law.dtype)
 
 
 def fixed(value: Tensor, event_ndim: int) -> Gaussian:

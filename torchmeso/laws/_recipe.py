@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 
 import torch
 
+from torchmeso._checks import check_count
 from torchmeso.laws._base import Law, Packed
 
 
@@ -17,6 +18,6 @@ class Recipe(ABC):
     def sample(self, count: int, *, generator: torch.Generator | None = None) -> Packed:
         """Draw `count` values: a tensor (count, *batch, q), or a dict of tensors. Gradients pass through them."""
         law = self._law(type(self).__name__)
-        z = torch.randn(count, *law.batch_shape, law.dim, generator=generator, dtype=torch.float64, device=law.home)
+        z = law.zeros(check_count(count, "count"), *law.batch_shape, law.dim).normal_(generator=generator)
         rows = law.pack(law.transform(z), law.dtype or torch.float64)
         return rows.squeeze(-1) if law.scalar and isinstance(rows, torch.Tensor) else rows

@@ -8,9 +8,9 @@ from pyro.distributions.transforms import LowerCholeskyAffine
 from torch import Tensor
 from torch.distributions import TransformedDistribution, transforms
 
-from torchmeso.laws._base import Law, take
-from torchmeso.laws._families import support_ends
-from torchmeso.laws._gaussian import Gaussian
+from torchmeso.laws._base import Law, take, wide
+from torchmeso.laws._families import constraint_ends
+from torchmeso.laws._gaussian import linearised
 from torchmeso.laws._support import Bounds, clamp_inside
 
 # These promote their parameters to the argument's float64. Any other may hold a network, and runs in its own dtype.
@@ -41,7 +41,8 @@ class Transformed(Law):
         self.own_shape = _own_batch(self.steps, base.event_shape, len(self.event_shape), self.batch_shape)
         self.index: Tensor | None = None
         full = (*self.batch_shape, *self.event_shape)
-        declared = (end.expand(full).reshape(*self.batch_shape, -1) for end in support_ends(distribution, self.home))
+        codomain = constraint_ends(self.steps[-1].codomain if self.steps else None, self.home)
+        declared = (end.expand(full).reshape(*self.batch_shape, -1) for end in codomain)
         self.ends = self._narrowed(Bounds(*declared)) if monotone else Bounds(*declared)
 
     def transform(self, z: Tensor) -> Tensor:
@@ -53,8 +54,8 @@ class Transformed(Law):
         spare = () if self.index is None else tuple(1 for _ in self.own_shape)
         x = columns.reshape((*rows, *spare, *self.base.event_shape))
         for step in self.steps:
-            x = step(x if isinstance(step, _PROMOTING) else x.to(self.dtype)).double()
-        x = x.reshape(*rows, -1, self.size)
+            x = wide(step(x if isinstance(step, _PROMOTING) else x.to(self.dtype)))
+        x = x.reshape(*rows, self.own_shape.numel() if spare else 1, self.size)
         if self.index is None:
             return x.squeeze(-2)
         return x.gather(-2, self.index[..., None, None].expand(*rows, 1, self.size)).squeeze(-2)
@@ -85,13 +86,8 @@ class Transformed(Law):
 def transformed(base: Law, distribution: TransformedDistribution) -> Law:
     """The law of a transformed distribution; an affine image of a Gaussian is known to be Gaussian."""
     law = Transformed(base, distribution)
-    if not all(isinstance(step, _AFFINE) for step in law.steps):
-        return law
-    if (kernels := base.gaussian) is None or kernels.log_weight.shape[-1] > 1:
-        return law
-    corners = torch.eye(law.dim + 1, dtype=torch.float64, device=law.home)[:, 1:]
-    images = law.apply(base.transform(corners.reshape(law.dim + 1, *(1 for _ in law.batch_shape), law.dim)))
-    return Gaussian(images[0], (images[1:] - images[0]).movedim(0, -1), law.event_shape, law.dtype)
+    kernels = base.gaussian if all(isinstance(step, _AFFINE) for step in law.steps) else None
+    return linearised(law) if kernels is not None and kernels.size == 1 else law
 
 
 def _flatten(steps: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:

@@ -70,7 +70,9 @@ def quantisation_error(points: Tensor, samples: Tensor, weights: Tensor | None =
     centres, _ = weighted_points(points, None, "points")
     x, weights = weighted_points(samples, weights, "samples")
     if x.shape[-1] != centres.shape[-1]:
-        raise ValueError(f"points and samples must have the same columns, but have {centres.shape[-1]} and {x.shape[-1]}.")
+        raise ValueError(
+            f"points and samples must have the same columns, but have {centres.shape[-1]} and {x.shape[-1]}."
+        )
     origin = x.mean(0)
     labels = nearest((x - origin).detach(), (centres - origin).detach())
     return (weights @ torch.linalg.vector_norm(x - centres[labels], dim=-1)).to(points.dtype)

@@ -38,8 +38,8 @@ class _ThroughNumpy(torch.autograd.Function):
 
 def _call(function: Callable[..., Array], *inputs: Tensor) -> Tensor:
     with np.errstate(all="ignore"):
-        values = function(*(tensor.detach().cpu().numpy() for tensor in inputs))
-    return torch.as_tensor(np.asarray(values), dtype=torch.float64, device=inputs[0].device)
+        values = function(*(tensor.detach().cpu().double().numpy() for tensor in inputs))
+    return torch.as_tensor(np.asarray(values), dtype=inputs[0].dtype, device=inputs[0].device)
 
 
 def _slope(function: Callable[..., Array], inputs: tuple[Tensor, ...], position: int) -> Tensor:

@@ -1,0 +1,138 @@
+"""A smooth law that stands for a set of draws."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import biject_to, constraints
+
+from torchmeso._gaussian.factor import factor
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_DIMENSION, require_within
+from torchmeso.laws._base import Law, as_tensor, common_dtype, float_dtype, wide
+from torchmeso.laws._density_estimate import fit_white
+from torchmeso.laws._families import constraint_ends
+from torchmeso.laws._gaussian_mixture import gaussian_mixture, whitener
+from torchmeso.laws._mapped import Mapped
+from torchmeso.laws._recipe import Recipe
+from torchmeso.laws._support import Bounds
+from torchmeso.points._kmeans import weighted_points
+
+Support = constraints.Constraint | None
+
+
+class _Field(NamedTuple):
+    """The draws (M, ...) of one named quantity or group of columns."""
+
+    label: str
+    values: Tensor
+    support: constraints.Constraint
+
+    def free(self) -> Tensor:
+        """The draws in unconstrained coordinates."""
+        free: Tensor = biject_to(self.support).inv(wide(self.values))
+        ends = constraint_ends(self.support, free.device)
+        inside = (self.values > ends.lower) & (self.values < ends.upper)
+        if not (inside.all() and self.support.check(self.values).all() and free.isfinite().all()):
+            raise ValueError(
+                f"{self.label} has values outside its support {self.support}, or on its edge: widen `support`, or "
+                "remove those rows."
+            )
+        return free
+
+
+class Samples(Recipe):
+    """The law that a set of draws came from, estimated as a Gaussian mixture of as many kernels as they can resolve.
+
+    The mixture is fitted in the unconstrained coordinates of `support`, where it has exactly the draws' mean and
+    covariance. Gradients reach `x` and `weights` through those two moments.
+
+    Args:
+        x: draws (M, q) or (M,), or a dict of tensors (M, ...) such as `mcmc.get_samples()`; the model then gets a dict.
+        weights: (M,), not negative; equal by default.
+        support: a torch constraint for all the columns, a list with one for each (or None), or for a dict of draws a
+            dict for some of its names. Without it the law reaches past the draws in every direction.
+    """
+
+    def __init__(
+        self, x: Any, weights: Any = None, *, support: Support | Sequence[Support] | Mapping[str, Support] = None
+    ) -> None:
+        self.x, self.weights, self.support = x, weights, support
+        with torch.no_grad():
+            free, weight = self._free(self._fields())
+            mean, root = _moments(free, weight)
+            self._needed = root.diagonal() != 0
+            self._white = fit_white((free - mean) @ whitener(root)[self._needed].T, weight)
+
+    def _law(self, name: str) -> Law:
+        fields = self._fields()
+        mean, root = _moments(*self._free(fields))
+        root = root[:, self._needed]
+        log_weight, centres, covariance = self._white
+        law = gaussian_mixture(Kernels(log_weight, mean + centres @ root.T, root @ covariance @ root.T), (len(mean),))
+        if any(field.support is not constraints.real for field in fields):
+            law = _constrained(law, fields)
+        sources = list(self.x.values()) if isinstance(self.x, Mapping) else [self.x]
+        tensors = [source for source in sources if isinstance(source, Tensor)]
+        law = law.replaced(dtype=common_dtype(map(float_dtype, tensors)), device=tensors[0].device if tensors else None)
+        if isinstance(self.x, Mapping):
+            return law.replaced(layout={key: tuple(f.values.shape[1:]) for key, f in zip(self.x, fields, strict=True)})
+        return law.replaced(event_shape=tuple(as_tensor(self.x).shape[1:]))
+
+    def _fields(self) -> list[_Field]:
+        if isinstance(self.x, Mapping):
+            supports = self.support if isinstance(self.support, Mapping) else dict.fromkeys(self.x, self.support)
+            if unknown := [key for key in supports if key not in self.x]:
+                raise ValueError(f"support names {unknown}, but x has only {list(self.x)}.")
+            return [_field(f"x[{key!r}]", values, supports.get(key)) for key, values in self.x.items()]
+        if not isinstance(self.support, Sequence):
+            return [_field("x", self.x, self.support)]
+        x = as_tensor(self.x)
+        if x.shape[1:] != (len(self.support),):
+            raise ValueError(
+                f"support has {len(self.support)} entries, one a column, but x has shape {tuple(x.shape)}."
+            )
+        return [_field(f"x[:, {i}]", x[:, i], support) for i, support in enumerate(self.support)]
+
+    def _free(self, fields: list[_Field]) -> tuple[Tensor, Tensor]:
+        counts = {field.label: len(field.values) for field in fields}
+        if len(set(counts.values())) != 1:
+            raise ValueError(f"x must hold the same number of draws of each quantity, but has {counts}.")
+        free = torch.cat([field.free().reshape(len(field.values), -1) for field in fields], -1)
+        require_within(free.shape[-1], MAX_DIMENSION, "columns of x", "compress them, and use tm.laws.Latent")
+        return weighted_points(free, self.weights, "x")
+
+
+def _field(label: str, values: Any, support: Any) -> _Field:
+    values = as_tensor(values)
+    if values.ndim == 0 or not values.numel():
+        raise ValueError(f"{label} must hold draws along its first axis, but has shape {tuple(values.shape)}.")
+    if not values.isfinite().all():
+        raise ValueError(f"{label} holds NaN or infinite values: remove those rows.")
+    if support is not None and (not isinstance(support, constraints.Constraint) or support.is_discrete):
+        raise TypeError(
+            f"support must be a continuous torch constraint, such as constraints.positive; got {support!r}."
+        )
+    return _Field(label, values, support or constraints.real)
+
+
+def _moments(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The mean and a root of the covariance."""
+    offset = x - x[0].detach()  # a constant column then has exactly no variance
+    shift = weight @ offset
+    return x[0].detach() + shift, factor((weight * (offset - shift).T) @ (offset - shift))
+
+
+def _constrained(law: Law, fields: list[_Field]) -> Law:
+    maps = [biject_to(field.support) for field in fields]
+    shapes = [to_support.inverse_shape(field.values.shape[1:]) for to_support, field in zip(maps, fields, strict=True)]
+
+    def constrain(free: Tensor) -> Tensor:
+        parts = zip(maps, free.split([math.prod(shape) for shape in shapes], -1), shapes, strict=True)
+        return torch.cat([f(part.reshape(len(free), *shape))[..., None].flatten(1) for f, part, shape in parts], -1)
+
+    ends = [[end.expand(f.values.shape[1:]).flatten() for end in constraint_ends(f.support, law.home)] for f in fields]
+    mapped = Mapped(law, constrain, Bounds(*(torch.cat(side) for side in zip(*ends, strict=True))))
+    return mapped.replaced(independent=mapped.dim == mapped.size == 1)
