@@ -36,6 +36,13 @@ def whiteners(log_weight: Tensor, mean: Tensor, root: Tensor) -> Whiteners:
     return Whiteners(log_peak, mean, inverse)
 
 
+def inverse_within_span(root: Tensor) -> Tensor:
+    """The matrix that whitens a covariance with this lower-triangular root, and sends its null directions to zero."""
+    eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
+    null = root.diagonal(dim1=-2, dim2=-1)[..., None] == 0
+    return torch.linalg.solve_triangular(root + eye * null, eye, upper=False) * ~null
+
+
 def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     """log sum_k w_k N(x; mean_k, root_k root_k') for ``x (B, N, d)`` and kernels ``(B, K, ...)``, as ``(B, N)``."""
     kernels = whiteners(log_weight, mean, root)
@@ -66,6 +73,15 @@ def monomials(x: Tensor) -> Tensor:
     padded = torch.cat([torch.ones_like(x[..., :1]).mT, x.mT], -2)
     rows, columns = triangle(x.shape[-1] + 1, x.device)
     return padded.index_select(-2, rows) * padded.index_select(-2, columns)
+
+
+def from_monomials(averages: Tensor, dim: int) -> tuple[Tensor, Tensor]:
+    """The mean and covariance that have these averages ``(..., F)`` of the monomials."""
+    rows, columns = triangle(dim + 1, averages.device)
+    matrix = averages.new_empty(*averages.shape[:-1], dim + 1, dim + 1)
+    matrix[..., rows, columns] = matrix[..., columns, rows] = averages
+    mean = matrix[..., 1:, 0]
+    return mean, matrix[..., 1:, 1:] - mean[..., :, None] * mean[..., None, :]
 
 
 def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchmeso._gaussian.density import triangle
 from torchmeso._gaussian.kernels import Kernels
 
-TAIL_SHARE, TAIL_POWER, TAIL_DEPTH = 0.05, 0.85, 1e-12  # see `attention`
+TAIL_SHARE, TAIL_POWER, TAIL_DEPTH = 0.03, 0.85, 1e-12  # see `attention`
 FLATNESS = 1e-10  # of a covariance's trace: directions with less variance count as equally flat
 MAX_LOSS = 8.0  # in nats; the cap keeps atoms and singular kernels from drawing every cut
 CUT_AXES = 3  # principal axes of a cell's means that are tried as the normal of its cut

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.density import LOG_2PI
+from torchmeso._gaussian.density import LOG_2PI, inverse_within_span
 from torchmeso._gaussian.factor import factor, gram
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
@@ -69,7 +69,7 @@ def _within_span(x: Tensor, grad: Tensor, kernels: Kernels, root: Tensor) -> tup
     centre, covariance = kernels.moments()
     basis = factor(covariance)
     null = basis.diagonal(dim1=-2, dim2=-1)[..., None] == 0
-    inverse = torch.linalg.solve_triangular(basis + eye * null, eye, upper=False) * ~null
+    inverse = inverse_within_span(basis)
     root = torch.where(live, factor(gram(inverse[:, None] @ root) + (eye * null)[:, None]), eye)
     if not (root.diagonal(dim1=-2, dim2=-1) > 0).all():
         raise ValueError(

@@ -12,15 +12,14 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.density import coefficients, monomials, triangle, whiteners
+from torchmeso._gaussian.density import coefficients, from_monomials, monomials, whiteners
 from torchmeso._gaussian.kernels import Kernels
 
-OVERLAP = 5.0  # a cell of width w scatters by w²/12, and kernels w apart add up smoothly from about w²/2.4
-RESOLUTION = 1e-12  # the least variance that monomials resolve, relative to the square of the coordinates
-NEIGHBOURS = (10, 32, 64)  # cells that may share a kernel, in one, two and more coordinates
-MOMENTUM = 0.0
+OVERLAP = 6.0  # a cell of width w scatters by w²/12, and kernels w apart add up smoothly from about w²/2
 SMOOTH = 0.2  # a cell whose means make up less of its variance than this, in every direction, leaves no bump
-BLUR = 1.0
+SWELLING = 0.05  # a sweep; EM on a few points a cell would otherwise shrink the windows back into the cells
+NEIGHBOURS = (12, 40, 64)  # cells that may share a kernel, in one, two and more coordinates
+RESOLUTION = 1e-12  # the least variance that monomials resolve, relative to the square of the coordinates
 LEAST_MASS = 1e-280  # of a cell; below it the sums lose their digits
 
 
@@ -29,30 +28,51 @@ class Shares(NamedTuple):
     share: Tensor  # (B, M, S), summing to one
 
 
-def share(kernels: Kernels, home: Tensor, cells: Kernels, scatter: Tensor, sweeps: int) -> Shares:
-    """Share out `kernels`, which lie in the cells `home`.
+class Windows:
+    """The windows of merged `cells`, in each of which the kernels' means have the covariance `scatter`."""
 
-    `cells` are the merged cells, and `scatter` the covariance of the means in each.
-    """
-    own = cells.covariance - scatter
-    log_weight = cells.log_weight.clamp_min(math.log(LEAST_MASS))
-    part = _scatter_part(scatter, _resolved(cells.covariance, cells.mean))
-    fixed = part < SMOOTH
-    table = _table(Kernels(log_weight, cells.mean, OVERLAP * scatter), own)
-    near, barred = _neighbours(cells, table, fixed)
-    near, barred = (part.take_along_dim(home[..., None], 1) for part in (near, barred))
-    batch, count = cells.log_weight.shape
-    index = near + count * torch.arange(batch, device=near.device)[:, None, None]
-    terms = monomials(kernels.mean).mT.contiguous()  # (B, M, F)
-    weighted = terms * kernels.log_weight.exp()[..., None]
-    previous = table
-    for sweep in range(sweeps):
-        sums = _responsibilities(table, index, barred, terms)[..., None] * weighted[:, :, None]
-        sums = torch.zeros_like(table).flatten(0, 1).index_add_(0, index.flatten(), sums.flatten(0, 2))
-        fitted = _table(_from_sums(sums.view_as(table), kernels.dim), own)
-        table = fitted + min(MOMENTUM, sweep / (sweep + 3)) * (fitted - previous) if sweep < sweeps - 2 else fitted
-        previous = fitted
-    return Shares(near, _responsibilities(table, index, barred, terms))
+    def __init__(self, cells: Kernels, scatter: Tensor) -> None:
+        self.cells, self.scatter, self.width = cells, scatter, cells.covariance - scatter
+        self.smooth = _scatter_part(scatter, _resolved(cells.covariance, cells.mean)) < SMOOTH
+
+    def share(self, kernels: Kernels, home: Tensor, sweeps: int) -> Shares:
+        """Share out `kernels`, which lie in the cells `home`. A cell that is smooth already neither gives nor takes."""
+        table = self._table(self.cells._replace(covariance=OVERLAP * self.scatter))
+        near, barred = (part.take_along_dim(home[..., None], 1) for part in self._neighbours(table))
+        index = (near + self.cells.size * torch.arange(len(near), device=near.device)[:, None, None]).flatten()
+        terms = monomials(kernels.mean)  # (B, F, M)
+        weighted = (terms * kernels.log_weight.exp()[:, None]).movedim(1, 0)[..., None]
+        for _ in range(sweeps):
+            parts = (_shares(table, index, barred, terms) * weighted).flatten(1)
+            sums = parts.new_zeros(len(parts), self.smooth.numel()).scatter_add_(1, index.expand_as(parts), parts)
+            sums = sums.mT.unflatten(0, self.smooth.shape)
+            mass = sums[..., :1].clamp_min(LEAST_MASS)
+            table = self._table(Kernels(mass[..., 0].log(), *from_monomials(sums / mass, kernels.dim)))
+        return Shares(near, _shares(table, index, barred, terms))
+
+    def _table(self, means: Kernels) -> Tensor:
+        """`(B, F, C)`: the log-windows as coefficients of the monomials, from the Gaussians that fit the `means`.
+
+        A window has the shape of its merged kernel, so that curvature within the kernels' width does not narrow it,
+        and the size of the means' scatter, so that it does not grow from sweep to sweep.
+        """
+        covariance = _resolved(means.covariance + self.width, means.mean)
+        part = _scatter_part(means.covariance, covariance)
+        covariance = covariance * (part + SWELLING * part**8)[..., None, None]
+        root = covariance.sqrt() if means.dim == 1 else torch.linalg.cholesky_ex(covariance).L
+        return coefficients(whiteners(means.log_weight.clamp_min(math.log(LEAST_MASS)), means.mean, root))[0]
+
+    def _neighbours(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """For each cell `(B, C, S)`: the windows highest at its centre, its own first; and -inf for those barred."""
+        size, smooth = self.cells.size, self.smooth
+        count = min(size, NEIGHBOURS[min(self.cells.dim, len(NEIGHBOURS)) - 1])
+        terms, own = monomials(self.cells.mean).mT, torch.arange(size, device=table.device)
+        near = own.new_empty(*smooth.shape, count)
+        for some, rows in blocks(len(table), size, size):
+            scores = (terms[some, rows] @ table[some]).masked_fill_(smooth[some, None], -math.inf)
+            near[some, rows] = scores.masked_fill_(own[rows, None] == own, math.inf).topk(count).indices
+        barred = (smooth[..., None] | smooth.gather(1, near.flatten(1)).view_as(near)) & (near != own[:, None])
+        return near, torch.zeros_like(near, dtype=table.dtype).masked_fill_(barred, -math.inf)
 
 
 def _resolved(covariance: Tensor, mean: Tensor) -> Tensor:
@@ -62,44 +82,15 @@ def _resolved(covariance: Tensor, mean: Tensor) -> Tensor:
 
 
 def _scatter_part(scatter: Tensor, covariance: Tensor) -> Tensor:
-    ratio = torch.linalg.solve(covariance, scatter)
-    return ((ratio * ratio.mT).sum((-2, -1)) / ratio.diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(1e-6)).clamp(1e-3, 1.0)
+    """About the largest part of `covariance` that `scatter` makes up in any direction: tr X² / tr X for their ratio."""
+    ratio = scatter / covariance if scatter.shape[-1] == 1 else torch.linalg.solve_ex(covariance, scatter).result
+    trace = ratio.diagonal(dim1=-2, dim2=-1).sum(-1)
+    return ((ratio * ratio.mT).sum((-2, -1)) / trace.clamp_min(SMOOTH**4)).clamp(SMOOTH**4, 1.0)
 
 
-def _table(cells: Kernels, own: Tensor) -> Tensor:
-    """`(B, C, F)`: the cells' log-densities as coefficients of the monomials."""
-    log_weight, mean, scatter = cells
-    covariance = _resolved(scatter + BLUR * own, mean)
-    covariance = covariance * _scatter_part(scatter, covariance)[..., None, None]
-    root = covariance.sqrt() if cells.dim == 1 else torch.linalg.cholesky_ex(covariance).L
-    return coefficients(whiteners(log_weight, mean, root))[0].mT.contiguous()
-
-
-def _from_sums(sums: Tensor, dim: int) -> Kernels:
-    rows, columns = triangle(dim + 1, sums.device)
-    mass = sums[..., 0].clamp_min(LEAST_MASS)
-    matrix = sums.new_empty(*mass.shape, dim + 1, dim + 1)
-    matrix[..., rows, columns] = matrix[..., columns, rows] = sums / mass[..., None]
-    mean = matrix[..., 1:, 0]
-    return Kernels(mass.log(), mean, matrix[..., 1:, 1:] - mean[..., :, None] * mean[..., None, :])
-
-
-def _neighbours(cells: Kernels, table: Tensor, fixed: Tensor) -> tuple[Tensor, Tensor]:
-    """For each cell `(B, C, S)`: the cells with most density at its centre, itself first, and those barred."""
-    count = min(cells.size, NEIGHBOURS[min(cells.dim, len(NEIGHBOURS)) - 1])
-    terms = monomials(cells.mean).mT
-    own = torch.arange(cells.size, device=table.device)
-    near = own.new_empty(*fixed.shape, count)
-    for some, rows in blocks(len(table), cells.size, cells.size):
-        scores = (terms[some, rows] @ table[some].mT).masked_fill_(fixed[some, None], -math.inf)
-        near[some, rows] = scores.masked_fill_(own[rows, None] == own, math.inf).topk(count).indices
-    barred = (fixed[..., None] | fixed.gather(1, near.flatten(1)).view_as(near)) & (near != own[:, None])
-    return near, torch.zeros_like(near, dtype=table.dtype).masked_fill_(barred, -math.inf)
-
-
-def _responsibilities(table: Tensor, index: Tensor, barred: Tensor, terms: Tensor) -> Tensor:
-    """`(B, M, S)`."""
-    near = table.flatten(0, 1).index_select(0, index.flatten()).view(*index.shape, -1)
-    scores = (near @ terms[..., None])[..., 0].add_(barred)
+def _shares(table: Tensor, index: Tensor, barred: Tensor, terms: Tensor) -> Tensor:
+    scores = barred.clone()
+    for coefficient, term in zip(table.unbind(1), terms.unbind(1), strict=True):
+        scores.addcmul_(coefficient.flatten().index_select(0, index).view_as(scores), term[..., None])
     parts = scores.sub_(scores.amax(2, keepdim=True)).exp2_()
     return parts.div_(parts.sum(2, keepdim=True))
