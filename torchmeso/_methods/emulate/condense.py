@@ -1,0 +1,169 @@
+"""From a cloud of weighted points to a few kernels: split, settle by EM, and stop when held-out points say so.
+
+EM only shapes the windows that share the points out. Each kernel then takes the moments of its share, so the mixture
+has exactly the cloud's mean and covariance, and gradients reach the points.
+Shapes: T clouds, N points, d outputs, F monomials, K windows.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.blocks import blocks
+from torchmeso._gaussian.density import coefficients, expanded_terms, monomials, triangle, whiteners
+from torchmeso._gaussian.kernels import Kernels
+
+WINDOW_AXES = 6  # windows live in this many principal directions at most
+_NO_SPREAD = 1e-13  # of the largest variance: a direction with less holds rounding only
+_NARROWEST = 1e-10  # a window's variance, of the whole's; narrower ones cancel in the monomial expansion
+_ROUNDING = 1e-14  # of a second moment: what subtracting the squared mean may cost
+_SPLIT = 0.65  # deviations by which the halves of a window move apart, each way
+_PRIOR = 0.2  # points' worth of belief that a window is round, which keeps those on a few points from collapsing
+_TINY = 1e-200
+
+
+class Cloud(NamedTuple):
+    """Points, or bins of them, as weighted monomials of their whitened coordinates."""
+
+    terms: Tensor  # (T, F, N)
+    weight: Tensor  # (T, N)
+    count: Tensor  # (T, N), of points
+
+
+class Frame(NamedTuple):
+    """y = centre + root x, with x white and its principal direction first."""
+
+    centre: Tensor  # (T, 1, d)
+    root: Tensor  # (T, d, d)
+    inverse: Tensor  # (T, d, d)
+
+    @staticmethod
+    def of(y: Tensor, weight: Tensor) -> "Frame":
+        y, weight = y.detach(), weight / weight.sum()
+        centre = y[:, :1] + weight[None] @ (y - y[:, :1])
+        values, vectors = torch.linalg.eigh((y - centre).mT @ (weight[:, None] * (y - centre)))
+        values, vectors = values.flip(-1)[:, None], vectors.flip(-1)
+        real = values > _NO_SPREAD * values[..., :1] + _TINY
+        spread = torch.where(real, values, 1.0).sqrt()
+        return Frame(centre, vectors * spread * real, (vectors / spread * real).mT)
+
+    def whiten(self, y: Tensor) -> Tensor:
+        return (y - self.centre) @ self.inverse.mT
+
+    def restore(self, kernels: Kernels) -> Kernels:
+        root = self.root[:, None]
+        return Kernels(
+            kernels.log_weight, self.centre + kernels.mean @ self.root.mT, root @ kernels.covariance @ root.mT
+        )
+
+
+def gather(x: Tensor, weight: Tensor, bins: int) -> Cloud:
+    """The cloud of white points `(T, N, d)`. Scalars go into `bins` bins by rank, the finest in the tails."""
+    times, size, d = x.shape
+    weight = (weight / weight.sum()).expand(times, size)
+    if d > 1 or size <= bins:
+        return Cloud(monomials(x), weight, torch.ones_like(weight))
+    ordered, order = x[..., 0].sort(-1)
+    weight = weight.gather(-1, order)
+    rank = (weight.cumsum(-1) - weight / 2).clamp(0, 1)
+    index = (rank.sqrt().asin() * (2 * bins / math.pi)).long().clamp(max=bins - 1)
+    parts = (torch.ones_like(weight), weight, weight * ordered, weight * ordered.square())
+    count, mass, *sums = (x.new_zeros(times, bins).scatter_add(-1, index, part) for part in parts)
+    return Cloud(torch.stack([torch.ones_like(mass), *(part / mass.clamp(min=_TINY) for part in sums)], 1), mass, count)
+
+
+def _totals(cloud: Cloud, windows: Kernels) -> tuple[Tensor, Tensor]:
+    """Under each window the count of points and the sums of monomials `(T, 1 + F, K)`; and the log-likelihood `(T,)`."""
+    table, ceiling = coefficients(whiteners(*windows[:2], torch.linalg.cholesky(windows.covariance)))
+    times, _, size = cloud.terms.shape
+    read = cloud.terms.detach()[:, : table.shape[1]]  # the monomials of the leading axes come first
+    carried = torch.cat([cloud.count[:, None], cloud.terms * cloud.weight[:, None]], 1)
+    totals, likelihood = table.new_zeros(times, carried.shape[1], windows.size), ceiling[:, 0].clone()
+    for some, rows in blocks(times, size, windows.size):
+        parts, total, log_total = expanded_terms(read[some, :, rows], table[some])
+        totals[some] += (carried[some, :, rows] / total[:, None]) @ parts
+        likelihood[some] += (log_total * cloud.weight[some, rows]).sum(-1)
+    return totals, likelihood
+
+
+def _kernels(totals: Tensor, d: int) -> Kernels:
+    """Moments from sums. A window without points becomes padding."""
+    mass = totals[:, 1]
+    alive = mass > _TINY**0.25
+    mass = torch.where(alive, mass, 1.0)
+    rows, columns = triangle(d + 1, totals.device)
+    place = rows.new_zeros(d + 1, d + 1)
+    place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
+    second = (totals[:, 1:] / mass[:, None]).mT[..., place]  # (T, K, d + 1, d + 1)
+    mean, raw = second[..., 0, 1:], second[..., 1:, 1:]
+    lift = _ROUNDING * (1 + raw.detach().diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)).expand_as(mean)
+    covariance = raw - mean[..., :, None] * mean[..., None, :] + torch.diag_embed(lift)
+    return Kernels(mass.log().masked_fill(~alive, -math.inf), mean, covariance)
+
+
+def _axes(cloud: Cloud) -> int:
+    return (math.isqrt(8 * cloud.terms.shape[1] + 1) - 3) // 2
+
+
+def _windows(totals: Tensor, d: int) -> Kernels:
+    """The next windows. One with too few points for a covariance is closed, unless it is the fullest."""
+    log_weight, mean, covariance = _kernels(totals, d)
+    count, identity = totals[:, 0], torch.eye(d, dtype=mean.dtype, device=mean.device)
+    size = covariance.diagonal(dim1=-2, dim2=-1).mean(-1)
+    lift = _NARROWEST * (1 + mean.square().sum(-1)) + size * (_PRIOR * d / count.clamp(min=1.0)) ** 2
+    closed = (count < d + 1.5) & (count < count.amax(-1, keepdim=True))
+    return Kernels(log_weight.masked_fill(closed, -math.inf), mean, covariance + lift[..., None, None] * identity)
+
+
+def _leading(cloud: Cloud) -> Cloud:
+    d = min(_axes(cloud), WINDOW_AXES)
+    return cloud._replace(terms=cloud.terms.detach()[:, : (d + 1) * (d + 2) // 2])
+
+
+def settle(cloud: Cloud, windows: Kernels, steps: int) -> Kernels:
+    """The windows after some steps of EM."""
+    cloud = _leading(cloud)
+    for _ in range(steps):
+        windows = _windows(_totals(cloud, windows)[0], windows.dim)
+    return windows
+
+
+def _split(windows: Kernels, size: int) -> Kernels:
+    """Halve the heaviest windows along their longest axes, up to `size` in all. Closed windows make room."""
+    order = windows.log_weight.argsort(dim=-1, descending=True, stable=True)
+    time = torch.arange(len(order), device=order.device)[:, None]
+    log_weight, mean, covariance = (part[time, order] for part in windows)
+    count = size - windows.size
+    values, vectors = torch.linalg.eigh(covariance[:, :count])
+    axis = vectors[..., -1] * vectors[..., :1, -1].sign().add(0.5).sign()
+    shift = _SPLIT * values[..., -1:].sqrt() * axis
+    half, narrowed = log_weight[:, :count] - math.log(2), covariance[:, :count] - shift[..., None] * shift[..., None, :]
+    return Kernels(
+        torch.cat([half, half, log_weight[:, count:]], 1),
+        torch.cat([mean[:, :count] - shift, mean[:, :count] + shift, mean[:, count:]], 1),
+        torch.cat([narrowed, narrowed, covariance[:, count:]], 1),
+    )
+
+
+def doublings(cloud: Cloud, most: int, steps: int) -> Iterator[Kernels]:
+    """Settled windows: 1, 2, 4 and so on, the last time `most`."""
+    cloud = _leading(cloud)
+    carried = torch.cat([cloud.count[:, None], cloud.terms * cloud.weight[:, None]], 1)
+    windows = _windows(carried.sum(-1, keepdim=True), _axes(cloud))
+    yield windows
+    while windows.size < most:
+        windows = settle(cloud, _split(windows, min(2 * windows.size, most)), steps)
+        yield windows
+
+
+def share_out(cloud: Cloud, windows: Kernels) -> Kernels:
+    """The kernels, in white coordinates, that the windows make of the cloud."""
+    return _kernels(_totals(cloud, windows)[0], _axes(cloud))
+
+
+def likelihood(cloud: Cloud, windows: Kernels) -> Tensor:
+    """The mean log-density `(T,)` of the cloud under the windows."""
+    return _totals(_leading(cloud), windows)[1]

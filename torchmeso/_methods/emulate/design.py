@@ -1,0 +1,117 @@
+"""The rounds of runs, and the result that any set of runs gives."""
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_ELEMENTS, require_within
+from torchmeso._methods.base import Budget, Outcome
+from torchmeso._methods.emulate.aims import FINEST, Aims
+from torchmeso._methods.emulate.analysis import Analysis
+from torchmeso._methods.emulate.sequence import sequence
+from torchmeso._report import Report
+from torchmeso.laws._base import Law
+
+DEFAULT_RUNS = 8192
+_DEFAULT_RUNS_PER_INPUT = 64
+_DEFAULT_NUMBERS = 2**25  # in the outputs of all runs
+_FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
+_HOPELESS = 5.0  # an emulator that misses by this many times the aim is not worth a mixture yet
+_NEAR = 6.0  # within this factor of the aim the runs are doubled; further off, quadrupled
+_NEGLIGIBLE = 0.3  # of the mixture's own error, below which more runs change nothing
+
+
+def least_runs(law: Law) -> int:
+    """One more than an affine function has coefficients, so that there is a run to check it on."""
+    return law.dim + 2 if law.dim else 1
+
+
+def require_runs(law: Law, runs: int) -> None:
+    if runs < least_runs(law):
+        raise ValueError(
+            f"runs={runs} is too few for a law with {law.dim} random inputs: at least {least_runs(law)} are needed. "
+            "Raise `runs`, or fix some of the inputs."
+        )
+
+
+class Design:
+    """Chooses the runs for an unbatched law, a round at a time. The same answers lead to the same rounds.
+
+    A cap on runs alone is spent in one round. With an error to aim for, rounds grow until it is met.
+    """
+
+    def __init__(self, law: Law, budget: Budget, elements: int = 1) -> None:
+        if budget.runs is not None:
+            require_runs(law, budget.runs)
+        self._law, self._aims = law, Aims(budget, elements)
+        self._cap = max(DEFAULT_RUNS, _DEFAULT_RUNS_PER_INPUT * law.dim)
+        self._wanted = max(_FIRST_ROUND, 2 * least_runs(law))
+        if budget.runs is not None:
+            self._cap = budget.runs
+            self._wanted = self._cap if budget.tol is None else min(self._wanted, self._cap)
+            require_within(
+                elements * self._cap * law.size, MAX_ELEMENTS, "numbers of the inputs", "pass a smaller `runs`"
+            )
+        if law.dim == 0:
+            self._cap = self._wanted = 1
+        self._told: list[Tensor] = []
+        self._analysis: Analysis | None = None
+
+    @property
+    def _runs(self) -> int:
+        return sum(len(y) for y in self._told)
+
+    def ask(self) -> Tensor:
+        """The points `z (n, dim)` of the next round; none when the design is finished."""
+        return sequence(self._wanted, self._law.dim, self._law.home)[self._runs :]
+
+    def tell(self, y: Tensor) -> None:
+        """Take the finite outputs `(n, T, d)` of the round that `ask` gives."""
+        self._told.append(y)
+        self._analysis = None
+        if self._aims.budget.runs is None:
+            self._cap = min(self._cap, _DEFAULT_NUMBERS // (y[0].numel() * self._aims.elements))
+        if self._runs < self._cap:
+            self._wanted = min(self._cap, self._runs * self._growth(self._analyse()))
+
+    def outcome(self) -> Outcome:
+        """What `estimate` makes of the runs so far."""
+        if self._law.dim == 0:
+            return _certain(torch.cat(self._told))
+        return _outcome(self._analyse())
+
+    def _analyse(self) -> Analysis:
+        if self._analysis is None:
+            y = torch.cat(self._told)
+            self._analysis = Analysis(self._law, sequence(len(y), self._law.dim, y.device), y, self._aims)
+        return self._analysis
+
+    def _growth(self, analysis: Analysis) -> int:
+        """By what factor the runs should grow; 1 to stop."""
+        aim = self._aims.budget.aim
+        if aim is not None and analysis.miss > _HOPELESS * aim:
+            return 4
+        shortfall = 0.0
+        for part in analysis.parts:
+            if aim is None or part.gap.error > aim:
+                useful = max(_NEGLIGIBLE * part.coarseness.error, _NEGLIGIBLE * (aim or FINEST))
+                shortfall = max(shortfall, part.doubt.error / useful)
+        return 1 if shortfall <= 1 else 2 if shortfall < _NEAR / _NEGLIGIBLE else 4
+
+
+def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget) -> Outcome:
+    """The result `(T, K, ...)` of finite runs `y (n, T, d)` at any of the points `z (n, dim)` that a design asked for."""
+    require_runs(law, len(z))
+    return _outcome(Analysis(law, z, y, Aims(budget))) if law.dim else _certain(y)
+
+
+def _outcome(analysis: Analysis) -> Outcome:
+    kernels, error = analysis.kernels(), max(part.gap.error for part in analysis.parts)
+    lost = max(part.lost for part in analysis.parts)
+    return Outcome(kernels, Report(len(analysis.z), kernels.size, error, lost, analysis.aims.met(error)))
+
+
+def _certain(y: Tensor) -> Outcome:
+    """The result of a law without randomness."""
+    _, times, d = y.shape
+    return Outcome(Kernels(y.new_zeros(times, 1), y[0, :, None], y.new_zeros(times, 1, d, d)), Report(len(y), 1, 0.0))

@@ -1,0 +1,9 @@
+"""Cheap stand-ins for a model, fitted to its runs and chosen by cross-validation. They know nothing of laws.
+
+`fit_emulator(Data(x, y, weight))` gives an `Emulator` with `predict(x)` and the leave-one-out `residual`.
+"""
+
+from torchmeso._methods.emulate.emulators.base import Data, Emulator, column_scores, score
+from torchmeso._methods.emulate.emulators.selection import finalists, fit_emulator
+
+__all__ = ["Data", "Emulator", "column_scores", "finalists", "fit_emulator", "score"]

@@ -1,0 +1,111 @@
+"""What the emulators share: their data, their result, and the score by which they are compared.
+
+Shapes: n runs, q inputs, m outputs. Inputs and outputs are expected on a scale of about one.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchmeso._gaussian.blocks import BLOCK
+
+Function = Callable[[Tensor], Tensor]
+
+EXACT = 1e-11  # a residual that a least-squares fit in float64 cannot be relied on to beat
+CLEAR_GAIN = 0.9  # a richer model must lower the score by this factor; less is within the score's own noise
+_LEAST_ROWS = 256  # in a block, so that a product with many outputs still runs at full speed
+
+
+class Data(NamedTuple):
+    """Runs to fit. Every leading part of the rows should cover the inputs evenly, as a Sobol sequence does."""
+
+    x: Tensor  # (n, q)
+    y: Tensor  # (n, m)
+    weight: Tensor  # (n,), the probability that each run stands for, up to a factor
+    floor: float = EXACT  # the rounding of y: a fit this close is exact
+
+    def head(self, rows: int) -> "Data":
+        return Data(self.x[:rows], self.y[:rows], self.weight[:rows], self.floor)
+
+    def detach(self) -> "Data":
+        return self._replace(x=self.x.detach(), y=self.y.detach())
+
+    @property
+    def row_scale(self) -> Tensor:
+        """The factor `(n, 1)` on each row of a least-squares problem: tails count more than their probability."""
+        return (self.weight / self.weight.mean()).pow(0.25).unsqueeze(-1)
+
+
+class Model(Protocol):
+    """A family with all its settings chosen. Its fit is linear in y, and differentiable in x and y."""
+
+    def fit(self, data: Data) -> "Emulator": ...
+
+
+class Emulator(NamedTuple):
+    """A fitted model."""
+
+    model: Model
+    predict: Function  # (N, q) to (N, m)
+    residual: Tensor  # (n, m): each run less its prediction from the other runs
+    smooth: bool = True
+    frame: Tensor | None = None  # (q, r): rows are near each other where they are in `x @ frame`
+
+
+def column_scores(residual: Tensor, weight: Tensor) -> Tensor:
+    """The size `(m,)` of residuals: the geometric mean of their 2-norm and their ½-norm.
+
+    The first guards the moments against wild tails. The second is what a density feels: a few runs on the wrong side
+    of a jump harm it less than a ripple through all of them.
+    """
+    weight = weight / weight.sum()
+    size = residual.abs().nan_to_num(nan=torch.inf).clamp(max=1 / EXACT)
+    return (weight @ size.square()).pow(0.25) * (weight @ size.sqrt())
+
+
+def score(residual: Tensor, data: Data) -> float:
+    """One number for all columns, never below the rounding. Hard columns count most, but not alone."""
+    return float(column_scores(residual, data.weight).clamp(min=data.floor).sqrt().mean().square())
+
+
+def is_exact(value: float, data: Data) -> bool:
+    """Whether no model can clearly beat this score."""
+    return CLEAR_GAIN * value <= data.floor
+
+
+def best_of(emulators: Iterable[Emulator], data: Data) -> Emulator:
+    """The emulator with the lowest score; on a near tie, the earliest. It looks no further than an exact one."""
+    scored = ((score(emulator.residual, data), emulator) for emulator in emulators)
+    least, best = next(scored)
+    while not is_exact(least, data) and (rival := next(scored, None)):
+        if rival[0] < CLEAR_GAIN * least:
+            least, best = rival
+    return best
+
+
+def in_blocks(function: Function, x: Tensor, cost: int, *tracked: Tensor) -> Tensor:
+    """`function(x)` for rows that each take `cost` numbers of work space, which is not kept for the backward pass.
+
+    `tracked` are the tensors in `function` that may need gradients.
+    """
+    parts = x.split(max(_LEAST_ROWS, BLOCK // max(cost, 1)))
+    if len(x) * cost > 16 * BLOCK and torch.is_grad_enabled() and any(t.requires_grad for t in (x, *tracked)):
+        return torch.cat([checkpoint(function, part, use_reentrant=False, preserve_rng_state=False) for part in parts])
+    return torch.cat([function(part) for part in parts])
+
+
+def jacobian(function: Function, x: Tensor, step: float) -> Tensor:
+    """Central differences `(N, q, ...)` of a function of rows."""
+    shift = step * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    ahead, behind = function(torch.cat([x[:, None] + shift, x[:, None] - shift]).flatten(0, 1)).chunk(2)
+    return ((ahead - behind) / (2 * step)).unflatten(0, x.shape)
+
+
+def nearest(x: Tensor, sites: Tensor) -> Tensor:
+    """For each row of x, the index of the nearest site."""
+    sites = sites.detach()
+    half = sites.square().sum(-1) / 2
+    return in_blocks(lambda part: torch.addmm(half, part, sites.T, alpha=-1).min(-1).indices, x.detach(), len(sites))

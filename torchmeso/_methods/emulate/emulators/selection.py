@@ -1,0 +1,103 @@
+"""Cross-validation among the families of emulators."""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import torch
+
+from torchmeso._methods.emulate.emulators.base import CLEAR_GAIN, Data, Emulator, best_of, score
+from torchmeso._methods.emulate.emulators.patches import Patches
+from torchmeso._methods.emulate.emulators.polynomial import MOST_TERMS, search_dense, search_sparse
+from torchmeso._methods.emulate.emulators.radial import refine, search_radial
+from torchmeso._methods.emulate.emulators.ridge import Ridge, search_directions, split
+
+_SEARCH_RUNS = 2048  # settings are chosen on this many runs, or some more for many inputs; the fit uses all
+_SEARCH_RUNS_PER_INPUT = 30
+_POLYNOMIAL_WORK = 1e10  # runs × terms²
+_RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
+_LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
+_AMPLE = 1e-8  # no mixture shows an error this small, so no costlier family is tried
+_ROUGH = 1e-4  # a jump or a kink that matters leaves more than this
+_PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
+_PATCH_RUNS = 20_000  # neighbours are found among all pairs
+_RIDGE_INPUTS = 3
+
+
+def fit_emulator(data: Data) -> Emulator:
+    """The emulator that cross-validates best. Its `residual` holds the leave-one-out errors."""
+    best = best_of((emulator for _, emulator in finalists([data])), data)
+    return best.model.fit(data) if data.x.requires_grad or data.y.requires_grad else best
+
+
+def finalists(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
+    """The best emulator of each family worth trying, simplest first, and the index of the view that it reads.
+
+    The views are the same runs in different coordinates. The emulators carry no gradients.
+    """
+    views = [view.detach() for view in views]
+    with torch.no_grad():
+        found = list(_plain(views))
+        if views[0].x.shape[-1] >= _RIDGE_INPUTS and _least(found, views[0]) > _ample(views[0]):
+            found += _ridges(views, found[0][0])
+    return found
+
+
+def _plain(views: Sequence[Data]) -> Iterator[tuple[int, Emulator]]:
+    first, polynomial = _polynomial(views)
+    yield first, polynomial
+    least = score(polynomial.residual, views[0])
+    runs, inputs = views[0].x.shape
+    if least <= _ample(views[0]) or runs < max(_LEAST_RUNS, 2 * inputs):
+        return
+    trials = {index: search_radial(views[index]) for index in sorted({0, first})}
+    index = min(trials, key=lambda index: score(trials[index][0].residual, trials[index][1]))
+    trial, part = trials[index]
+    # At best the error falls like the sixth power of the spacing.
+    if score(trial.residual, part) * (len(part.x) / runs) ** (6 / inputs) < CLEAR_GAIN * least:
+        radial = refine(trial, views[index])
+        least = min(least, score(radial.residual, views[0]))
+        yield index, radial
+    models = [model for model in (Patches(1), Patches(2)) if 4 * model.neighbours(inputs) <= runs]
+    if models and least > _ROUGH and inputs <= _PATCH_INPUTS and runs <= _PATCH_RUNS:
+        for index in sorted({0, len(views) - 1}):
+            yield index, best_of((model.fit(views[index]) for model in models), views[0])
+
+
+def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
+    runs, inputs = views[0].x.shape
+    most = min(MOST_TERMS, int(math.sqrt(_POLYNOMIAL_WORK / runs)))
+    sparse = inputs > 1 and runs >= 2 * _LEAST_RUNS
+
+    def search(data: Data, terms: int) -> Iterator[Emulator]:
+        yield search_dense(_searched(data), terms).fit(data)
+        if sparse:
+            yield search_sparse(_searched(data), terms).fit(data)
+
+    index = 0
+    if len(views) > 1:
+        heads = [_searched(view) for view in views]
+        scores = [score(best_of(search(head, _RACE_TERMS), head).residual, head) for head in heads]
+        index = next(i for i, value in enumerate(scores) if CLEAR_GAIN * value <= min(scores))
+    return index, best_of(search(views[index], most), views[index])
+
+
+def _ridges(views: Sequence[Data], index: int) -> list[tuple[int, Emulator]]:
+    data = views[index]
+    directions = search_directions(_searched(data))
+    if directions is None:
+        return []
+    bent = split(directions, data)[1]
+    inner = best_of((emulator for _, emulator in _plain([bent])), bent)
+    return [(index, Ridge(directions, inner.model).fit(data))]
+
+
+def _searched(data: Data) -> Data:
+    return data.head(max(_SEARCH_RUNS, _SEARCH_RUNS_PER_INPUT * data.x.shape[-1]))
+
+
+def _ample(data: Data) -> float:
+    return max(_AMPLE, data.floor / CLEAR_GAIN)
+
+
+def _least(found: list[tuple[int, Emulator]], data: Data) -> float:
+    return min(score(emulator.residual, data) for _, emulator in found)

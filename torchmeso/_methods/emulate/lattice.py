@@ -1,0 +1,172 @@
+"""Choosing a layout: narrow kernels where the surrogate bends, wide ones elsewhere, and as few as will do."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._methods.emulate.curvature import Curvature
+from torchmeso._methods.emulate.distance import NO_GAP, Gap, gap
+from torchmeso._methods.emulate.layout import NODES, Grid, Layout, least_nodes, scattered, single
+from torchmeso._methods.emulate.plan import Goal, Plan
+from torchmeso._methods.emulate.surrogate import Surrogate
+
+STRAIGHT = 1e-6  # a predicted error below which one kernel is as good as any number
+_GROWTH = 1.2  # of an axis's order from one rung to the next
+_MOST_ORDER = 10**6
+_RIPPLE = (1e-7, 6e-3)  # the least and the most
+_TAIL = 1e-9
+_COARSER = 1.3  # the widths of the companion against which a lattice is judged
+_FEW = 100  # kernels; up to here a much finer companion is affordable, and tells the error itself
+_FINER = 8
+_MOST_PROBES = 512
+_SHARE_OF_GAP = 0.7  # the gap is 1.9 errors where they fall like h⁴, and about one at a fold
+_SHARE_OF_MISS = 0.6  # a run that is left out leaves a wider hole than the design has
+_SCATTER_WIDTHS = (0.72, 0.55, 0.42, 0.32, 0.24, 0.18, 0.13)
+_MOST_SCATTERED = 4096
+
+
+class _Rung(NamedTuple):
+    grid: Grid
+    size: int
+    predicted: float
+
+
+class _ErrorModel:
+    """The error that curvature predicts for kernels with variances h² `(..., dim)`."""
+
+    def __init__(self, bends: Curvature) -> None:
+        chosen = bends.weight.argsort(descending=True, stable=True)[:_MOST_PROBES]
+        self.cost, weight = bends.cost[chosen].cpu().numpy(), bends.weight[chosen].cpu().numpy()
+        self.weight = weight / weight.sum()
+
+    def local(self, variances: np.ndarray) -> np.ndarray:
+        pairs = variances[..., :, None] * variances[..., None, :]
+        return pairs.reshape(*variances.shape[:-1], -1) @ self.cost.reshape(len(self.cost), -1).T
+
+    def error(self, variances: np.ndarray) -> float:
+        local = self.local(variances)
+        return float((local / (1 + local / 2)) @ self.weight)
+
+    def loss(self, variances: np.ndarray) -> np.ndarray:
+        """Like the error, but neither flat where that is at its ceiling nor ruled by a few probes."""
+        return np.log(np.sqrt(self.local(variances)) @ self.weight + STRAIGHT**2)
+
+
+def _ladder(model: _ErrorModel, dim: int) -> Iterator[_Rung]:
+    """Ever finer grids. Each refines the axis that gains most for the kernels it adds."""
+    rung = _Rung(Grid((1,) * dim, _RIPPLE[1], _TAIL), 1, model.error(np.ones(dim)))
+    while True:
+        yield rung
+        if rung.predicted < STRAIGHT or max(rung.grid.orders) > _MOST_ORDER:
+            return
+        ripple = min(max(rung.predicted / 20, _RIPPLE[0]), _RIPPLE[1])
+        now = rung.grid._replace(ripple=ripple)
+        # A whole axis gains little from its second node, so it is also tried with several.
+        steps = [(axis, order) for axis, n in enumerate(now.orders) for order in _next_orders(n)]
+        grids = [now._replace(orders=(*now.orders[:axis], order, *now.orders[axis + 1 :])) for axis, order in steps]
+        gain = model.loss(now.variances()) - model.loss(np.array([grid.variances() for grid in grids]))
+        price = np.array([math.log(_length(order) / _length(now.orders[axis])) for axis, order in steps])
+        axis = steps[int(np.argmax(gain / price))][0]
+        grid = next(grid for grid, step in zip(grids, steps, strict=True) if step[0] == axis)
+        grid = grid._replace(tail=_tail(grid))
+        rung = _Rung(grid, len(grid.nodes()[1]), model.error(grid.variances()))
+
+
+def _next_orders(order: int) -> list[int]:
+    return [max(order + 1, int(_GROWTH * order)), *([4 * order, 12 * order] if order < 8 else [])]
+
+
+def _length(order: int) -> float:
+    """About how many of an axis's nodes lie in the ball."""
+    return min(order, 3 * math.sqrt(order))
+
+
+def _tail(grid: Grid) -> float:
+    """Tails are cheap along one axis, and hold most of the kernels along several."""
+    main = sum(order * 4 > max(grid.orders) for order in grid.orders)
+    least = (1e-9, 1e-9, 1e-6)[main] if main < 3 else 1e-4
+    return min(grid.ripple / 3, max(least, 30.0 * max(grid.orders) ** -3.5))
+
+
+def plan_single(surrogate: Surrogate, goal: Goal, error: float) -> Plan:
+    layout = single(surrogate.dim, surrogate.log_share)
+    return _plan(layout, layout.carry(surrogate), Gap(error, error), surrogate, goal)
+
+
+def plan_lattice(surrogate: Surrogate, bends: Curvature, goal: Goal) -> Plan:
+    """The coarsest grid that meets the goal, or the finest within its cap."""
+    model, most = _ErrorModel(bends), _most_kernels(surrogate, goal)
+    ladder = _ladder(model, surrogate.dim)
+    rungs = [next(ladder)]
+    if rungs[0].predicted < STRAIGHT:
+        return plan_single(surrogate, goal, rungs[0].predicted)
+    for rung in ladder:
+        rungs.append(rung)
+        if rung.size > max(most, _FINER * _FEW):
+            break
+    allowed = [rung for rung in rungs if rung.size <= most]
+    wanted, index = min(goal.error, rungs[0].predicted / 4), -1
+    while True:
+        index = next((i for i, rung in enumerate(allowed) if i > index and rung.predicted <= wanted), len(allowed) - 1)
+        plan = _judge(allowed[index], rungs, model, surrogate, bends.axes, goal)
+        if plan.coarseness.error <= goal.error or index == len(allowed) - 1:
+            return plan
+        wanted = allowed[index].predicted * min(0.4, 0.7 * goal.error / plan.coarseness.error) ** 1.3
+
+
+def _judge(rung: _Rung, rungs: list[_Rung], model: _ErrorModel, surrogate: Surrogate, axes: Tensor, goal: Goal) -> Plan:
+    """Measure a grid against a companion. What both leave whole neither can show, so there the model speaks."""
+    finer = next((other for other in rungs if other.size >= max(_FINER * rung.size, _FEW)), rungs[-1])
+    direct = finer.size * surrogate.shape[1] <= 2 * _FINER * _FEW and finer.predicted < rung.predicted / 4
+    companion = finer.grid if direct else rung.grid.coarser(_COARSER)
+    layout = rung.grid.layout(axes)
+    kernels = layout.carry(surrogate)
+    seen = gap(kernels, companion.layout(axes).carry(surrogate), goal.singular).times(1.3 if direct else _SHARE_OF_GAP)
+    unseen = model.error(1.0 * (np.array((companion if direct else rung.grid).orders) == 1)) + 2 * layout.lost
+    return _plan(layout, kernels, seen + Gap(unseen, unseen / 2), surrogate, goal)
+
+
+def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal) -> Plan | None:
+    """Narrow the kernels on Sobol centres until the noise of the centres outweighs the bending."""
+    dim = surrogate.dim
+    count = min(_most_kernels(surrogate, goal), _MOST_SCATTERED, NODES // (least_nodes(dim) * surrogate.shape[1]))
+    if count < 4 * dim:
+        return None
+    if bends is None:
+        axes, relative = single(dim, surrogate.log_share).root, surrogate.log_share.new_ones(dim)
+    else:
+        cost = torch.einsum("p,pab->a", bends.weight, bends.cost.sqrt())
+        axes, relative = bends.axes, (cost.max() / cost.clamp(min=STRAIGHT)).sqrt()
+    best, before = None, None
+    for seed, width in enumerate(_SCATTER_WIDTHS):
+        layout = scattered(axes, (width * relative).clamp(max=1.0), count, seed)
+        kernels = layout.carry(surrogate)
+        if before is not None:
+            plan = _plan(layout, kernels, gap(kernels, before, goal.singular).times(_SHARE_OF_GAP), surrogate, goal)
+            if best is not None and plan.coarseness.merit > 0.9 * best.coarseness.merit:
+                return min(best, plan, key=lambda plan: plan.coarseness.merit)
+            best = plan
+            if plan.coarseness.error <= goal.error:
+                break
+        before = kernels
+    return best
+
+
+def _most_kernels(surrogate: Surrogate, goal: Goal) -> int:
+    return max(1, goal.kernels // surrogate.shape[1])
+
+
+def _plan(layout: Layout, kernels: Kernels, coarseness: Gap, surrogate: Surrogate, goal: Goal) -> Plan:
+    def doubt() -> Gap:
+        if surrogate.miss is None:
+            return NO_GAP
+        seeds = range(1 if kernels.size > _FEW else 4)  # a few kernels meet too few runs in one try
+        gaps = [gap(kernels, layout.shaken(surrogate, kernels, seed), goal.singular) for seed in seeds]
+        return Gap(*np.mean(gaps, 0).tolist()).times(_SHARE_OF_MISS if kernels.size > _FEW else 1.5)
+
+    return Plan(layout.carry, kernels, coarseness, doubt, layout.lost)
