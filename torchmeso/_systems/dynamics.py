@@ -36,12 +36,16 @@ class Dynamics:
         self.dim = dim
         self.size = dim + (0 if params is None else params.dim)
         self.discrete = isinstance(system, Map)
-        self.runs = 0  # rows that have been carried through a step
         self._like = times.new_zeros(())
         self._rule: Rule | None = None
         self._fixed: Tensor | None = None  # (*batch, p)
         if params is not None and params.dim == 0:
             self._fixed = params.transform(times.new_zeros(1, *params.batch_shape, 0))[0].to(times)
+
+    @property
+    def runs(self) -> int:
+        """The rows that the drift, or a Map's step, has been given."""
+        return self.fields.runs
 
     @property
     def rule(self) -> Rule:
@@ -97,14 +101,12 @@ class Dynamics:
     def transition(self, t: float, points: Tensor) -> tuple[Tensor, Tensor]:
         """A Map's next points, and the covariance added to them, shaped as by `noise`."""
         u, extra = self.rows(points)
-        self.runs += len(u)
         mean, noise = self.fields.transition(t, u, extra)
         return self._with_state(points, mean), self._per_point(noise, points)
 
     def flow(self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4) -> tuple[Tensor, Tensor | None]:
         """Carry points along the drift in one step: where they end, and the tableau's error `(..., dim)`."""
         u, extra = self.rows(points)
-        self.runs += len(u)
         end, error = runge_kutta(lambda t, u: self.fields.drift(t, u, extra), t0, u, t1 - t0, tableau)
         return self._with_state(points, end), None if error is None else error.reshape(*points.shape[:-1], self.dim)
 

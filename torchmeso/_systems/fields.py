@@ -1,5 +1,6 @@
 """A system's drift and noise on plain rows, in Itô's form and in the coordinates that kernels live in."""
 
+import math
 from typing import Any
 
 import torch
@@ -18,12 +19,17 @@ Extra = tuple[Any, ...]  # () or (params,), aligned with the rows
 _DIFFERENCE_TIME = 4.0
 
 
+class OutOfRuns(Exception):
+    """The next call would pass `Fields.most_runs`."""
+
+
 class Fields:
     """Rows u are `(n, dim)`. Noise that is the same for all rows comes with a first axis of length one."""
 
     def __init__(self, system: System, dim: int, dtype: torch.dtype, times: Tensor) -> None:
         self.system, self.dim = system, dim
         self.caller = Caller(dtype, times)
+        self.runs, self.most_runs = 0, math.inf
         support = None if isinstance(system, ODE) else system.support
         self.chart = None if support is None else Chart(support, dim, dtype, times.device)
         self._difference = (_DIFFERENCE_TIME * torch.finfo(dtype).eps ** (2 / 3) * float(times[-1] - times[0])) ** 0.5
@@ -64,10 +70,16 @@ class Fields:
         """The user's coordinates."""
         return u if self.chart is None else self.chart.state(u)
 
+    def _count(self, rows: int) -> None:
+        if self.runs + rows > self.most_runs:
+            raise OutOfRuns
+        self.runs += rows
+
     def drift(self, t: float, u: Tensor, extra: Extra) -> Tensor:
         """du/dt of an ODE or SDE."""
         system = self.system
         assert not isinstance(system, Map)
+        self._count(len(u))
         if isinstance(system, ODE):
             return self.caller.vector(system.f, "f", t, u, extra)
         drift = self.caller.vector(system.drift, "drift", t, self.state(u), extra)
@@ -119,6 +131,7 @@ class Fields:
     def transition(self, t: float, u: Tensor, extra: Extra) -> tuple[Tensor, Tensor]:
         """The mean `(n, dim)` and covariance `(n or 1, dim, dim)` of a Map's next state."""
         assert isinstance(self.system, Map)
+        self._count(len(u))
         x = self.state(u)
         mean, noise = self.caller.vector(self.system.step, "step", t, x, extra), self._map_noise(t, x, extra)
         if self.chart is None:

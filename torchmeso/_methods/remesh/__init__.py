@@ -1,0 +1,1 @@
+"""The default method for systems with noise: kernels that are stepped, and remeshed under Gaussian windows."""

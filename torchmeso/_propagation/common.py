@@ -1,0 +1,102 @@
+"""What the verbs share: choosing the method, running it on a static problem, and judging the outcome."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmeso._checks import working_dtype
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_DIMENSION, require_within
+from torchmeso._methods import classic, emulate
+from torchmeso._methods.adaptive import Adaptive
+from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
+from torchmeso._methods.classic import Classic
+from torchmeso._report import Report
+from torchmeso.errors import AccuracyWarning
+from torchmeso.laws._base import Law
+
+Method = Adaptive | Classic
+
+
+def choose_method(method: Any, budget: Budget) -> Method:
+    if method is None:
+        return Adaptive()
+    if not isinstance(method, Method):
+        raise TypeError(f"method must be tm.Adaptive() or tm.Classic(), but got {method!r}.")
+    if isinstance(method, Classic) and budget.tol is not None:
+        raise ValueError("tol needs an estimate of the error, which Classic has not: pass `kernels`, or drop `method`.")
+    return method
+
+
+def require_dimension(law: Law, name: str) -> None:
+    remedy = "describe it by fewer variables, as tm.laws.Latent and tm.laws.RandomProcess do"
+    require_within(law.dim, MAX_DIMENSION, f"random variables in {name}", remedy)
+
+
+class Responses:
+    """Gives a model's values a last axis, and remembers whether they came without one."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        self.shape: tuple[int, ...] | None = None
+
+    def __call__(self, values: Tensor) -> Tensor:
+        if self.shape is None:
+            self.shape = tuple(values.shape[1:])
+            require_within(values[0].numel(), MAX_DIMENSION, f"columns of {self.name}", "return fewer at a time")
+        if values.shape[1:] != self.shape:
+            raise ValueError(
+                f"{self.name} must return the same columns at every call, but gave rows of shape {self.shape} and then "
+                f"{tuple(values.shape[1:])}."
+            )
+        return values.reshape(len(values), -1)
+
+    @property
+    def scalar(self) -> bool:
+        return self.shape == ()
+
+
+def describer(law: Law) -> Callable[[Tensor], str]:
+    """Writes one row of a law's columns for a message."""
+
+    def describe(row: Tensor) -> str:
+        packed = law.pack(row.unsqueeze(0), row.dtype)
+        if isinstance(packed, Tensor):
+            return format_row(packed[0])
+        entries = (f"{key!r}: {format_row(v.flatten()) if v.ndim > 1 else f'{v[0]:.6g}'}" for key, v in packed.items())
+        return f"{{{', '.join(entries)}}}"
+
+    return describe
+
+
+def carry(method: Method, law: Law, simulate: Simulator, budget: Budget) -> Outcome:
+    if law.dim == 0:
+        return _carry_point(method, law, simulate)
+    if isinstance(method, Classic):
+        return classic.carry(method, law, simulate, budget)
+    return emulate.carry(law, simulate, budget)
+
+
+def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:
+    """Nothing is random: one run for each element of the batch, and one kernel without width."""
+    z = torch.zeros(1, *law.batch_shape, 0, dtype=working_dtype(law.home), device=law.home)
+    theta = law.transform(z).reshape(-1, law.size)
+    y = simulate(theta)
+    simulate.require_finite(theta, y)
+    mean = y.reshape(*law.batch_shape, y.shape[1], 1, y.shape[2])
+    kernels = Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+    return Outcome(kernels, Report(len(theta), 1, None if isinstance(method, Classic) else 0.0))
+
+
+def warn_if_short(report: Report, budget: Budget) -> None:
+    """Call from the verb itself, so that the warning points at the user's line."""
+    if not report.converged and budget.aim is not None and report.error is not None:
+        warnings.warn(
+            f"The estimated error is {report.error:.2g}, over tol={budget.aim:g}, after {report.runs:,} runs and with "
+            f"{report.kernels:,} kernels. Raise `kernels` or `runs`, ask for fewer outputs, or accept a larger `tol`.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

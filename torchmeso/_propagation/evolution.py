@@ -1,0 +1,115 @@
+"""A density at each of a row of times."""
+
+import dataclasses
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, overload
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
+from torchmeso._report import Report
+
+AnyMixture = GaussianMixture | ScalarMixture
+
+
+class Evolution(Sequence[AnyMixture]):
+    """A sequence of mixtures, one for each time, as `propagate` and `StateSpaceModel` return it.
+
+    An index gives a mixture, and a slice an `Evolution`. Where the mixtures are scalar, the summaries have no last
+    axis.
+
+    Attributes:
+        t: The times, `(T,)`.
+        report: The cost and the accuracy of the whole evolution.
+    """
+
+    t: Tensor
+    report: Report | None
+
+    def __init__(self) -> None:
+        raise TypeError("An Evolution is not made directly: it comes from tm.propagate, a StateSpaceModel or tm.load.")
+
+    @classmethod
+    def _of(
+        cls, t: Tensor, kernels: Kernels, *, scalar: bool, report: Report | None, dtype: torch.dtype
+    ) -> "Evolution":
+        """From kernels `(*batch, T, K, ...)` in the working dtype."""
+        new = cls.__new__(cls)
+        new._fill(t, kernels, scalar, report, dtype)
+        return new
+
+    def _fill(self, t: Tensor, kernels: Kernels, scalar: bool, report: Report | None, dtype: torch.dtype) -> None:
+        self.t, self.report = t, report
+        self._kernels, self._scalar, self._dtype = kernels, scalar, dtype
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """The batch shape of each mixture."""
+        return self._kernels.log_weight.shape[:-2]
+
+    def __len__(self) -> int:
+        return len(self.t)
+
+    def __iter__(self) -> Iterator[AnyMixture]:
+        return map(self.__getitem__, range(len(self)))
+
+    @overload
+    def __getitem__(self, index: int) -> AnyMixture: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Evolution": ...
+
+    def __getitem__(self, index: int | slice) -> "AnyMixture | Evolution":
+        axis = len(self.batch_shape)
+        if isinstance(index, slice):
+            chosen = torch.tensor(range(len(self))[index], dtype=torch.long, device=self._kernels.mean.device)
+            kernels = Kernels(*(part.index_select(axis, chosen) for part in self._kernels))
+            return self._like(self.t[chosen.to(self.t.device)], kernels, self.report)
+        if not -len(self) <= operator.index(index) < len(self):
+            raise IndexError(f"The index {index} is outside an evolution of {len(self)} times.")
+        kernels = Kernels(*(part.select(axis, operator.index(index)) for part in self._kernels))
+        used = ~kernels.log_weight.isneginf().reshape(-1, kernels.size).all(0)  # times differ in their kernel counts
+        if not used.all():
+            kernels = Kernels(*(part.index_select(axis, used.nonzero()[:, 0]) for part in kernels))
+        return self._mixture(kernels)
+
+    def _like(self, t: Tensor, kernels: Kernels, report: Report | None) -> "Evolution":
+        return self._of(t, kernels, scalar=self._scalar, report=report, dtype=self._dtype)
+
+    def _mixture(self, kernels: Kernels) -> AnyMixture:
+        return from_kernels(kernels, scalar=self._scalar, report=self.report, dtype=self._dtype)
+
+    @property
+    def mean(self) -> Tensor:
+        """The mean at each time, `(*batch, T, d)`."""
+        return self._mixture(self._kernels).mean
+
+    @property
+    def stddev(self) -> Tensor:
+        """Each coordinate's standard deviation at each time, `(*batch, T, d)`."""
+        return self._mixture(self._kernels).stddev
+
+    def quantile(self, p: Any) -> Tensor:
+        """Each coordinate's quantiles at each time: `(*p.shape, *batch, T, d)`, for a number or a tensor `p`."""
+        mixture = self._mixture(self._kernels)
+        marginals = mixture if isinstance(mixture, ScalarMixture) else mixture._marginals()
+        level = torch.as_tensor(p, dtype=self._kernels.mean.dtype, device=self._kernels.mean.device)
+        if not ((level >= 0) & (level <= 1)).all():
+            raise ValueError(f"p must be a probability from 0 to 1, but got {p}.")
+        return marginals.icdf(level.reshape(level.shape + (1,) * len(marginals.batch_shape))).to(self._dtype)
+
+    def pool(self, dim: int = 0) -> "Evolution":
+        """Average over the batch axis `dim`, exactly: at each time, its mixtures' kernels become those of one."""
+        axes = len(self.batch_shape)
+        if not -axes <= dim < axes:
+            raise ValueError(f"dim must be an axis of the batch shape {tuple(self.batch_shape)}, but got {dim}.")
+        parts = (part.movedim(dim % axes, axes).flatten(axes, axes + 1) for part in self._kernels.normalised())
+        pooled = Kernels(*parts).normalised()
+        return self._like(self.t, pooled, self.report and dataclasses.replace(self.report, kernels=pooled.size))
+
+    def __repr__(self) -> str:
+        shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={() if self._scalar else (self._kernels.dim,)}"
+        return f"Evolution(times={len(self)}, {shapes}, report={self.report})"

@@ -1,0 +1,70 @@
+"""A system with its start, its parameters and its times: read and checked once, for every verb that takes them."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmeso._checks import check_positive, check_times, working_dtype
+from torchmeso._limits import MAX_DIMENSION, require_within
+from torchmeso._methods.base import Simulator, format_row
+from torchmeso._methods.noisy import NoisyProblem
+from torchmeso._propagation.common import describer, require_dimension
+from torchmeso._systems.calling import Caller
+from torchmeso._systems.definitions import SDE, as_system
+from torchmeso._systems.dynamics import count_steps
+from torchmeso._systems.fields import Extra
+from torchmeso._systems.trajectories import solve
+from torchmeso.laws._convert import as_law, join
+
+
+class Setting:
+    """`inputs` is the joint law of the start and the parameters, with the state's columns first."""
+
+    def __init__(self, system: Any, initial: Any, t: Any, params: Any, dt: float | None) -> None:
+        self.system = as_system(system)
+        self.initial = as_law(initial, "initial")
+        if self.initial.layout is not None:
+            raise TypeError("initial cannot have names, since the state is a tensor (n, d): pass a list.")
+        self.params = None if params is None else as_law(params, "params")
+        self.inputs = self.initial if self.params is None else join(self.initial, self.params)
+        require_dimension(self.inputs, "initial and params")
+        require_within(self.initial.size, MAX_DIMENSION, "coordinates of the state", "use a reduced model")
+        self.dtype = self.inputs.dtype or working_dtype(self.inputs.home)
+        self.times = check_times(t, "t", self.inputs.home)
+        self.dt = None if dt is None else check_positive(dt, "dt")
+        if self.dt is not None:
+            count_steps(float(self.times[-1] - self.times[0]), self.dt)
+        self.caller = Caller(self.dtype, self.times)
+
+    def noisy(self, output: Callable[..., Tensor] | None) -> NoisyProblem:
+        batch = self.inputs.batch_shape
+        params = None if self.params is None else self.params.expand(batch)
+        return NoisyProblem(self.system, self.initial.expand(batch), params, self.times, self.dtype, output, self.dt)
+
+    def split(self, theta: Tensor) -> tuple[Tensor, Extra]:
+        """Rows of `inputs` as states, and the arguments that follow the states in a callback."""
+        dim = self.initial.size
+        return theta[:, :dim], () if self.params is None else (self.params.pack(theta[:, dim:], self.dtype),)
+
+    def simulator(self, output: Callable[..., Tensor] | None, progress: bool | None) -> Simulator:
+        """The paths of a system without noise, as a function of `inputs`."""
+        system = self.system
+        assert not isinstance(system, SDE)
+
+        def run(theta: Tensor) -> Tensor:
+            start, extra = self.split(theta)
+            paths = solve(system, start, self.times, extra, self.dtype, dt=self.dt, progress=progress)
+            if output is None:
+                return paths.movedim(0, 1)
+            shown = [self.caller.rows(output, "output", t, x, extra) for t, x in zip(self.times, paths, strict=True)]
+            # An output can hide a divergence, for instance behind a comparison.
+            broken = ~paths.isfinite().all(-1, keepdim=True)
+            return torch.stack(shown).masked_fill(broken, torch.nan).movedim(0, 1)
+
+        return Simulator(run, self.times, self._describe)
+
+    def _describe(self, row: Tensor) -> str:
+        start = f"initial = {format_row(row[: self.initial.size])}"
+        return start if self.params is None else f"{start}, params = {describer(self.params)(row[self.initial.size :])}"

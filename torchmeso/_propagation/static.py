@@ -1,0 +1,101 @@
+"""The verbs without time."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmeso._checks import working_dtype
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._methods import classic, emulate
+from torchmeso._methods.base import Budget, Outcome, Simulator
+from torchmeso._methods.classic import Classic
+from torchmeso._mixture import from_kernels
+from torchmeso._propagation.common import (
+    Method,
+    Responses,
+    carry,
+    choose_method,
+    describer,
+    require_dimension,
+    warn_if_short,
+)
+from torchmeso._propagation.evolution import AnyMixture
+from torchmeso._systems.calling import check_rows
+from torchmeso.laws._base import Law
+from torchmeso.laws._convert import as_law
+
+
+def approximate(
+    law: Any, *, kernels: int | None = None, tol: float | None = None, method: Method | None = None
+) -> AnyMixture:
+    """A law as a Gaussian mixture: a `ScalarMixture` for a scalar law, and otherwise a `GaussianMixture`.
+
+    Args:
+        law: A torch, Pyro or scipy.stats distribution, one of `tm.laws`, or a list or dict of laws and numbers.
+        kernels: The most kernels in the result. `Classic` uses exactly this many.
+        tol: The L1 error to aim for. Default: 0.01, unless `kernels` is given.
+        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`.
+    """
+    budget = Budget(kernels, None, tol)
+    method, law = choose_method(method, budget), as_law(law, "law")
+    require_dimension(law, "law")
+    if law.dim == 0:
+        outcome = carry(method, law, Simulator(lambda theta: theta.unsqueeze(1)), budget)
+    elif isinstance(method, Classic):
+        outcome = classic.approximate(method, law, budget)
+    else:
+        outcome = emulate.approximate(law, budget)
+    warn_if_short(outcome.report, budget)
+    return only_mixture(outcome, law, law.scalar)
+
+
+def pushforward(
+    model: Callable[[Any], Tensor],
+    law: Any,
+    *,
+    kernels: int | None = None,
+    runs: int | None = None,
+    tol: float | None = None,
+    method: Method | None = None,
+) -> AnyMixture:
+    """The law of `model(x)`, where x follows `law`.
+
+    Args:
+        model: Maps rows `(n, q)`, or a dict of `(n,)` for a dict of laws, to `(n, d)`. It need not be
+            differentiable. If it returns `(n,)`, the result is a `ScalarMixture`.
+        law: As for `approximate`. A batched law gives a batched result.
+        kernels: The most kernels in the result. `Classic` uses exactly this many.
+        runs: The most rows that the model is given, for each element of a batch.
+        tol: The L1 error to aim for. Default: 0.01, unless a cap is given, which is then put to the best use.
+        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`.
+
+    Raises:
+        ModelError: If the model gives NaN or infinite values.
+    """
+    if not callable(model):
+        raise TypeError(f"model must be a function, but got {type(model).__name__}. The order is (model, law).")
+    budget = Budget(kernels, runs, tol)
+    method, inputs = choose_method(method, budget), as_law(law, "law")
+    require_dimension(inputs, "law")
+    responses = Responses("model")
+
+    def run(theta: Tensor) -> Tensor:
+        # A copy, since the model may write to its input.
+        values = check_rows(model(inputs.pack(theta.clone(), result_dtype(inputs))), len(theta), "model")
+        return responses(values).to(theta.dtype).unsqueeze(1)
+
+    outcome = carry(method, inputs, Simulator(run, None, describer(inputs)), budget)
+    warn_if_short(outcome.report, budget)
+    return only_mixture(outcome, inputs, responses.scalar)
+
+
+def result_dtype(law: Law) -> torch.dtype:
+    return law.dtype or working_dtype(law.home)
+
+
+def only_mixture(outcome: Outcome, law: Law, scalar: bool) -> AnyMixture:
+    """The mixture of an outcome with one time."""
+    kernels = Kernels(*(part.squeeze(len(law.batch_shape)) for part in outcome.kernels))
+    return from_kernels(kernels, scalar=scalar, report=outcome.report, dtype=result_dtype(law))
