@@ -25,6 +25,11 @@ class Whiteners(NamedTuple):
     mean: Tensor  # (..., K, d)
     inverse_root: Tensor  # (..., K, d, d)
 
+    def some(self, mask: Tensor) -> "Whiteners":
+        """The kernels that ``mask (K,)`` picks from each of ``B`` mixtures, weightless ones made merely negligible."""
+        negligible = -math.sqrt(torch.finfo(self.mean.dtype).max)  # keeps inf - inf and 0 * inf out of the sums
+        return Whiteners(self.log_peak[:, mask].clamp_min(negligible), self.mean[:, mask], self.inverse_root[:, mask])
+
 
 def whiteners(log_weight: Tensor, mean: Tensor, root: Tensor) -> Whiteners:
     """Invert the lower-triangular roots. Those of kernels without weight are not read."""
@@ -49,23 +54,33 @@ def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
     batch, points, dim = x.shape
     count = mean.shape[-2]
     # Setting up the expansion costs about as much as evaluating a few points directly.
-    if points > 2 * dim and batch * points * count * dim > BLOCK // 8 and 2 * count > dim:
-        centre = (log_weight.exp()[..., None] * mean).sum(-2, keepdim=True).detach()
-        centred = kernels._replace(mean=mean - centre)
-        if expansion_is_accurate(centred, root):
-            table, ceiling = coefficients(centred)
-            cost = count + table.shape[-2]
-            return blockwise(_expanded_sum, cost, x - centre, table, value=_expanded_value) + ceiling
-    return blockwise(_direct_sum, count * dim, x, *kernels, value=_direct_value)
+    if points <= 2 * dim or batch * points * count * dim <= BLOCK // 8:
+        return _direct(x, kernels)
+    centre = (log_weight.exp()[..., None] * mean).sum(-2, keepdim=True).detach()
+    centred = kernels._replace(mean=mean - centre)
+    easy = expandable(centred, root)
+    if not easy.any():
+        return _direct(x, kernels)
+    table, ceiling = coefficients(centred.some(easy))
+    answer = blockwise(_expanded_sum, sum(table.shape[1:]), x - centre, table, value=_expanded_value) + ceiling
+    return answer if easy.all() else torch.logaddexp(answer, _direct(x, kernels.some(~easy)))
 
 
-def expansion_is_accurate(kernels: Whiteners, root: Tensor) -> bool:
-    """Whether the monomials' terms are small enough, near every kernel, to be summed without loss."""
+def _direct(x: Tensor, kernels: Whiteners) -> Tensor:
+    return blockwise(_direct_sum, kernels.mean.shape[1:].numel(), x, *kernels, value=_direct_value)
+
+
+def expandable(kernels: Whiteners, root: Tensor) -> Tensor:
+    """``(K,)``: the kernels near which the monomials' terms are small enough, in every mixture, to sum without loss.
+
+    None when they are so few that forming the monomials would cost more than the direct form.
+    """
     with torch.no_grad():
         reach = kernels.mean.abs() + root.abs().sum(-1)
         size = (kernels.inverse_root.abs() * reach[..., None, :]).sum(-1).square().sum(-1)
         size = size.masked_fill(kernels.log_peak == -math.inf, 0.0)
-        return bool(size.max() * torch.finfo(root.dtype).eps < EXPANSION_ERROR)
+        easy = size.amax(0) * torch.finfo(root.dtype).eps < EXPANSION_ERROR
+        return easy & (2 * easy.sum() > root.shape[-1])
 
 
 def monomials(x: Tensor) -> Tensor:
@@ -93,7 +108,7 @@ def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
 def coefficients(kernels: Whiteners) -> tuple[Tensor, Tensor]:
     """``table (..., F, K)`` and ``ceiling (..., 1)`` such that w N(x) = exp(ceiling) 2^(monomials(x)' table).
 
-    The ceiling is the highest peak, so no power overflows. Powers of two are cheaper than those of e.
+    The ceiling is the highest peak (all must be finite), so no power overflows. Powers of two are cheaper than e's.
     """
     log_peak, mean, inverse = kernels
     ceiling = log_peak.detach().amax(-1, keepdim=True)
@@ -101,9 +116,7 @@ def coefficients(kernels: Whiteners) -> tuple[Tensor, Tensor]:
     rows, columns = triangle(affine.shape[-1], mean.device)
     table = -(affine.mT @ affine)[..., rows, columns]
     table = torch.where(rows == columns, 0.5 * table, table)
-    # A finite stand-in for a zero weight keeps 0 * inf out of the products.
-    height = (log_peak - ceiling).clamp_min(-math.sqrt(torch.finfo(mean.dtype).max))
-    table = torch.cat([table[..., :1] + height[..., None], table[..., 1:]], -1)
+    table = torch.cat([table[..., :1] + (log_peak - ceiling)[..., None], table[..., 1:]], -1)
     return (table / LOG_2).mT.contiguous(), ceiling
 
 
@@ -136,6 +149,17 @@ def log_terms(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -
     return torch.add(log_peak[..., None], (white * white).sum(-2), alpha=-0.5).mT
 
 
+def quick_exp(exponent: Tensor) -> Tensor:
+    """exp for terms that are summed with a one. Those far below rounding are raised, because underflow is slow."""
+    return exponent.clamp_min(_floor(exponent) * LOG_2).exp()
+
+
+def log_sum(terms: Tensor) -> Tensor:
+    """logsumexp over the last axis."""
+    top = terms.detach().amax(-1, keepdim=True)
+    return quick_exp(terms - top.nan_to_num(neginf=0.0)).sum(-1).log() + top[..., 0]
+
+
 def _floor(like: Tensor) -> float:
     """An exponent of two below which terms are dropped. Products of two such terms are not yet subnormal (slow)."""
     return 0.5 * math.log2(torch.finfo(like.dtype).tiny)
@@ -148,14 +172,8 @@ def _rescaled(exponents: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return parts, total, total.log() + LOG_2 * top[..., 0]
 
 
-def _log_sum(terms: Tensor) -> Tensor:
-    """logsumexp over the last axis, without its slow underflowing exponentials."""
-    top = terms.detach().amax(-1, keepdim=True)
-    return (terms - top.nan_to_num(neginf=0.0)).clamp_min(_floor(top) * LOG_2).exp().sum(-1).log() + top[..., 0]
-
-
 def _expanded_sum(x: Tensor, table: Tensor) -> Tensor:
-    return _log_sum(torch.bmm(monomials(x).mT, table * LOG_2))
+    return log_sum(torch.bmm(monomials(x).mT, table * LOG_2))
 
 
 def _expanded_value(x: Tensor, table: Tensor) -> Tensor:
@@ -163,7 +181,7 @@ def _expanded_value(x: Tensor, table: Tensor) -> Tensor:
 
 
 def _direct_sum(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:
-    return _log_sum(log_terms(x, log_peak, mean, inverse_root))
+    return log_sum(log_terms(x, log_peak, mean, inverse_root))
 
 
 def _direct_value(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:

@@ -30,9 +30,7 @@ def tail(x: Tensor, weight: Tensor, mean: Tensor, scale: Tensor, *, upper: bool)
     mass = blockwise(_smooth_tail, mean.shape[-1], finite, weight.masked_fill(atom, 0.0), mean, slope)
     if atom.any():
         steps = _atoms_above if upper else _atoms_below
-        mass = mass + blockwise(
-            steps, mean.shape[-1], finite.detach(), weight.masked_fill(~atom, 0.0), mean.detach()
-        )
+        mass = mass + blockwise(steps, mean.shape[-1], finite.detach(), weight.masked_fill(~atom, 0.0), mean.detach())
     # The weights' rounding must not give a probability above one; the gradient is left as it is.
     mass = mass - (mass.detach() - 1.0).clamp_min(0.0)
     return torch.where(infinite, ((x < 0) == upper).to(x.dtype), mass)

@@ -190,7 +190,9 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         """The same mixture with a larger batch shape. Nothing is copied."""
         batch_shape = torch.Size(batch_shape)
         if self._broadcast(batch_shape, "batch_shape") != batch_shape:
-            raise ValueError(f"batch_shape {tuple(batch_shape)} is smaller than the mixture's {tuple(self.batch_shape)}.")
+            raise ValueError(
+                f"batch_shape {tuple(batch_shape)} is smaller than the mixture's {tuple(self.batch_shape)}."
+            )
         return self._derive(type(self), self._parameters, batch_shape)
 
     def expect(self, f: Callable[[Tensor], Tensor]) -> Tensor:

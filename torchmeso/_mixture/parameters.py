@@ -60,7 +60,11 @@ class Parameters:
     def flat(self) -> tuple[Tensor, Tensor, Tensor]:
         """Log-weights, means and roots with one batch axis."""
         size, dim = self.mean.shape[-2:]
-        return self.log_weight.reshape(-1, size), self.mean.reshape(-1, size, dim), self.root.reshape(-1, size, dim, dim)
+        return (
+            self.log_weight.reshape(-1, size),
+            self.mean.reshape(-1, size, dim),
+            self.root.reshape(-1, size, dim, dim),
+        )
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Parameters":
         """Apply one change of device or of the leading axes to every tensor."""

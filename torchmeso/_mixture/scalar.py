@@ -43,7 +43,9 @@ class ScalarMixture(Mixture):
             arguments.check_finite(loc, "loc")
             arguments.check_finite(scale, "scale")
             if (scale < 0).any():
-                raise ValueError(f"scale holds standard deviations, which cannot be negative, but has {scale.min():.4g}.")
+                raise ValueError(
+                    f"scale holds standard deviations, which cannot be negative, but has {scale.min():.4g}."
+                )
         logits = arguments.logits_of(given, validate).expand(shape)
         parameters = Parameters(logits, loc.expand(shape)[..., None], root=scale.expand(shape)[..., None, None])
         self._fill(parameters, loc.dtype, validate_args=validate_args)

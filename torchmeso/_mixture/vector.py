@@ -175,7 +175,9 @@ class GaussianMixture(Mixture):
             value = [default if item is None else item for item in value]
         bound = self._read(default if value is None else value, name)
         if bound.ndim and bound.shape[-1:] != self.event_shape:
-            raise ValueError(f"{name} must have shape (..., {self.event_shape[0]}), but has shape {tuple(bound.shape)}.")
+            raise ValueError(
+                f"{name} must have shape (..., {self.event_shape[0]}), but has shape {tuple(bound.shape)}."
+            )
         if bound.isnan().any():
             raise ValueError(f"{name} holds NaN. Use an infinity for an open side.")
         return bound.expand(*bound.shape[:-1], *self.event_shape)
