@@ -72,8 +72,9 @@ class Copula(Recipe):
         except ValueError:
             least = torch.linalg.eigvalsh(normal.detach()).min()
             raise ValueError(
-                f"correlation: each pair is attainable, but no Gaussian copula gives all these {self.kind} correlations "
-                f"at once (the normals' matrix has the eigenvalue {least:.3g}, and the bound is 0). Weaken the strongest."
+                f"correlation: each pair is attainable, but no Gaussian copula gives all these {self.kind} "
+                f"correlations at once: the normals' matrix has the eigenvalue {least:.3g}, and the bound is 0. "
+                "Weaken the strongest."
             ) from None
         return marginals, sign, normal
 

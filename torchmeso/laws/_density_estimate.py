@@ -5,8 +5,10 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeso._fit import MixtureEM
+from torchmeso._gaussian.frame import Frame
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.laws._gaussian_mixture import whitener
+from torchmeso._mixture import to_kernels
 from torchmeso.points import kmeans
 
 _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
@@ -21,9 +23,6 @@ def fit_white(x: Tensor, weight: Tensor) -> Kernels:
 
     Full EM fits ever more kernels, and the Hannan-Quinn criterion chooses among the fits.
     """
-    from torchmeso._fit import MixtureEM
-    from torchmeso._mixture import to_kernels
-
     dim = x.shape[-1]
     best = Kernels(x.new_zeros(1), x.new_zeros(1, dim), torch.eye(dim, dtype=x.dtype, device=x.device)[None])
     if not dim:
@@ -48,7 +47,7 @@ def fit_white(x: Tensor, weight: Tensor) -> Kernels:
             best, record, misses = kernels, score, 0
         else:
             misses += 1
-    return _made_white(best)
+    return Frame(*best.moments()).whiten_kernels(best)
 
 
 def _distinct(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -61,9 +60,3 @@ def _distinct(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
         weight = torch.full_like(levels, 1 / _MOST_DRAWS)
     rows, owner = x[weight > 0].unique(dim=0, return_inverse=True)
     return rows, weight.new_zeros(len(rows)).index_add(0, owner, weight[weight > 0])
-
-
-def _made_white(kernels: Kernels) -> Kernels:
-    mean, covariance = kernels.moments()
-    white = whitener(torch.linalg.cholesky(covariance))
-    return Kernels(kernels.log_weight, (kernels.mean - mean) @ white.T, white @ kernels.covariance @ white.T)

@@ -9,6 +9,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchmeso._gaussian.density import inverse_within_span
 from torchmeso._gaussian.factor import factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf, quantile
@@ -46,7 +47,7 @@ class GaussianMixtureLaw(Law):
     def _standard(self) -> tuple[Tensor, Tensor, Tensor]:
         """Log-weights (B, K), means (B, K, dim) and roots (B, K, dim, dim), with the whole mixture made white."""
         mean = self.kernels.moments()[0]
-        white = whitener(self.root)[..., self.needed, :].unsqueeze(-3)
+        white = inverse_within_span(self.root)[..., self.needed, :].unsqueeze(-3)
         centres = (white @ (self.kernels.mean - mean.unsqueeze(-2)).unsqueeze(-1)).squeeze(-1)
         roots = white @ factor(self.kernels.covariance)
         flat = Kernels(self.kernels.log_weight, centres, roots @ roots.mT).reshape([self.batch_shape.numel()])
@@ -87,13 +88,6 @@ def gaussian_mixture(kernels: Kernels, event_shape: tuple[int, ...], dtype: torc
     if kernels.size == 1:
         return Gaussian(kernels.mean.squeeze(-2), factor(kernels.covariance.squeeze(-3)), event_shape, dtype)
     return GaussianMixtureLaw(kernels.normalised(), event_shape, dtype)
-
-
-def whitener(root: Tensor) -> Tensor:
-    """The inverse of a triangular root, with a row of zeros for each of its columns of zeros."""
-    null = root.diagonal(dim1=-2, dim2=-1) == 0
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return torch.linalg.solve_triangular(root + identity * null.unsqueeze(-1), identity, upper=False) * ~null[..., None]
 
 
 def _rosenblatt(z: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:

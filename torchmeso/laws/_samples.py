@@ -8,13 +8,12 @@ import torch
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
-from torchmeso._gaussian.factor import factor
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.frame import Frame
 from torchmeso._limits import MAX_DIMENSION, require_within
 from torchmeso.laws._base import Law, as_tensor, common_dtype, float_dtype, wide
 from torchmeso.laws._density_estimate import fit_white
 from torchmeso.laws._families import constraint_ends
-from torchmeso.laws._gaussian_mixture import gaussian_mixture, whitener
+from torchmeso.laws._gaussian_mixture import gaussian_mixture
 from torchmeso.laws._mapped import Mapped
 from torchmeso.laws._recipe import Recipe
 from torchmeso.laws._support import Bounds
@@ -62,16 +61,13 @@ class Samples(Recipe):
         self.x, self.weights, self.support = x, weights, support
         with torch.no_grad():
             free, weight = self._free(self._fields())
-            mean, root = _moments(free, weight)
-            self._needed = root.diagonal() != 0
-            self._white = fit_white((free - mean) @ whitener(root)[self._needed].T, weight)
+            frame = Frame.of_points(free, weight)
+            self._white = fit_white(frame.whiten(free), weight)
 
     def _law(self, name: str) -> Law:
         fields = self._fields()
-        mean, root = _moments(*self._free(fields))
-        root = root[:, self._needed]
-        log_weight, centres, covariance = self._white
-        law = gaussian_mixture(Kernels(log_weight, mean + centres @ root.T, root @ covariance @ root.T), (len(mean),))
+        kernels = Frame.of_points(*self._free(fields)).colour(self._white)
+        law = gaussian_mixture(kernels, (kernels.dim,))
         if any(field.support is not constraints.real for field in fields):
             law = _constrained(law, fields)
         sources = list(self.x.values()) if isinstance(self.x, Mapping) else [self.x]
@@ -116,13 +112,6 @@ def _field(label: str, values: Any, support: Any) -> _Field:
             f"support must be a continuous torch constraint, such as constraints.positive; got {support!r}."
         )
     return _Field(label, values, support or constraints.real)
-
-
-def _moments(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """The mean and a root of the covariance."""
-    offset = x - x[0].detach()  # a constant column then has exactly no variance
-    shift = weight @ offset
-    return x[0].detach() + shift, factor((weight * (offset - shift).T) @ (offset - shift))
 
 
 def _constrained(law: Law, fields: list[_Field]) -> Law:

@@ -11,6 +11,8 @@ from torchmeso._checks import check_count, working_dtype
 _BLOCK = 2**18  # point-centre pairs at a time: 2 MB, which stays in the cache
 _GROWTH = 0.2  # seeds drawn together, as a share of those there are: more would fall into the same gaps
 _SETTLED = 1e-4  # the relative fall in the squared error below which the centres have stopped
+_BALANCING_ROUNDS = 100
+_PRICE_STEP = 1.0  # in a cluster's variance along an axis; several times more, and neighbours oscillate
 
 
 class Clusters(NamedTuple):
@@ -61,11 +63,32 @@ def standardised(x: Tensor, weights: Tensor) -> Tensor:
     return centred / torch.where(scale > 0, scale, 1.0)
 
 
-def nearest(x: Tensor, centres: Tensor) -> Tensor:
-    """The index of each point's nearest centre. Both should lie around the origin, where the expansion is exact."""
-    half_square = centres.square().sum(-1) / 2
+def nearest(x: Tensor, centres: Tensor, price: Tensor | float = 0.0) -> Tensor:
+    """The index of each point's nearest centre, with each centre's `price` added to the squared distance.
+
+    Points and centres should lie around the origin, where the square's expansion does not cancel.
+    """
+    half_square = (centres.square().sum(-1) + price) / 2
     blocks = x.split(max(_BLOCK // len(centres), 1))
     return torch.cat([torch.addmm(half_square, block, centres.T, alpha=-1).min(-1).indices for block in blocks])
+
+
+def balanced_labels(x: Tensor, centres: Tensor) -> Tensor:
+    """Lloyd's iteration from well-spread `centres`, for clusters of equal size.
+
+    Plain k-means puts centres far out, on few points each, so equal weights on them overstate the variance. Here a
+    cluster that is too large raises the price of joining it.
+    """
+    weights, count = x.new_full(x.shape[:1], 1 / len(x)), len(centres)
+    if x.shape[-1] == 1:  # on a line the answer is known
+        return x[:, 0].argsort().argsort() * count // len(x)
+    price = x.new_zeros(count)
+    for _ in range(_BALANCING_ROUNDS):
+        labels = _refilled(x, weights, centres, nearest(x, centres, price))
+        centres, shares = _means(x, weights, labels, count)
+        spread = _means(_square_distance(x, centres, labels).unsqueeze(-1), weights, labels, count)[0].squeeze(-1)
+        price += _PRICE_STEP / x.shape[-1] * spread * (count * shares - 1).clamp(max=1)
+    return labels
 
 
 def _square_distance(x: Tensor, centres: Tensor, labels: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ _LEAST_CANDIDATES = 8
 
 
 def lattice_generator(count: int, dim: int) -> tuple[int, ...]:
-    """The generator h of a good lattice, whose k-th point is (k h − 1/2) / count modulo one.
+    """The generator h of a good lattice, whose k-th point is k h / count modulo one, shifted to the middle of the cube.
 
     Each entry is prime to `count`, and is chosen in turn to minimise the wrap-around L2 discrepancy.
 
@@ -32,7 +32,8 @@ def good_lattice(count: int, dim: int) -> np.ndarray:
     enough = len(_multipliers(count)) >= min(dim, len(_multipliers(count + 1)))
     modulus = count if enough else count + 1
     steps = np.arange(1, count + 1)[:, None] * np.array(_search(modulus, dim))
-    return ((steps - 1) % modulus + 0.5) / count
+    shift = count // 2 if enough else -1  # a point at the centre, not in a corner, keeps the set symmetric
+    return ((steps + shift) % modulus + 0.5) / count
 
 
 def _multipliers(count: int) -> np.ndarray:

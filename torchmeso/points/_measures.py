@@ -65,7 +65,7 @@ def _some_boxes(x: Tensor, axes: Tensor, corners: int) -> tuple[Tensor, Tensor, 
 def quantisation_error(points: Tensor, samples: Tensor, weights: Tensor | None = None) -> Tensor:
     """The mean distance from draws of a law (M, q), with optional weights, to the nearest of the points (K, q).
 
-    Times a function's Lipschitz constant, it bounds the error of integrating it with the points and their cells' masses.
+    Times a function's Lipschitz constant, it bounds the error of integrating it with the points and cell masses.
     """
     centres, _ = weighted_points(points, None, "points")
     x, weights = weighted_points(samples, weights, "samples")
