@@ -1,0 +1,90 @@
+"""The exact filter and smoother of linear Gaussian models, for a whole batch at once."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.conditioning import Conditional, conditional
+from torchmeso._gaussian.factor import quick_factor
+from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._inference.affine import Affine, LinearModel
+from torchmeso._inference.observation import hidden_density, hide
+
+_RIDGE = 1e-12  # of a predicted variance: lets the smoother condition on a direction without noise
+
+
+class Filtered(NamedTuple):
+    """Axes: batch, time, and the kernels of the initial mixture."""
+
+    increments: Tensor  # (B, T)
+    predicted: Kernels
+    filtered: Kernels
+
+
+def kalman(models: Sequence[LinearModel], y: Tensor) -> Filtered:
+    """Filter the series `(B, T, m)`, each with its own model, or all with a single one."""
+    log_weight, mean, covariance = stack([model.start for model in models])
+    transition, observation = _stacked([m.transition for m in models]), _stacked([m.observation for m in models])
+    y = y.transpose(0, 1).unsqueeze(-2)  # (T, B, 1, m)
+    seen = ~y.isnan()
+    innovation = torch.where(seen, y - observation.offset, 0.0)
+    if not seen.all():
+        observation = Affine(observation.matrix * seen.unsqueeze(-1), innovation, hide(observation.noise, seen))
+    moves = [None] * (len(y) - len(transition.matrix)) + list(zip(*(part.unbind() for part in transition), strict=True))
+    mean, rows = mean.expand(y.shape[1], -1, -1).unsqueeze(-1), []
+    if not seen.all():
+        covariance = covariance.expand(y.shape[1], -1, -1, -1)
+    steps = zip(
+        moves, observation.matrix.unbind(), observation.noise.unbind(), innovation.unsqueeze(-1).unbind(), strict=True
+    )
+    for move, matrix, noise, value in steps:
+        if move is not None:
+            mean, covariance = move[0] @ mean + move[1].unsqueeze(-1), move[0] @ covariance @ move[0].mT + move[2]
+        root = quick_factor(covariance)
+        update, residual = conditional(root, matrix @ root, noise), value - matrix @ mean
+        later = mean + update.gain @ residual
+        rows.append((mean, covariance, later, update.covariance, residual, update.whitener))
+        mean, covariance = later, update.covariance
+    ahead, wide, mean, covariance, residual, whitener = (torch.stack(column) for column in zip(*rows, strict=True))
+    terms = Conditional(whitener, covariance, whitener).log_density(residual.squeeze(-1)) - hidden_density(seen, y)
+    weights = log_weight + terms.cumsum(0)
+    totals = weights.logsumexp(-1)
+    increments = (
+        terms[..., 0] if log_weight.shape[-1] == 1 else totals.diff(dim=0, prepend=torch.zeros_like(totals[:1]))
+    )
+    weights = weights - totals.unsqueeze(-1)
+    return Filtered(increments.mT, _batch_first(weights, ahead, wide), _batch_first(weights, mean, covariance))
+
+
+def smooth(models: Sequence[LinearModel], run: Filtered) -> Kernels:
+    """Rauch, Tung and Striebel's backward pass, as `(B, T, K, ...)`."""
+    count = run.increments.shape[-1]
+    if count == 1:
+        return run.filtered
+    transition = Affine(*(part[-(count - 1) :] for part in _stacked([model.transition for model in models])))
+    (_, mean, covariance), (_, ahead, wide) = (
+        Kernels(*(part.transpose(0, 1) for part in kernels)) for kernels in (run.filtered, run.predicted)
+    )
+    root, limits = quick_factor(covariance[:-1]), torch.finfo(mean.dtype)
+    ridge = _RIDGE * wide[1:].detach().diagonal(dim1=-2, dim2=-1) + math.sqrt(limits.tiny) / limits.eps
+    backward = conditional(root, transition.matrix @ root, transition.noise + torch.diag_embed(ridge))
+    means, covariances = [mean[-1]], [covariance[-1]]
+    rows = (part.unbind()[::-1] for part in (backward.gain, backward.covariance, mean[:-1], ahead[1:]))
+    for gain, rest, own, predicted in zip(*rows, strict=True):
+        means.append(own + (gain * (means[-1] - predicted).unsqueeze(-2)).sum(-1))
+        covariances.append(rest + gain @ covariances[-1] @ gain.mT)
+    weights = run.filtered.log_weight[:, -1].expand(count, -1, -1)
+    return _batch_first(weights, torch.stack(means[::-1]).unsqueeze(-1), torch.stack(covariances[::-1]))
+
+
+def _stacked(affines: Sequence[Affine]) -> Affine:
+    """As `(T, B, 1, ...)`."""
+    return Affine(*(torch.stack(parts, 1).unsqueeze(2) for parts in zip(*affines, strict=True)))
+
+
+def _batch_first(log_weight: Tensor, column: Tensor, covariance: Tensor) -> Kernels:
+    parts = log_weight, column.squeeze(-1), covariance.expand(*log_weight.shape, -1, -1)
+    return Kernels(*(part.transpose(0, 1) for part in parts))
