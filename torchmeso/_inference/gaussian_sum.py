@@ -20,13 +20,15 @@ from torchmeso.errors import DivergenceError
 
 DEFAULT_CAP = 2000
 _LEVELS = 4
-_LOCAL_PER_NAT = 8.0  # the scout's error for a gap, in tol / √T: the gaps' errors mostly cancel
-_LOOSEST = 0.1
+_LOCAL_PER_NAT = 1.8  # the scout's error for a gap, in tol / √T: the gaps' errors mostly cancel
+_LOOSEST = 0.05
 _MISFIT_PER_ERROR = 0.4
 _NEGLECT = 0.2  # nats of error for each unit of score that has no windows
+_UNFITTED = 0.1  # nats of error for each unit of root misfit that the updates leave, which both runs may share
 _FAINTEST = (1e-7, 1e-22)  # share of the lightest window: as a rule, and when an observation lies far out
 _FAR = 4.0  # deviations of the prediction past which an update depends on its lightest windows
-_SPOT_CHECKS = 5  # legs that a replay surveys again
+_SPOT_CHECKS = 4  # legs that a replay surveys again
+_LEEWAY = 2.0  # factor by which those may get harder unremarked: so few legs are a noisy measure
 
 Trail = list[tuple[Kernels, Leg]]
 Crossing = Callable[[int, Kernels], tuple[Trail, Kernels, float]]
@@ -40,6 +42,7 @@ class Route(NamedTuple):
     faintest: float
     cap: int
     error: float = 0.0
+    hardness: float = 0.0
 
 
 class _Run(NamedTuple):
@@ -59,7 +62,7 @@ def choose(problem: Problem, want: Want, aim: float) -> tuple[Pass, Route]:
             coarse, legs = _scout(problem, want, allowed, faintest)
         route = _refined(problem, legs, allowed, faintest)
         try:
-            fine = _follow(problem, want, route)
+            fine, hardness = _follow(problem, want, route)
         except DivergenceError:
             if level:
                 raise
@@ -70,38 +73,28 @@ def choose(problem: Problem, want: Want, aim: float) -> tuple[Pass, Route]:
         error = max(error, _out_of_reach(fine, faintest))
         stalled = best is not None and error > 0.6 * best[0].error
         if best is None or error < 2 * best[0].error:
-            best = fine.result._replace(error=error), route._replace(error=error)
+            best = fine.result._replace(error=error), route._replace(error=error, hardness=hardness)
         if error <= aim or (stalled and level > 1) or _capped(route, neglected, error) or fine.furthest > 3 * _FAR:
             break
-        allowed /= min(16.0, max(4.0, 1.5 * error / aim))
+        allowed /= min(16.0, max(3.0, 2 * error / aim))
     assert best is not None
     return best
 
 
 def replay(problem: Problem, want: Want, route: Route, aim: float) -> Pass:
     """Follow frozen choices. The error is the route's own, times how much harder a few of its legs have become."""
-    crossed = [i for i, gap in enumerate(route.legs) if gap]
-    checked = set(crossed[:: max(1, math.ceil(len(crossed) / _SPOT_CHECKS))])
-    errors: list[tuple[float, float]] = []
-
-    def check(i: int, kernels: Kernels) -> None:
-        if i in checked:
-            (leg, windows), (begin, end) = route.legs[i][0], problem.gaps[i]
-            with torch.no_grad():
-                found = survey(problem.dynamics, kernels.detach(), *_first_step(problem, leg), end - begin)
-            then = misfit(leg, windows, leg.axes.mT @ (leg.axes * leg.axes.new_tensor(leg.scores).square()[:, None]))
-            errors.append((math.hypot(misfit(leg, windows, found.need), found.step_error), max(then, route.allowed)))
-
-    run = _follow(problem, want, route, check)
-    now, then = (math.hypot(*column) for column in zip(*errors, (0.0, 0.0), strict=True))
-    harder = now / then if then else 0.0
-    error = max(route.error, max(route.error, aim / 4) * harder / 2, _out_of_reach(run, route.faintest))
+    run, hardness = _follow(problem, want, route)
+    harder = hardness / route.hardness
+    error = max(route.error, max(route.error, aim / 4) * harder / _LEEWAY, _out_of_reach(run, route.faintest))
     return run.result._replace(error=error if math.isfinite(harder) else math.inf)
 
 
-def _first_step(problem: Problem, leg: Leg) -> tuple[float, float]:
-    first, second = leg.knots(problem.dynamics)[:2]
-    return first, second - first
+def _hardness(problem: Problem, i: int, kernels: Kernels, leg: Leg, windows: Windows) -> float:
+    """The error that a survey expects of the first leg of gap i."""
+    (first, second), (begin, end) = leg.knots(problem.dynamics)[:2], problem.gaps[i]
+    with torch.no_grad():
+        found = survey(problem.dynamics, kernels.detach(), first, second - first, end - begin)
+    return math.hypot(misfit(leg, windows, found.need), found.step_error)
 
 
 def _out_of_reach(run: _Run, faintest: float) -> float:
@@ -137,10 +130,15 @@ def _refined(problem: Problem, legs: list[list[Leg]], allowed: float, faintest: 
     return Route([[part for leg in gap for part in finer(leg)] for gap in legs], allowed / 4, faintest, cap)
 
 
-def _follow(problem: Problem, want: Want, route: Route, check: Callable[[int, Kernels], None] | None = None) -> _Run:
+def _follow(problem: Problem, want: Want, route: Route) -> tuple[_Run, float]:
+    """Run along a route; also say how hard a few of its legs were."""
+    crossed = [i for i, gap in enumerate(route.legs) if gap]
+    every = max(1, math.ceil(len(crossed) / _SPOT_CHECKS))
+    checked, hardness = set(crossed[every // 2 :: every]), [route.allowed]
+
     def cross(i: int, kernels: Kernels) -> tuple[Trail, Kernels, float]:
-        if check is not None:
-            check(i, kernels)
+        if i in checked:
+            hardness.append(_hardness(problem, i, kernels, *route.legs[i][0]))
         trail, lost = [], 0.0
         for leg, windows in route.legs[i]:
             kernels = regrid(kernels, leg, windows, route.faintest, route.cap)
@@ -149,19 +147,20 @@ def _follow(problem: Problem, want: Want, route: Route, check: Callable[[int, Ke
             lost += more
         return trail, kernels, lost
 
-    return _run(problem, want, cross, route.allowed)
+    return _run(problem, want, cross, route.allowed), math.hypot(*hardness)
 
 
 def _run(problem: Problem, want: Want, cross: Crossing, allowed: float) -> _Run:
     target = _MISFIT_PER_ERROR * allowed
     kernels, increments, start_misfit = problem.start(target / 4)
     filtered, trails = [kernels] * len(increments), []
-    lost, furthest, unresolved = 0.0, 0.0, False
+    lost, furthest, unresolved, unfitted = 0.0, 0.0, False, 0.0
     for i in range(len(increments), len(problem.times)):
         trail, kernels, more = cross(i, kernels)
         lost += more
         if problem.seen[i]:
             updated = assimilate(kernels, problem.observation(i), target)
+            unfitted += updated.misfit
             if trail[-1][0].size > 1:
                 furthest = max(furthest, _distance(kernels, updated.kernels))
             kernels, lost, unresolved = updated.kernels, lost + updated.lost, unresolved or not updated.resolved
@@ -178,7 +177,8 @@ def _run(problem: Problem, want: Want, cross: Crossing, allowed: float) -> _Run:
                 kernels = pull_back(problem.dynamics, start, leg.knots(problem.dynamics), kernels)
             marginals.append(kernels)
         marginals = marginals[: len(problem.times)][::-1]
-    return _Run(Pass(torch.stack(increments), marginals, lost, start_misfit), furthest, unresolved)
+    error = start_misfit + _UNFITTED * math.sqrt(unfitted)
+    return _Run(Pass(torch.stack(increments), marginals, lost, error), furthest, unresolved)
 
 
 def _distance(before: Kernels, after: Kernels) -> float:

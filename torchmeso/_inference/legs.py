@@ -16,12 +16,12 @@ from torchmeso._inference.refinement import TOLERATED
 from torchmeso._inference.survey import Survey, frame, lifted_root, survey, whitened, within
 from torchmeso._methods.base import divergence
 from torchmeso._methods.remesh.cover import cover
-from torchmeso._methods.remesh.windows import Footprints, Grid, footprints, remesh
+from torchmeso._methods.remesh.windows import Grid, footprints, remesh
 from torchmeso._systems.definitions import ODE
 from torchmeso._systems.dynamics import Dynamics, count_steps
 
 _PITCH = 1.5  # spacing of the windows, in their widths
-_REACH = 5.0  # deviations that the windows cover, for guessing their number
+_FRINGE = 4.5  # deviations past the outer kernels that the windows cover, for guessing their number
 _MOST_RANK = 4
 _STRUCTURED = 0.2  # distance from a Gaussian past which the mixture may hold modes narrower than its spread
 _GROWTH = 2.2  # of the kernels' variance, at which a leg ends
@@ -41,8 +41,8 @@ class Leg(NamedTuple):
     scores: list[float]  # the error of a single Gaussian along each
     widest: list[float]  # bounds on each axis's squared window width
     narrowest: list[float]
-    growth: float
-    step_error: float
+    reach: list[float]  # half the mixture's extent along each axis
+    growth: float  # of the kernels' variance
 
     def halved(self, windowed: bool) -> list["Leg"]:
         """The same leg with half the step; in two parts if the kernels would otherwise outgrow their windows."""
@@ -79,7 +79,7 @@ def windows_for(leg: Leg, allowed: float, fineness: float, cap: int) -> Windows:
             kept = min(math.sqrt(allowed / score), 0.5 * fineness)
             squares.append(max(min(kept / (1 - kept), widest * fineness), narrowest))
     wanted = list(squares)
-    while squares and _count(squares) > cap:
+    while squares and _count(squares, leg.reach) > cap:
         if min(squares) >= 1:
             squares.pop()
         else:
@@ -102,9 +102,11 @@ def _kept(square: float) -> float:
     return square / (1 + square)
 
 
-def _count(squares: list[float]) -> float:
+def _count(squares: list[float], reach: list[float]) -> float:
     ball = math.pi ** (len(squares) / 2) / math.gamma(len(squares) / 2 + 1)
-    return ball * math.prod(_REACH / (_PITCH * math.sqrt(_kept(square))) for square in squares)
+    return ball * math.prod(
+        math.sqrt(far**2 / square + _FRINGE**2) / _PITCH for square, far in zip(squares, reach, strict=False)
+    )
 
 
 def regrid(kernels: Kernels, leg: Leg, windows: Windows, faintest: float, cap: int) -> Kernels:
@@ -113,12 +115,10 @@ def regrid(kernels: Kernels, leg: Leg, windows: Windows, faintest: float, cap: i
         mean, root = frame(kernels, leg.floor)
         rows = leg.axes[: len(windows.widths)] / (_PITCH * mean.new_tensor(windows.widths)).unsqueeze(-1)
         grid = Grid(torch.linalg.solve_triangular(root, rows, upper=False, left=False), mean, 1 / _PITCH)
-        prints = footprints(kernels, grid)
-        found = cover(kernels.log_weight, prints, faintest, cap)
+        found = cover(kernels.log_weight, footprints(kernels.detach(), grid), faintest, cap)
         if found is not None:
-            if found.order is not None:
-                kernels, prints = kernels.take(found.order), Footprints(*(part[found.order] for part in prints))
-            return remesh(kernels, grid, found.cells, prints=prints, blocks=found.blocks).normalised()
+            kernels = kernels if found.order is None else kernels.take(found.order)
+            return remesh(kernels, grid, found.cells, blocks=found.blocks).normalised()
         wider = windows._replace(widths=[2 * width for width in windows.widths])
         return regrid(kernels, leg, wider, faintest, cap)
     if kernels.size == 1:
@@ -181,7 +181,7 @@ class Scout:
         shortest = min(span * _SHORTEST, self.largest)
         for retry in range(_RETRIES + 1):
             count, found = self._settle_step(kernels, t, stop, span, shortest)
-            leg = _leg_from(found, t, stop, count)
+            leg = _leg_from(found, kernels, t, stop, count)
             start = regrid(kernels, leg, windows_for(leg, self.allowed, 1.0, self.cap), self.faintest, self.cap)
             leg, moved = self._until_grown(start, leg)
             sound = _sound(moved)
@@ -223,11 +223,20 @@ class Scout:
         return leg._replace(end=end, steps=steps, growth=growth), kernels
 
 
-def _leg_from(found: Survey, begin: float, end: float, steps: int) -> Leg:
+def _leg_from(found: Survey, kernels: Kernels, begin: float, end: float, steps: int) -> Leg:
     values, vectors = torch.linalg.eigh(found.need.nan_to_num(0.0, 1e12, -1e12))
     axes = vectors.mT.flip(0)
     own, blur = (axes @ torch.stack([found.own, found.blur]) * axes).sum(-1).tolist()
     # Windows much wider than the kernels would merge narrow modes; narrower than a step's noise, they would be wasted.
     widest = [4 * max(square, 1e-8) if found.structure > _STRUCTURED else math.inf for square in own]
     scores = values.flip(0).clamp(min=0).sqrt().tolist()
-    return Leg(begin, end, steps, found.floor, axes, scores, widest, [0.5 * b for b in blur], 1.0, found.step_error)
+    narrowest = [0.5 * square for square in blur]
+    return Leg(begin, end, steps, found.floor, axes, scores, widest, narrowest, _reach(kernels, found.floor, axes), 1.0)
+
+
+def _reach(kernels: Kernels, floor: Tensor, axes: Tensor) -> list[float]:
+    rows = torch.linalg.solve_triangular(frame(kernels, floor)[1], axes, upper=False, left=False)
+    depth = (_FRINGE**2 + 2 * (kernels.log_weight - kernels.log_weight.max())).clamp(min=0).unsqueeze(-1)
+    centre, radius = kernels.mean @ rows.mT, (depth * (rows @ (kernels.covariance + floor) * rows).sum(-1)).sqrt()
+    counted = depth[:, 0] > 0
+    return (((centre + radius)[counted].amax(0) - (centre - radius)[counted].amin(0)) / 2).tolist()

@@ -15,6 +15,7 @@ from torch.distributions.transforms import IndependentTransform, Transform, iden
 from torchmeso._checks import check_times
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._inference.observation import Prediction, as_noise, check_prediction
+from torchmeso._inference.positivity import keep_positive
 from torchmeso._inference.problem import Pass, Problem, Want
 from torchmeso._inference.refinement import TOLERATED
 from torchmeso._inference.simulation import simulate
@@ -241,6 +242,8 @@ class StateSpaceModel(TorchDistribution):
             )
             for i in range(laws.numel())
         ]
+        for dynamics, start in models:
+            keep_positive(dynamics, start, span)
         matrices = [None] if noise is None else list(flatten(noise, noises, 2).unbind())
         which = (_indices(part, batch, y.device).tolist() for part in (laws, noises))
         problems = [

@@ -30,6 +30,7 @@ class Updated(NamedTuple):
     lost: float  # prior probability at which `observe` gave NaN
     refined: bool  # whether any kernel was split
     resolved: bool  # whether every kernel that asked for it was
+    misfit: float = 0.0  # what remains, summed over the kernels as independent errors
 
 
 def assimilate(kernels: Kernels, observation: Observation, target: float, *, for_shape: bool = False) -> Updated:
@@ -59,7 +60,8 @@ def assimilate(kernels: Kernels, observation: Observation, target: float, *, for
     posterior = keep(posterior, posterior.log_weight > top + math.log(NEGLIGIBLE))
     log_evidence = posterior.log_weight.logsumexp(-1)
     posterior = posterior._replace(log_weight=posterior.log_weight - log_evidence)
-    return Updated(posterior, log_evidence, lost, refined, resolved)
+    misfit = float(((2 * (tilted.log_weight - log_evidence)).exp() * tilted.misfit).detach().nansum())
+    return Updated(posterior, log_evidence, lost, refined, resolved, misfit)
 
 
 def _tilt_defined(kernels: Kernels, observation: Observation, for_shape: bool) -> tuple[Kernels, Tilted, float]:
