@@ -1,0 +1,47 @@
+"""The way from tensors to matplotlib, which is imported only when something is drawn."""
+
+import operator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+INK = "#14456b"
+
+
+def axes(ax: "Axes | None") -> "Axes":
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("torchmeso.plot needs matplotlib. Install it: pip install 'torchmeso[plot]'.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def array(values: Any) -> np.ndarray:
+    if isinstance(values, Tensor):
+        return values.detach().cpu().to(torch.float64).numpy()
+    return np.asarray(values, dtype=np.float64)
+
+
+def coordinates(wanted: Any, size: int, name: str, counts: tuple[int, ...]) -> list[int]:
+    """`wanted`, one index or several, as distinct indices below `size`."""
+    indices = [operator.index(i) for i in np.atleast_1d(wanted)]
+    distinct = list(dict.fromkeys(i % size for i in indices if -size <= i < size))
+    if len(distinct) != len(indices) or len(indices) not in counts:
+        many = " or ".join(map(str, counts))
+        raise ValueError(f"{name} must pick {many} of the coordinates 0 to {size - 1}, but got {wanted}.")
+    return distinct
+
+
+def require_unbatched(batch_shape: tuple[int, ...], name: str) -> None:
+    if batch_shape:
+        raise ValueError(
+            f"{name} has the batch shape {tuple(batch_shape)}, and a plot shows one density. "
+            "Average over the batch with .pool(), or compute one element alone."
+        )
