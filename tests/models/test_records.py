@@ -3,8 +3,8 @@ import re
 import numpy as np
 import pytest
 import torch
-from reference.frame import el_centro_path
 
+from reference.frame import el_centro_path
 from torchmeso.models import GroundMotion, read_ground_motion
 
 G = 9.80665

@@ -7,7 +7,7 @@ import torch
 from scipy import integrate
 from torch import Tensor
 
-import torchmeso as tm
+from torchmeso._systems import ODE, SDE
 from torchmeso.models._coefficients import coefficient, overrides
 
 _PARAMS = ("damping", "linear", "cubic", "amplitude", "frequency")
@@ -50,12 +50,12 @@ class Duffing:
             force = force + c["amplitude"] * torch.cos(c["frequency"] * t)
         return torch.stack([v, force], -1)
 
-    def system(self) -> "tm.SDE | tm.ODE":
+    def system(self) -> SDE | ODE:
         """The oscillator as an `SDE`, or as an `ODE` when ``noise`` is zero."""
         noise = self._values["noise"]
         if noise == 0:
-            return tm.ODE(self)
-        return tm.SDE(self, torch.stack([torch.zeros_like(noise), noise.sqrt()])[:, None])
+            return ODE(self)
+        return SDE(self, torch.stack([torch.zeros_like(noise), noise.sqrt()])[:, None])
 
     def stationary_log_prob(self, x: Tensor) -> Tensor:
         """The exact stationary log-density at ``x`` ``(..., 2)``: −2 damping · energy / noise, normalised.

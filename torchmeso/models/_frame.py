@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-import torchmeso as tm
+from torchmeso._systems import ODE
 from torchmeso.models._coefficients import coefficient, overrides
 from torchmeso.models._ground_motion import GroundMotion
 
@@ -118,9 +118,9 @@ class ShearFrame:
         root = self.stiffness.sqrt()[:, None] * self._difference / self.mass.sqrt()
         return 2 * math.pi / torch.linalg.svdvals(root).flip(0)
 
-    def system(self, *, rtol: float | None = None, atol: float | None = None) -> "tm.ODE":
+    def system(self, *, rtol: float | None = None, atol: float | None = None) -> ODE:
         """The frame as an `ODE` whose solver stops at the record's samples, where the load has its corners."""
-        return tm.ODE(self, rtol=rtol, atol=atol, breakpoints=None if self.ground is None else self.ground.t)
+        return ODE(self, rtol=rtol, atol=atol, breakpoints=None if self.ground is None else self.ground.t)
 
     def roof(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
         """The roof's displacement relative to the ground, ``(n,)``; made for ``output=``."""

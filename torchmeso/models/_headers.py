@@ -26,9 +26,8 @@ _IN_UNIT = r"(?:[\s\"',;]*[(\[]\s*(?P<before>m?s)(?:ec)?\s*[)\]])?"
 # The comma in "DT= ,0200" is a decimal sign; those in "dt,0.02" and "DT=,0.02" are separators.
 _BETWEEN = r"(?:[\s:=;|\"']|(?<![\s=:]),|,(?=\D|\d+\.))*"
 _COUNT = re.compile(r"\b(?:npts|number of (?:points|samples))[\s:=,;|\"']*(\d+)")
-_STEP = re.compile(
-    rf"(?:\bdt|\btime[ _]?step|\bsampling interval|\bdelta[ _]?t){_IN_UNIT}{_BETWEEN}(?P<value>{NUMBER})\s*(?P<after>ms)?"
-)
+_STEP_NAME = r"\b(?:dt|time[ _]?step|sampling interval|delta[ _]?t)"
+_STEP = re.compile(rf"{_STEP_NAME}{_IN_UNIT}{_BETWEEN}(?P<value>{NUMBER})\s*(?P<after>ms)?")
 _OLD_AT2 = re.compile(rf"^[\s\"']*(\d+)[\s,;\"']+?({NUMBER})[\s,;\"']+npts[\s,;\"']+dt")
 _OTHER_QUANTITY = re.compile(r"^\W*(velocity|displacement)\W+time\W+(series|history)")
 

@@ -1,0 +1,110 @@
+"""How the runs are spent: explore widely, learn the limit in rounds, and count with the last round."""
+
+import torch
+from torch import Tensor
+
+from torchmeso._reliability.pool import Pool, make_pool
+from torchmeso._reliability.proposal import WIDE_SCALES
+from torchmeso._reliability.runs import Finding, Runs
+from torchmeso._reliability.schedule import Schedule, Verdict
+from torchmeso._reliability.subset import simulate_subsets
+from torchmeso._reliability.surrogate import Form, fit
+from torchmeso.points import normal
+
+SPARE_RUNS = 16  # the fewest, beyond one for each input, with which a surrogate can be fitted and checked
+_MOST_INPUTS = 1000  # for a surrogate, whose cost grows with the cube of its runs
+_TRAINING = 800  # runs in a surrogate, unless the inputs need more
+_QUICK_FIT = 350  # runs in a surrogate up to which every form is tried in every round
+_FIRST_DISTRUST = 1.5  # on the leave-one-out errors, until fresh runs have tested them
+_ENOUGH_FAILURES = 0.15  # of a ring of the first design: no wider ring is needed
+_REACH = 8.0  # no first run lies further out along any input; 6e-16 of its probability does
+_FINE = 0.004  # a relative error past which spare runs are not worth the time that they take to use
+_GROSS = 0.01  # a probability of runs without a number that is refused at once
+
+
+class _Record:
+    """The runs that gave numbers, for the surrogate to go through."""
+
+    def __init__(self, runs: Runs) -> None:
+        self.runs = runs
+        self.z: list[Tensor] = []
+        self.columns: list[Tensor] = []
+        self.room = max(_TRAINING, min(8 * runs.dim, 1500), runs.dim + 500)
+
+    def run(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The columns and the margins at `z`, without gradients."""
+        columns = self.runs(z)
+        kept = columns.isfinite().flatten(1).all(-1).nonzero()[:, 0]
+        kept = kept[:: 1 + len(kept) // self.room]
+        self.z.append(z[kept])
+        self.columns.append(columns[kept])
+        return columns.detach(), self.runs.margins(columns.detach())
+
+    def training(self) -> tuple[Tensor, Tensor]:
+        """The earliest runs, which are spread widely, and the latest, which are near the limit."""
+        z, columns = torch.cat(self.z), torch.cat(self.columns)
+        place = torch.arange(len(z), device=z.device)
+        kept = (place < self.room // 3) | (place >= len(z) - 2 * self.room // 3)
+        return z[kept], columns[kept]
+
+    def failures(self) -> Tensor:
+        return torch.cat(self.z)[self.runs.margins(torch.cat(self.columns).detach())[:, -1] <= 0]
+
+
+def search(runs: Runs, rtol: float, generous: bool) -> Finding:
+    """Reach a third of `rtol`, so that the truth lies within it. If `generous`, go on while more runs help."""
+    goal = min(rtol / 3, _FINE) if generous else rtol / 3
+    if runs.dim > _MOST_INPUTS or runs.cap < runs.dim + SPARE_RUNS:
+        return simulate_subsets(runs, goal, 0.0)
+    record = _Record(runs)
+    _explore(record, generous)
+    finding, poor = _learn_and_count(record, Schedule(runs, goal, rtol / 3, record.room, generous))
+    if not poor:
+        return finding
+    other = simulate_subsets(runs, goal, 0.0 if finding.relative_error > 1 else float(finding.value.detach()[-1]))
+    return other if other.relative_error <= finding.relative_error else finding
+
+
+def _explore(record: _Record, generous: bool) -> None:
+    """Rings of Sobol points, each wider than the last until one has failures enough."""
+    runs = record.runs
+    usual = max(min(runs.cap // 5, 360) if generous else 180, min(3 * runs.dim, runs.dim + 200))
+    count = min(usual, max(runs.dim + SPARE_RUNS // 2, 2 * runs.cap // 5))
+    points = normal(count, runs.dim, "sobol", dtype=runs.normal(0).dtype, device=runs.law.home)
+    scale = WIDE_SCALES[0]
+    for ring, wider in zip(points.tensor_split(4), (*WIDE_SCALES[1:], 3.3, 0.0), strict=True):
+        score = record.run((scale * ring).clamp(-_REACH, _REACH))[1][:, -1]
+        if scale == 1 and (broken := int(score.isinf().sum())) > _GROSS * len(ring):
+            # One more sample makes the share in the message worth reading.
+            more = normal(min(runs.left, 512), runs.dim, "sobol", seed=1, dtype=ring.dtype, device=ring.device)
+            share = (broken + int(record.run(more)[1][:, -1].isinf().sum())) / (len(ring) + len(more))
+            runs.refuse(share)
+        if int((score <= 0).sum()) < _ENOUGH_FAILURES * len(ring):
+            scale = wider
+
+
+def _learn_and_count(record: _Record, schedule: Schedule) -> tuple[Finding, bool]:
+    """The last round's finding, and whether the runs that are left would do better without a surrogate."""
+    runs, form, distrust = record.runs, Form(), _FIRST_DISTRUST
+    while True:
+        z, columns = record.training()
+        if len(z) < runs.dim + 3:
+            runs.refuse(1 - len(z) / runs.used)
+        surrogate = fit(z, columns, runs.margins, form, thorough=len(z) < _QUICK_FIT or schedule.rounds % 3 == 0)
+        pool = make_pool(surrogate, distrust, record.failures(), schedule.pool, runs)
+        chosen, chances = pool.choose(schedule.batch, schedule.sweep, runs)
+        fresh, truth = record.run(pool.z[chosen])
+        finding, own = pool.estimate(chosen, chances, truth)
+        form, distrust = surrogate.form, _recalibrated(distrust, pool, chosen, runs.margins(surrogate.warp(fresh)))
+        verdict = schedule.judge(finding, own, len(record.failures()) > 0)
+        if verdict is not Verdict.GO_ON:
+            if columns.requires_grad:
+                finding = pool.attach_gradient(finding, surrogate, columns[0].numel())
+            return finding, verdict is Verdict.DESCEND
+
+
+def _recalibrated(distrust: float, pool: Pool, chosen: Tensor, truth: Tensor) -> float:
+    """The factor on the surrogate's errors that would have covered nine in ten of the runs that it had not seen."""
+    ratio = ((truth - pool.margins[chosen]) / pool.errors[chosen])[:, -1].abs()
+    ratio = ratio[ratio.isfinite()]
+    return min(max(distrust * float(ratio.quantile(0.9)) / 1.64, 0.7), 8.0) if len(ratio) else distrust

@@ -1,0 +1,136 @@
+"""Subset simulation: a population of Markov chains walks down the limit's level sets, an eighth of the way at a time.
+
+It needs nothing of the limit but a slope towards failure, in any dimension. It finds the failure regions of a
+surrogate, and runs on the limit itself where no surrogate is good enough.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._reliability.gradient import with_gradient
+from torchmeso._reliability.runs import Finding, Runs
+
+CHAIN = 8  # states in a chain; one in this many passes each level
+SMALLEST = 1e-20  # no level is sought below this probability
+_ACCEPTANCE = 0.4
+_CORRELATION = 3.0  # the factor on a level's variance from the dependence within chains, as found on linear limits
+_FIRST_POPULATION = 1024
+_MOST_NUMBERS = 2**24  # in a population's points or margins
+
+
+class Population(NamedTuple):
+    z: Tensor  # (N, d)
+    margins: Tensor  # (N, T); the last column is the score
+    ancestors: Tensor  # (N,), in the first population
+    mass: float  # the probability of the level set that it fills
+
+
+def descend(
+    margins: Callable[[Tensor], Tensor], runs: Runs, size: int, room: Callable[[], float] = lambda: math.inf
+) -> list[Population]:
+    """Populations of ever lower levels, until one has enough failures, or the scores or the `room` for runs end."""
+    z = runs.normal(size, runs.dim)
+    levels, step = [Population(z, margins(z), torch.arange(size, device=z.device), 1.0)], 0.7
+    while True:
+        last = levels[-1]
+        score = last.margins[:, -1].detach()
+        # Past the depth that the budget was made for, smaller populations still get somewhere.
+        chains = int(min(size / CHAIN, room() / (2 * CHAIN)))
+        level = score.kthvalue(max(1, len(score) // CHAIN)).values
+        below = score <= level if level < score.max() else score < level
+        if level <= 0 or chains < 2 or not below.any() or last.mass < SMALLEST:
+            return levels
+        passed = below.nonzero()[:, 0]
+        seeds = passed[runs.tensor(runs.random.permutation(max(chains, len(passed)))[:chains]).long() % len(passed)]
+        moved, step = _walk(margins, runs, last, seeds, score[below].max() if level == score.max() else level, step)
+        levels[-1] = last._replace(z=last.z[:0])
+        levels.append(moved._replace(mass=last.mass * len(passed) / len(score)))
+
+
+def _walk(
+    margins: Callable[[Tensor], Tensor], runs: Runs, start: Population, seeds: Tensor, level: Tensor, step: float
+) -> tuple[Population, float]:
+    """Chains from the seeds. Their autoregressive proposal keeps N(0, I), so only the level can refuse a move."""
+    z, values = [start.z[seeds]], [start.margins[seeds]]
+    for _ in range(CHAIN - 1):
+        proposed = math.sqrt(1 - step**2) * z[-1] + step * runs.normal(*z[-1].shape)
+        found = margins(proposed)
+        accepted = found[:, -1:] <= level
+        z.append(torch.where(accepted, proposed, z[-1]))
+        values.append(torch.where(accepted, found, values[-1]))
+        step = min(1.0, step * math.exp(0.7 * (int(accepted.sum()) / len(seeds) - _ACCEPTANCE)))
+    return Population(torch.cat(z), torch.cat(values), start.ancestors[seeds].repeat(CHAIN), start.mass), step
+
+
+def depth(probability: float) -> float:
+    """The populations that it takes to reach a probability."""
+    return max(1.0, math.ceil(math.log(max(probability, SMALLEST)) / -math.log(CHAIN)))
+
+
+def expected_error(probability: float, count: int) -> float:
+    """The relative error that `count` runs would report."""
+    return _widened(depth(probability) * math.sqrt((CHAIN - 1) * _CORRELATION / max(count, 1)))
+
+
+def simulate_subsets(runs: Runs, goal: float, guess: float) -> Finding:
+    """Estimate by the limit's own runs. A first descent finds the depth, unless there is a positive `guess`."""
+    most = _MOST_NUMBERS // max(runs.dim, len(runs.ends))
+    finding = None
+    if not guess:
+        finding = _finding(runs, _descend_limit(runs, min(_FIRST_POPULATION, max(4 * CHAIN, runs.left // 32))))
+        guess = float(finding.value.detach()[-1])
+    while finding is None or (guess and finding.relative_error > goal):
+        levels = depth(guess)
+        needed = levels * CHAIN * _CORRELATION * (1.3 / goal) ** 2
+        affordable = runs.left / (levels + 0.3 * (levels > 1))
+        if finding is not None and expected_error(guess, runs.left) > finding.relative_error:
+            break
+        size = int(min(most, affordable if affordable < 3 * needed else needed))
+        if size < 1:
+            break
+        latest = _finding(runs, _descend_limit(runs, size))
+        if finding is not None and latest.relative_error >= finding.relative_error:
+            break
+        finding, goal = latest, goal if size < most else math.inf
+    assert finding is not None
+    return finding
+
+
+def _descend_limit(runs: Runs, size: int) -> list[Population]:
+    return descend(lambda z: runs.margins(runs(z)), runs, min(size, runs.left), lambda: runs.left)
+
+
+def _finding(runs: Runs, levels: list[Population]) -> Finding:
+    last = levels[-1]
+    weight = last.mass / len(last.margins)
+    failed = (last.margins <= 0).to(last.z.dtype)
+    value = weight * failed.sum(0)
+    # Two views of the variance: by the first population's families, which is noisy once few are left, and by levels.
+    families = failed.new_zeros(len(levels[0].margins), failed.shape[1]).index_add(0, last.ancestors, failed)
+    count = failed.sum(0).clamp(min=1)
+    by_family = (families - families.mean(0)).square().sum(0) / count**2
+    by_level = sum((CHAIN - 1) / len(level.margins) for level in levels[:-1]) + (1 - failed.mean(0) + 1 / count) / count
+    spread = torch.maximum(by_family, by_level * (_CORRELATION if len(levels) > 1 else 1.0)).sqrt()
+    error = weight * count * _widened(spread)
+    broken = weight * int(last.margins[:, -1].isinf().sum())
+    return Finding(with_gradient(value, *_shells(levels)), error, broken)
+
+
+def _widened(spread: "float | Tensor") -> "float | Tensor":
+    """The estimate is near lognormal, so the truth may lie further above it than a relative deviation suggests."""
+    return 1.2 * spread * (1 + spread) ** 2
+
+
+def _shells(levels: list[Population]) -> tuple[Tensor, Tensor]:
+    """Margins and weights of the last population, and of the one before where it lies outside the last one's level."""
+    last = levels[-1]
+    parts = [(last.margins, last.mass / len(last.margins))]
+    if len(levels) > 1:
+        before = levels[-2]
+        outside = before.margins[:, -1] > last.margins[:, -1].max()
+        parts.append((before.margins[outside], before.mass / len(before.margins)))
+    return torch.cat([m for m, _ in parts]), torch.cat([m.new_full((len(m),), weight) for m, weight in parts])

@@ -1,0 +1,187 @@
+"""The probability that a limit is passed, by a static model or by a system in time."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchmeso._checks import check_positive
+from torchmeso._methods.base import Budget, Simulator
+from torchmeso._propagation.common import Responses, describer, require_dimension
+from torchmeso._propagation.setting import Setting
+from torchmeso._propagation.static import result_dtype
+from torchmeso._reliability.estimate import Estimate
+from torchmeso._reliability.runs import Finding, Runs
+from torchmeso._reliability.search import SPARE_RUNS, search
+from torchmeso._reliability.watch import Watch
+from torchmeso._report import Report
+from torchmeso._systems.calling import check_rows
+from torchmeso._systems.definitions import is_noisy
+from torchmeso.errors import AccuracyWarning
+from torchmeso.laws._base import Law
+from torchmeso.laws._convert import as_law
+
+_DEFAULT_RUNS = 200_000
+_DEFAULT_PATHS = 30_000
+_PLAIN_INPUTS = 200  # beyond this many inputs, the least number of runs stops growing: they then go without a surrogate
+_NEGLIGIBLE = 0.1  # of rtol: a share of the answer that runs without a number may stand for
+
+
+def failure_probability(
+    limit: Callable[[Any], Tensor], law: Any, *, rtol: float = 0.1, runs: int | None = None
+) -> Estimate:
+    """The probability that `limit(x)` is at or below zero, where x follows `law`.
+
+    The runs are spent near the limit, where a surrogate is unsure of the sign, and they correct its count without
+    bias. The value has gradients for tensors in the law and in a differentiable limit.
+
+    Args:
+        limit: Maps rows `(n, q)`, or a dict of `(n,)` for a dict of laws, to `(n,)` or `(n, k)`. Any column at or
+            below zero is failure. Give each way of failing its own column: they are then found more surely.
+        law: A torch, Pyro or scipy.stats distribution, one of `tm.laws`, or a list or dict of laws and numbers.
+            A batched law gives a batched estimate.
+        rtol: The relative error to stay within. An `error` over it gives an `AccuracyWarning`.
+        runs: The most rows that the limit is given, for each element of a batch. They are used as long as they
+            improve the estimate. Default: as few as `rtol` needs, and at most 200,000.
+
+    Raises:
+        ModelError: If the limit gives NaN or infinite values on enough probability to matter.
+    """
+    _require_function(limit, "(limit, law)")
+    rtol, budget, inputs = check_positive(rtol, "rtol"), Budget(runs=runs), as_law(law, "law")
+    require_dimension(inputs, "law")
+    responses = Responses("limit")
+
+    def run(theta: Tensor) -> Tensor:
+        # A copy, since the limit may write to its input.
+        values = _real(check_rows(limit(inputs.pack(theta.clone(), result_dtype(inputs))), len(theta), "limit"))
+        return responses(values).to(theta.dtype).unsqueeze(1)
+
+    ends = torch.zeros(1, dtype=torch.long, device=inputs.home)
+    found = _estimate(inputs, Simulator(run, None, describer(inputs)), ends, rtol, budget.runs, _DEFAULT_RUNS)
+    estimate = Estimate(found.value[..., 0], found.error[..., 0], found.report)
+    _warn_if_short(estimate, rtol, "`runs`")
+    return estimate
+
+
+def first_passage(
+    system: Any,
+    initial: Any,
+    t: Any,
+    limit: Callable[..., Tensor],
+    *,
+    params: Any = None,
+    dt: float | None = None,
+    rtol: float = 0.02,
+    kernels: int | None = None,
+    runs: int | None = None,
+) -> Estimate:
+    """The probability that `limit` has been at or below zero by each of the times `t`, or between them.
+
+    Args:
+        system: A `tm.ODE`, `tm.SDE` or `tm.Map`, as for `propagate`.
+        initial: The law of the state at `t[0]`, or a fixed tensor `(*batch, d)`.
+        t: Increasing times, `(T,)`.
+        limit: Gives `(n,)` or `(n, k)`, and is called like the system's functions: `limit(t, x)`, or
+            `limit(t, x, params)`. Any column at or below zero is failure.
+        params: As for `propagate`.
+        dt: The largest time step, and the longest time between two looks at the limit.
+        rtol: The relative error to stay within. Without noise, a time whose probability is under a hundredth of the
+            last one is judged against that hundredth.
+        kernels: With noise, the most kernels at any time. Without noise it has no effect.
+        runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
+            needs, and at most 30,000. With noise, the most rows carried through a time step, summed over the steps.
+
+    Returns:
+        An `Estimate` whose `value` and `error` are `(*batch, T)`.
+
+    Raises:
+        DivergenceError: If paths become NaN or infinite before they fail, on enough probability to matter.
+    """
+    _require_function(limit, "(system, initial, t, limit)")
+    rtol, budget = check_positive(rtol, "rtol"), Budget(kernels, runs)
+    setting = Setting(system, initial, t, params, dt)
+
+    def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
+        return _real(check_rows(limit(t, x, *extra), len(x), "limit"))
+
+    if is_noisy(setting.system):
+        from torchmeso._reliability import diffusion
+
+        estimate = diffusion.first_passage(
+            system,
+            initial,
+            t,
+            checked,
+            params=params,
+            dt=setting.dt,
+            rtol=rtol,
+            kernels=budget.kernels,
+            runs=budget.runs,
+        )
+        _warn_if_short(estimate, rtol, "`kernels` or `runs`")
+        return estimate
+    watch = Watch(setting, checked)
+    estimate = _estimate(setting.inputs, watch.simulator(), watch.ends, rtol, budget.runs, _DEFAULT_PATHS)
+    watch.warn_if_unresolved()
+    _warn_if_short(estimate, rtol, "`runs`")
+    return estimate
+
+
+def _require_function(limit: Any, order: str) -> None:
+    if not callable(limit):
+        raise TypeError(f"limit must be a function, but got {type(limit).__name__}. The order is {order}.")
+
+
+def _real(values: Tensor) -> Tensor:
+    if values.dtype == torch.bool:
+        raise TypeError(
+            "limit must return numbers that are at or below zero on failure, but returned True and False. "
+            "For the event x > c, return c - x."
+        )
+    return values
+
+
+def _estimate(law: Law, simulate: Simulator, ends: Tensor, rtol: float, cap: int | None, default: int) -> Estimate:
+    least = min(law.dim, _PLAIN_INPUTS) + SPARE_RUNS if law.dim else 1
+    if cap is not None and cap < least:
+        raise ValueError(f"runs={cap} is too few for {law.dim} random inputs: the least that would do is runs={least}.")
+    findings, used = [], 0
+    for i in range(law.batch_shape.numel()):
+        runs = Runs(law.element(i), simulate, ends, cap or default)
+        finding = search(runs, rtol, generous=cap is not None) if law.dim else _certain(runs)
+        if finding.broken > _NEGLIGIBLE * min(rtol, 1.0) * float(finding.value.detach()[-1]):
+            runs.refuse(finding.broken)
+        findings.append(finding._replace(error=finding.error + finding.broken))
+        used += runs.used
+    worst = max(finding.relative_error for finding in findings)
+    report = Report(used, 0, worst, max(finding.broken for finding in findings), worst <= rtol)
+    shape, dtype = (*law.batch_shape, len(ends)), result_dtype(law)
+    value, error = (torch.stack([finding[i] for finding in findings]).reshape(shape).to(dtype) for i in (0, 1))
+    return Estimate(value, error, report)
+
+
+def _certain(runs: Runs) -> Finding:
+    """Nothing is random, so one run settles it."""
+    margins = runs.margins(runs(runs.normal(1, 0)))[0].detach()
+    return Finding((margins <= 0).to(margins.dtype), torch.zeros_like(margins), float(margins[-1].isinf()))
+
+
+def _warn_if_short(estimate: Estimate, rtol: float, caps: str) -> None:
+    report = estimate.report
+    if report.converged:
+        return
+    if report.error is None or math.isinf(report.error):
+        message = (
+            f"No failure was found in {report.runs:,} runs, so the probability is given as 0. Check that the limit is "
+            f"at or below zero on failure and falls towards it, or raise {caps}."
+        )
+    else:
+        message = (
+            f"The estimated relative error is {report.error:.2g}, over rtol={rtol:g}, after {report.runs:,} runs. "
+            f"Raise {caps}, or accept a larger `rtol`."
+        )
+    warnings.warn(message, AccuracyWarning, stacklevel=3)

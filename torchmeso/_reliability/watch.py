@@ -1,0 +1,123 @@
+"""The least value of a limit along each path of a system without noise, between the output times too."""
+
+import math
+import warnings
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmeso._methods.base import Simulator
+from torchmeso._propagation.common import Responses
+from torchmeso._propagation.setting import Setting
+from torchmeso._systems.definitions import ODE, SDE, Map
+from torchmeso._systems.fields import Extra
+from torchmeso._systems.trajectories import solve, take_rows
+from torchmeso.errors import AccuracyWarning
+
+_LEAST_SPANS = 61  # short spans keep each one's minimum smooth in the inputs; a prime is in step with few periods
+_LOOKS = (3, 3 * 2**7)  # at the limit in each span: at first, and at most
+_LEAST_LOOKS = 240  # over all spans
+_CHUNK_NUMBERS = 2**22  # in the states that are held at a time
+_TOLERANCE = 1e-3  # of a column's range: the doubt that a minimum may keep
+_CLEARANCE = 0.1  # of a minimum's distance from zero: the doubt that it may keep in any case
+
+
+class Watch:
+    """Cuts the times into spans, and finds the limit's minimum in each. The first span is the start alone."""
+
+    def __init__(self, setting: Setting, limit: Callable[..., Tensor]) -> None:
+        assert not isinstance(setting.system, SDE)
+        self.setting, self.limit, self.responses = setting, limit, Responses("limit")
+        self.system: ODE | Map = setting.system
+        t = setting.times.detach()
+        cuts = torch.ones(len(t) - 1, dtype=torch.long, device=t.device)
+        if isinstance(self.system, ODE) and len(t) > 1:
+            cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - 1e-6).ceil().long().clamp(min=1)
+        self.ends = torch.cat([cuts.new_zeros(1), cuts.cumsum(0)])
+        self.edges = _subdivide(t, cuts)
+        self.looks = max(_LOOKS[0], _LEAST_LOOKS // len(self.edges))
+        if setting.dt is not None and len(t) > 1:
+            self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt))
+        self.most_looks = self.looks * _LOOKS[1] // _LOOKS[0]
+        self.unresolved: float | None = None  # a time near which the finest look was not fine enough
+
+    def simulator(self) -> Simulator:
+        return Simulator(self._run, self.edges, self.setting._describe)
+
+    def warn_if_unresolved(self) -> None:
+        if self.unresolved is not None:
+            message = (
+                f"Near t = {self.unresolved:.6g} the limit changes faster than it was watched, so a brief failure may "
+                "have been missed. Pass a `dt` shorter than the briefest failure that matters."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=3)
+
+    def _run(self, theta: Tensor) -> Tensor:
+        x, extra = self.setting.split(theta)
+        if isinstance(self.system, Map):
+            return _forgive(self._look(x, self.edges, extra)[1].movedim(0, 1))
+        parts, first = [self._values(self.edges[0], x, extra)[None]], 0
+        while first < len(self.edges) - 1:
+            count = max(1, min(_CHUNK_NUMBERS // (x.numel() * self.looks), len(self.edges) // 4))
+            edges = self.edges[first : first + count + 1]
+            cuts = torch.full((len(edges) - 1,), self.looks, dtype=torch.long, device=x.device)
+            end, values = self._look(x, _subdivide(edges, cuts), extra)
+            least, doubtful = _minima(values, self.looks)
+            # Only a path that has not failed yet, and does not plainly fail here, needs a closer look.
+            failed = (torch.cat([*parts, values]).detach() <= 0).any(-1).any(0)
+            if (doubtful & ~failed).any() and self.looks < self.most_looks:
+                self.looks *= 2
+                continue
+            if (doubtful & ~failed & values.isfinite().all(-1).all(0)).any():
+                self.unresolved = float(edges[0])
+            parts.append(least)
+            x, first = end, first + count
+        return _forgive(torch.cat(parts).movedim(0, 1))
+
+    def _look(self, x: Tensor, times: Tensor, extra: Extra) -> tuple[Tensor, Tensor]:
+        """The last states, and the limit `(times, n, k)`, which is NaN from where a path has diverged."""
+        alive = x.isfinite().all(-1)
+        paths = x.new_full((len(times), *x.shape), math.nan)
+        if alive.any():
+            setting = self.setting
+            paths[:, alive] = solve(
+                self.system, x[alive], times, take_rows(extra, alive), setting.dtype, dt=setting.dt, progress=False
+            )
+        values = torch.stack([self._values(t, states, extra) for t, states in zip(times, paths, strict=True)])
+        return paths[-1], values.masked_fill(~paths.isfinite().all(-1, keepdim=True), math.nan)
+
+    def _values(self, t: Tensor, x: Tensor, extra: Extra) -> Tensor:
+        return self.responses(self.setting.caller.rows(self.limit, "limit", t, x, extra))
+
+
+def _subdivide(t: Tensor, cuts: Tensor) -> Tensor:
+    interval = torch.repeat_interleave(cuts)
+    within = torch.arange(len(interval), device=t.device) - (cuts.cumsum(0) - cuts)[interval]
+    return torch.cat([t[interval] + t.diff()[interval] * within / cuts[interval], t[-1:]])
+
+
+def _minima(values: Tensor, looks: int) -> tuple[Tensor, Tensor]:
+    """From evenly spaced values in each span: its minimum `(spans, n, k)`, and which paths' `(n,)` are in doubt."""
+    spans = values.nan_to_num(math.inf, math.inf, math.inf).unfold(0, looks + 1, looks)  # (spans, n, k, looks + 1)
+    lowest, place = spans.min(-1)
+    # Four values around the lowest: three for a parabola, and one to tell how good that is.
+    middle = place.clamp(1, looks - 1)[..., None]
+    before, at, after = (spans.gather(-1, middle + i)[..., 0].nan_to_num(posinf=0.0) for i in (-1, 0, 1))
+    slope, bend = (after - before) / 2, after - 2 * at + before
+    whole = spans.isfinite().all(-1)
+    dips = whole & (slope.abs() < bend)
+    least = torch.where(dips, torch.minimum(lowest, at - slope**2 / (2 * torch.where(dips, bend, 1.0))), lowest)
+    with torch.no_grad():
+        third = spans.diff(n=3).abs().gather(-1, (middle - 1).clamp(max=looks - 3))[..., 0]
+        sound = values.nan_to_num(0.0, 0.0, 0.0)
+        extent = (sound.amax(0) - sound.amin(0)).median(0).values
+        doubt = third / 4 * (dips | (third > 2 * slope.abs()))
+        doubtful = ~whole | (doubt > torch.maximum(_TOLERANCE * extent, _CLEARANCE * least.abs()))
+    return least.masked_fill(~whole & (lowest > 0), math.nan), doubtful.any(-1).any(0)
+
+
+def _forgive(least: Tensor) -> Tensor:
+    """A path `(n, S, k)` that diverges after it has failed has given its answer: it stays at its lowest value."""
+    lowest = least.nan_to_num(math.inf, math.inf, math.inf).amin(-1, keepdim=True).cummin(1).values
+    return torch.where(~least.isfinite() & (lowest <= 0), lowest, least)
