@@ -3,6 +3,7 @@
 from torchmeso.errors import LimitError
 
 MAX_DIMENSION = 2_000  # inputs of a law, or coordinates of a result: one covariance is then 32 MB
+MAX_NOISY_DIMENSION = 200  # of a system with noise, random parameters included: a kernel has two nodes for each
 MAX_KERNELS = 1_000_000
 MAX_RUNS = 10_000_000
 MAX_RULE_NODES = 1_000_000

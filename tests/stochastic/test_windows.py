@@ -4,7 +4,7 @@ import torch
 from torchmeso._gaussian.factor import gram
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.remesh.cover import cover
-from torchmeso._methods.remesh.windows import Grid, footprints, remesh
+from torchmeso._methods.remesh.windows import ALL_PAIRS, Grid, footprints, remesh_skewed
 from torchmeso._mixture import from_kernels
 
 
@@ -16,7 +16,7 @@ def remeshed(kernels, grid, most=10**6, skew=None):
     chosen = cover(kernels.log_weight, footprints(kernels, grid), 1e-12, most)
     if chosen.order is not None:
         kernels, skew = kernels.take(chosen.order), None if skew is None else skew[chosen.order]
-    return remesh(kernels, grid, chosen.cells, blocks=chosen.blocks, skew=skew)
+    return remesh_skewed(kernels, skew, grid, footprints(kernels, grid), chosen.cells, chosen.blocks)[0]
 
 
 @pytest.mark.parametrize("most", [1, 7, 10**6])
@@ -42,7 +42,9 @@ def test_the_pieces_take_over_a_skew():
     eye = torch.eye(2, dtype=torch.float64)
     direction = eye.new_tensor([0.6, -0.8])
     skew = 0.05 * torch.einsum("a,b,c->abc", direction, direction, direction)
-    result = remeshed(Kernels(0 * randn(1), 0 * randn(1, 2), eye[None]), Grid(eye, 0 * randn(2), 1 / 1.4), skew=skew[None])
+    result = remeshed(
+        Kernels(0 * randn(1), 0 * randn(1, 2), eye[None]), Grid(eye, 0 * randn(2), 1 / 1.4), skew=skew[None]
+    )
     third = from_kernels(result).expect(lambda x: torch.einsum("na,nb,nc->nabc", x, x, x))
     torch.testing.assert_close(third, skew, atol=1e-5, rtol=0)
 
@@ -51,7 +53,8 @@ def test_gradients_match_finite_differences():
     cells = torch.arange(-6, 7, dtype=torch.float64)[:, None]
 
     def moments(log_weight, mean, root, projection, skew):
-        result = remesh(Kernels(log_weight, mean, gram(root)), Grid(projection, 0 * mean[0], 0.7), cells, skew=skew)
+        kernels, grid = Kernels(log_weight, mean, gram(root)), Grid(projection, 0 * mean[0], 0.7)
+        result, _ = remesh_skewed(kernels, skew, grid, footprints(kernels, grid), cells, ALL_PAIRS)
         return tuple(part[4:9] for part in result)
 
     inputs = [randn(3), randn(3, 2), randn(3, 2, 2), randn(1, 2), 0.1 * randn(3, 1, 1, 1)]

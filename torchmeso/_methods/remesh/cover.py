@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._methods.remesh.windows import Block, Footprints, monomials
+from torchmeso._methods.remesh.windows import ALL_PAIRS, Block, Footprints, monomials
 
 _TILE_SIDES = {1: 128, 2: 14, 3: 6, 4: 4}  # in cells, by rank: about two hundred kernels to a tile
 _ONE_TILE_PAIRS = 400_000  # below this many pairs, tiles cost more than they save
@@ -28,6 +28,7 @@ class Cover(NamedTuple):
     blocks: list[Block]
     needed: int  # windows above the threshold, of which `cells` are the heaviest
     beyond: float  # the share of the weight under all other windows
+    pairs: int
 
 
 def cover(log_weight: Tensor, prints: Footprints, threshold: float, most: int) -> Cover | None:
@@ -48,7 +49,7 @@ def cover(log_weight: Tensor, prints: Footprints, threshold: float, most: int) -
     if volume * len(centre) <= _ONE_TILE_PAIRS:
         cells = _cells(box, centre)
         keep, needed, beyond = _heaviest(_masses(exponents, cells), threshold, most)
-        return Cover(cells[keep], None, [(slice(None), None)], needed, beyond)
+        return Cover(cells[keep], None, list(ALL_PAIRS), needed, beyond, len(centre) * len(keep))
 
     strides = centre.new_tensor([_volume([side[i + 1 :] for side in box]) for i in range(rank)]).long()
     corner = centre.new_tensor(box[0])
@@ -69,7 +70,8 @@ def cover(log_weight: Tensor, prints: Footprints, threshold: float, most: int) -
         blocks.append(
             (run, found if len(found) else (cells - centre[order[run.start]]).square().sum(-1).argmin()[None])
         )
-    return Cover(cells, order, blocks, needed, beyond)
+    pairs = sum((run.stop - run.start) * len(cells if found is None else found) for run, found in blocks)
+    return Cover(cells, order, blocks, needed, beyond, pairs)
 
 
 def _tiles(

@@ -20,6 +20,7 @@ from torch.nn.functional import pad
 from torchmeso._gaussian.kernels import Kernels
 
 Block = tuple[slice, Tensor | None]  # a run of kernels, and the windows near them (None: all)
+ALL_PAIRS: Sequence[Block] = ((slice(None), None),)
 
 _FLOOR = -60.0  # the least exponent within one kernel: it keeps every window occupied, and exp out of its slow range
 _ROUNDING = 16.0  # in eps of a raw second moment: what subtracting the squared mean may cost
@@ -68,19 +69,24 @@ def remesh(
     cells: Tensor,
     *,
     prints: Footprints | None = None,
-    blocks: Sequence[Block] = ((slice(None), None),),
-    skew: Tensor | None = None,
+    blocks: Sequence[Block] = ALL_PAIRS,
 ) -> Kernels:
     """One kernel for each of the lattice points `cells` `(J, r)`. Smooth in the kernels and in the grid.
 
-    Args:
-        kernels: Unbatched, with weights of any total.
-        prints: `footprints(kernels, grid)`, if they are at hand.
-        blocks: Which pairs count. The default, all, costs K·J; see `cover` for a cost that is linear.
-        skew: The third cumulants `(K, r, r, r)` of y that the kernels stand for but cannot hold. The pieces' variances
-            then slope across each kernel, so that together they have it.
+    The kernels are unbatched, and their weights may have any total. `blocks` says which pairs count: all of them
+    cost K·J, and those from `cover` cost O(K). `prints` are `footprints(kernels, grid)`, if those are at hand.
     """
-    prints = footprints(kernels, grid) if prints is None else prints
+    return remesh_skewed(kernels, None, grid, prints or footprints(kernels, grid), cells, blocks)[0]
+
+
+def remesh_skewed(
+    kernels: Kernels, skew: Tensor | None, grid: Grid, prints: Footprints, cells: Tensor, blocks: Sequence[Block]
+) -> tuple[Kernels, Tensor]:
+    """`remesh` for kernels that stand for the third cumulants `skew` `(K, r, r, r)` of y as well.
+
+    The pieces' variances then slope across each kernel, so that together they have its skew. Also returns y's
+    covariance `(J, r, r)` under each window without those slopes.
+    """
     terms, exponents = monomials(cells), prints.exponents()
     near = [terms if windows is None else terms[windows] for _, windows in blocks]
     shares = [_shares(exponents[run] @ local.mT) for (run, _), local in zip(blocks, near, strict=True)]
@@ -93,7 +99,7 @@ def remesh(
     for (run, windows), share in zip(blocks, shares, strict=True):
         part = share.mT @ table[:, run].mT
         sums = sums + part if windows is None else sums.index_add_(0, windows, part)
-    return _read_sums(sums, terms, grid, peak, skew is not None)
+    return _read_sums(sums, terms, grid, peak)
 
 
 def _shares(exponents: Tensor) -> Tensor:
@@ -126,7 +132,7 @@ def _piece_table(kernels: Kernels, grid: Grid, prints: Footprints, seen: Tensor,
     return torch.cat([table, offset.mT, slope.permute(2, 1, 0).reshape(-1, count)])
 
 
-def _read_sums(sums: Tensor, terms: Tensor, grid: Grid, peak: Tensor, skewed: bool) -> Kernels:
+def _read_sums(sums: Tensor, terms: Tensor, grid: Grid, peak: Tensor) -> tuple[Kernels, Tensor]:
     (rank, dim), (count, degree) = grid.projection.shape, terms.shape
     split = degree * (dim + 1) * (dim + 2) // 2
     raw = (terms.unsqueeze(1) @ sums[:, :split].reshape(count, degree, -1)).squeeze(1)
@@ -135,21 +141,21 @@ def _read_sums(sums: Tensor, terms: Tensor, grid: Grid, peak: Tensor, skewed: bo
     mean, second = raw[:, 1 : dim + 1], raw[:, _square(dim, raw.device) + dim + 1]
     second = second * (1 + _ROUNDING * dim * torch.finfo(raw.dtype).eps * _identity(dim, raw))
     covariance = second - mean.unsqueeze(-1) * mean.unsqueeze(-2)
-    if skewed:
-        shift = terms[:, None, : rank + 1] @ sums[:, split:].reshape(count, rank + 1, -1)
-        covariance = _shifted(covariance, shift.reshape(count, rank, rank) / weight[:, None, None], grid)
-    return Kernels(weight.log() + peak, mean + grid.origin, covariance)
-
-
-def _shifted(covariance: Tensor, shift: Tensor, grid: Grid) -> Tensor:
-    """Change the covariance of y by `shift`, and leave the law of x given y alone."""
     cross = covariance @ grid.projection.mT
-    floor = math.sqrt(torch.finfo(cross.dtype).eps) * _identity(len(grid.projection), cross)
-    precision = inverse(cross.mT @ grid.projection.mT + floor)
+    spread = cross.mT @ grid.projection.mT
+    if split < sums.shape[-1]:
+        shift = terms[:, None, : rank + 1] @ sums[:, split:].reshape(count, rank + 1, -1)
+        covariance = covariance + _widening(cross, spread, shift.reshape(count, rank, rank) / weight[:, None, None])
+    return Kernels(weight.log() + peak, mean + grid.origin, covariance), spread
+
+
+def _widening(cross: Tensor, spread: Tensor, shift: Tensor) -> Tensor:
+    """What changes y's covariance `spread` by `shift`, and leaves the law of x given y alone."""
+    precision = inverse(spread + math.sqrt(torch.finfo(cross.dtype).eps) * _identity(spread.shape[-1], cross))
     relative = shift @ precision
     size = (relative * relative.mT).sum((-1, -2), keepdim=True) / _LARGEST_SKEW_SHIFT**2
     change = cross @ (precision @ (relative * (1 + size.square().square()) ** -0.125)) @ cross.mT
-    return covariance + (change + change.mT) / 2
+    return (change + change.mT) / 2
 
 
 def inverse(matrix: Tensor) -> Tensor:

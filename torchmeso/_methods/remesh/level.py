@@ -1,0 +1,49 @@
+"""One number, the resolution ρ, sets every choice that limits the accuracy, so that all errors shrink together."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+COARSEST = 1.5
+
+
+@dataclass(frozen=True)
+class Level:
+    """Windows along `rank` directions, each `resolution` times as wide as the density's own features."""
+
+    resolution: float
+    rank: int
+    kernels: int  # at most; where they do not suffice, the windows widen
+
+    @property
+    def spacing(self) -> float:
+        """In window widths. The windows' sum ripples by 2 exp(−2π²/spacing²): 2e-3 at 1.7, and 2e-6 at 1.2."""
+        return float(np.interp(self.resolution, (0.08, 0.2, 0.35, 0.55), (1.2, 1.35, 1.55, 1.7)))
+
+    @property
+    def threshold(self) -> float:
+        """The least probability that gets a window. Most windows lie in the tails, and more so in many directions."""
+        depths = (11, 10.5, 9, 6, 3, 2) if self.rank <= 2 else (10, 9, 7, 5, 3.3, 2.5)
+        return 10 ** -float(np.interp(self.resolution, (0.1, 0.25, 0.4, 0.65, 1.0, COARSEST), depths))
+
+    @property
+    def growth(self) -> float:
+        """How much a kernel's covariance may change between remeshings, in that of the density's features."""
+        return 1.15 * max(self.resolution**1.5, self.resolution**2)
+
+    @property
+    def step_error(self) -> float:
+        """The mean error of one time step, in the kernels' deviations."""
+        return 0.05 * self.resolution**4
+
+    @property
+    def bend(self) -> float:
+        """The departure from linear dynamics, in deviations, that kernels may gather before windows are needed."""
+        return 0.05 * self.resolution**4
+
+    @property
+    def plain_kernels(self) -> float:
+        """How many windows a Gaussian takes."""
+        radius = math.sqrt(-2 * math.log(self.threshold) * (1 + self.resolution**-2)) / self.spacing
+        return (math.sqrt(math.pi) * radius) ** self.rank / math.gamma(self.rank / 2 + 1)

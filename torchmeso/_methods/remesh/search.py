@@ -1,0 +1,177 @@
+"""Choosing levels until the error, estimated by comparing trials, meets the aim or the caps stop the search."""
+
+import math
+from dataclasses import replace
+from typing import Generic, NamedTuple
+
+from torchmeso._methods.base import Budget
+from torchmeso._methods.remesh.divergence import rare_divergence, sampled_divergence
+from torchmeso._methods.remesh.level import Level
+from torchmeso._methods.remesh.march import Runaway
+from torchmeso._methods.remesh.solver import Result, Solver, Trial
+from torchmeso._systems.fields import OutOfRuns
+
+# By rank:
+WORKABLE = (1, 16, 120, 400, 1200)  # the fewest kernels with which two trials still differ as the orders say
+_USUAL = (0.45, 0.3, 0.45, 0.6, 0.7)  # the resolution that gives an error of about 0.01
+_HEADROOM = (1, 25, 8, 3, 2)  # a level's kernels over a Gaussian's: sharp edges would take any number
+_FINEST_FOR_A_CAP, _FINEST = 0.1, 0.03
+_RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
+_ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5  # in the resolution: about 2 at sharp flanks, 6 where all is smooth
+_STRONG = 0.4  # of the best score: such directions get windows from the start
+_WORK, _WORK_FOR_A_TOL = 4e10, 2.5e11  # of one trial, in Solver's measure
+_RETRIES = 2
+
+
+class Found(NamedTuple, Generic[Result]):
+    trial: Trial[Result]
+    error: float
+
+
+class Search(Generic[Result]):
+    """`order` is how fast the solver's results are expected to converge, until three trials show it."""
+
+    def __init__(self, solver: Solver[Result], budget: Budget, most_kernels: int, order: float = _ORDER) -> None:
+        self.solver, self.aim, self.most_kernels, self.order = solver, budget.aim, most_kernels, order
+        self.fills_cap = self.aim is None and budget.runs is None
+        self.most_work = _WORK if budget.tol is None else _WORK_FOR_A_TOL
+        self.most_runs = budget.runs or math.inf
+        self.scores = solver.directions.scores
+        self.ranks = max(r for r in range(len(self.scores) + 1) if WORKABLE[r] <= max(most_kernels, WORKABLE[2]))
+        self.best: Found[Result] | None = None
+
+    def run(self) -> Found[Result]:
+        strong = sum(score >= _STRONG * max(self.scores) for score in self.scores)
+        try:
+            rank, check = min(strong, self.ranks), None
+            while check := self._refine(rank, check):
+                rank += 1
+        except OutOfRuns:
+            if self.best is None:
+                raise
+        assert self.best is not None
+        return self.best
+
+    def _refine(self, rank: int, check: Trial[Result] | None) -> Trial[Result] | None:
+        """Refine at one rank. If one more direction would help more than finer windows, return a trial with it."""
+        level = self._first_level(rank)
+        trials = [check or self._trial(self._coarser(level))]
+        trials.append(self._trial(self._level(min(level.resolution, trials[0].level.resolution / _RATIO), rank)))
+        aside, wider = math.inf, None
+        while True:
+            fine, (error, order, coarse) = trials[-1], self._estimate(trials)
+            # Windows along the extra direction add an error of their own, so a small difference is measured anew.
+            if aside == math.inf or (
+                wider is not None and aside > error and wider.resolution > coarse.resolution * _RATIO
+            ):
+                aside, wider = self._aside(coarse, fine)
+            total = min(2.0, error + aside + fine.unseen)
+            if self.best is None or total < self.best.error or self.best.trial.level.rank == rank:
+                self.best = Found(fine, total)
+            if self.aim is not None and total <= self.aim:
+                return None
+            if wider is not None and aside > max(error, (self.aim or 0.0) / 2):
+                return wider if self._affords(wider, _RATIO) else None
+            finer = self._finer(fine, error, order, aside + fine.unseen)
+            if finer is None:
+                return None
+            trials.append(self._trial(finer))
+
+    def _level(self, resolution: float, rank: int) -> Level:
+        level = Level(resolution, rank, max(self.most_kernels, WORKABLE[rank]))
+        return replace(level, kernels=min(level.kernels, math.ceil(_HEADROOM[rank] * level.plain_kernels)))
+
+    def _first_level(self, rank: int) -> Level:
+        resolution = _USUAL[rank]
+        if self.aim is not None:
+            resolution *= min(max((self.aim / 0.01) ** 0.2, 0.6), 1.25)
+        elif not self.fills_cap:  # runs are capped, and nothing is known yet of their cost
+            resolution *= 1.5
+        while (
+            self.fills_cap
+            and rank
+            and resolution > _FINEST_FOR_A_CAP
+            and Level(resolution, rank, 1).plain_kernels < self.most_kernels
+        ):
+            resolution /= 1.05
+        return self._level(resolution, rank)
+
+    def _coarser(self, level: Level) -> Level:
+        """Coarser also where the cap, not the resolution, sets the windows."""
+        coarse = self._level(level.resolution * _RATIO, level.rank)
+        return replace(coarse, kernels=min(coarse.kernels, math.ceil(level.kernels / _RATIO ** (level.rank + 0.6))))
+
+    def _finer(self, fine: Trial[Result], error: float, order: float, rest: float) -> Level | None:
+        level = fine.level
+        capped = level.kernels >= self.most_kernels and fine.resolution > level.resolution * _LEAST_RATIO
+        if self.fills_cap or capped or level.resolution <= _FINEST or error < rest / 4:
+            return None
+        if self.aim is None and (not fine.windowed or level.resolution <= _FINEST_FOR_A_CAP):
+            return None
+        goal = max(0.7 * (self.aim - rest), 0.2 * self.aim) if self.aim else 1e-300
+        ratio = min(max((error / goal) ** (1 / order), _LEAST_RATIO**1.5), _MOST_RATIO)
+        while ratio > _LEAST_RATIO and not self._affords(fine, ratio):
+            ratio /= 1.05
+        return self._level(level.resolution / ratio, level.rank) if ratio > _LEAST_RATIO else None
+
+    def _affords(self, trial: Trial[Result], ratio: float) -> bool:
+        cost = ratio ** (trial.level.rank + 2) if trial.windowed else ratio
+        return trial.work * cost <= self.most_work and self.solver.dynamics.runs + trial.runs * cost <= self.most_runs
+
+    def _estimate(self, trials: list[Trial[Result]]) -> tuple[float, float, Trial[Result]]:
+        """Richardson's estimate of the last trial's error, the order that it took, and the trial it was set against."""
+        fine = trials[-1]
+        coarser = [trial for trial in trials[:-1] if trial.resolution >= _LEAST_RATIO * fine.resolution] or trials[:1]
+        coarse, order = coarser[-1], self.order
+        gap = self.solver.distance(fine.result, coarse.result)
+        if len(coarser) > 1:
+            earlier = self.solver.distance(coarse.result, coarser[-2].result)
+            order = _observed_order(gap, earlier, fine.resolution, coarse.resolution, coarser[-2].resolution)
+        ratio = min(max(coarse.resolution / fine.resolution, _LEAST_RATIO), _MOST_RATIO)
+        # Trials that are far apart are not yet converging, and their distance is the best guess.
+        return gap / (1 + (ratio**order - 2) / (1 + (4 * gap) ** 2)), order, coarse
+
+    def _aside(self, coarse: Trial[Result], fine: Trial[Result]) -> tuple[float, Trial[Result] | None]:
+        """The error from the directions without windows, and a trial with one more direction if there can be one."""
+        rank, solver = fine.level.rank, self.solver
+        left = math.hypot(*self.scores[rank:], solver.directions.beyond)
+        if not left or not fine.windowed:
+            return 0.0, None
+        if rank < self.ranks:
+            resolution = max(coarse.resolution, _RATIO * _USUAL[rank + 1] * min(1.0, coarse.resolution / _USUAL[rank]))
+            level = self._coarser(self._level(resolution / _RATIO, rank + 1))
+            try:
+                wider = self._trial(level, self.most_work)
+            except OutOfRuns:
+                pass
+            else:
+                gap = min(solver.distance(wider.result, trial.result) for trial in (coarse, fine))
+                return gap * min(left / self.scores[rank], 2.0), wider
+        narrower = self._trial(self._level(coarse.resolution, rank - 1))
+        gap = min(solver.distance(narrower.result, trial.result) for trial in (coarse, fine))
+        return gap * min(left / self.scores[rank - 1], 2.0), None
+
+    def _trial(self, level: Level, most_work: float | None = None) -> Trial[Result]:
+        """Coarse kernels can run away where the system does not, so a failure is checked and tried again finer."""
+        solver = self.solver
+        most_work = most_work or (math.inf if self.best is None else 2 * self.most_work)
+        for retry in range(_RETRIES + 1):
+            try:
+                return solver.trial(level, most_work)
+            except Runaway as runaway:
+                error = None if retry else sampled_divergence(solver.dynamics, solver.start, solver.times, runaway.step)
+                if error is not None or retry == _RETRIES:
+                    raise error or rare_divergence(runaway) from None
+                level = self._level(level.resolution / _RATIO, level.rank)
+        raise AssertionError
+
+
+def _observed_order(gap: float, earlier: float, fine: float, middle: float, coarse: float) -> float:
+    """The p for which errors ∝ resolutionᵖ give these two gaps, less a margin."""
+    order = _MOST_ORDER
+    while order > _LEAST_ORDER:
+        p = order + 0.5
+        if (coarse**p - middle**p) * gap <= (middle**p - fine**p) * earlier:
+            break
+        order -= 0.25
+    return order
