@@ -1,5 +1,6 @@
 """The mixture that the scheme puts in a law's place."""
 
+import dataclasses
 import functools
 import math
 
@@ -45,7 +46,8 @@ def represent(method: Classic, law: Law, count: int) -> Kernels:
 
 def standard(method: Classic, count: int, dim: int, like: Tensor) -> Kernels:
     """Kernels (count, ...) for N(0, I)."""
-    return Kernels(*(part.to(like, copy=True) for part in _standard(method, count, dim)))
+    fit = dataclasses.replace(method, rule=Classic.rule, rebuild_every=None)  # these play no part in it
+    return Kernels(*(part.to(like, copy=True) for part in _standard(fit, count, dim)))
 
 
 @functools.lru_cache(maxsize=8)

@@ -21,6 +21,7 @@ from torchmeso._methods.noisy import NoisyProblem, StartLaw
 from torchmeso._progress import progress_bar
 from torchmeso._report import Report
 from torchmeso._systems.dynamics import count_steps, subdivide
+from torchmeso._systems.runge_kutta import RK4
 from torchmeso.errors import AccuracyWarning, DivergenceError, ModelError
 
 _CHECK_EVERY = 16  # steps between looks for divergence, each of which waits for the device
@@ -64,8 +65,9 @@ class _Run:
 
     def cost(self, dt: float) -> int:
         """The runs that one kernel takes."""
-        steps = sum(1 if self.dynamics.discrete else count_steps(t1 - t0, dt) for t0, t1 in pairwise(self.times))
-        return max(steps, 1) * len(self.rule.weights)
+        spans = [t1 - t0 for t0, t1 in pairwise(self.times)]
+        calls = len(spans) if self.dynamics.discrete else len(RK4.weights) * sum(count_steps(s, dt) for s in spans)
+        return max(calls, 1) * len(self.rule.weights)
 
     def history(
         self, kernels: Kernels, dt: float, every: float | None = None, advance: Callable[[float], object] = float
@@ -114,7 +116,7 @@ def _choose_step(run: _Run, budget: Budget) -> float:
     span = run.times[-1] - run.times[0]
     if not span:
         return math.inf
-    count = min(budget.kernels or _PILOT_KERNELS, _PILOT_KERNELS)
+    count = 1 if budget.runs else min(budget.kernels or _PILOT_KERNELS, _PILOT_KERNELS)  # a cap is for the answer
     pilot = represent(Classic(), StartLaw(run.start.initial.replaced(), run.dynamics), count)
     dt = min(span / _FIRST_STEPS, max(t1 - t0 for t0, t1 in pairwise(run.times)))
     coarse, last = None, math.inf

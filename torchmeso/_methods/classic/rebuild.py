@@ -15,8 +15,8 @@ from torchmeso.points import kmeans, normal
 
 # EM starts from clusters, and each iteration widens the kernels a little: a few give a smooth density, and
 # convergence would bring back the wide kernels that the rebuild is there to remove.
-_EM_ITERATIONS = 8
-_LLOYD_ITERATIONS = 4
+_EM_ITERATIONS = 3
+_LLOYD_ITERATIONS = 2
 
 
 def rebuild(method: Classic, kernels: Kernels, turn: int) -> Kernels:
