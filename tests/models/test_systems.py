@@ -59,7 +59,7 @@ def test_ten_storeys_under_el_centro():
     frame = example.build()
     assert frame.periods[0].item() == pytest.approx(1.038, abs=5e-4)
     roof = tm.propagate(frame.system(), frame.rest, [0.0, 2.0, 5.0], params={"pga": 2.0}, output=frame.roof).mean
-    assert roof.tolist() == pytest.approx([0, -0.044646, 0.003753], abs=2e-6)
+    assert roof.tolist() == pytest.approx([0, -0.044646, 0.003753], abs=3e-5)
     plain = example.integrate(frame, {"pga": frame.mass.new_tensor([2.0])}, example.TIMES[:101])
     assert plain[0, -1].item() == pytest.approx(-0.044646, abs=2e-6)
 

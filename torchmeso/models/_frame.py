@@ -118,9 +118,14 @@ class ShearFrame:
         root = self.stiffness.sqrt()[:, None] * self._difference / self.mass.sqrt()
         return 2 * math.pi / torch.linalg.svdvals(root).flip(0)
 
-    def system(self, *, rtol: float | None = None, atol: float | None = None) -> ODE:
-        """The frame as an `ODE` whose solver stops at the record's samples, where the load has its corners."""
-        return ODE(self, rtol=rtol, atol=atol, breakpoints=None if self.ground is None else self.ground.t)
+    def system(self, *, solver: str = "dopri5", rtol: float = 1e-4, atol: float | None = None) -> ODE:
+        """The frame as an `ODE` whose solver stops at the record's samples, where the load has its corners.
+
+        The tolerance is loose because every reversal of a storey is a kink, on which a tight one spends most of its
+        steps. ``solver="rk4"``, with a ``dt`` of about a sixth of the shortest period, is several times faster still.
+        """
+        breakpoints = None if self.ground is None else self.ground.t
+        return ODE(self, solver=solver, rtol=rtol, atol=atol, breakpoints=breakpoints)
 
     def roof(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
         """The roof's displacement relative to the ground, ``(n,)``; made for ``output=``."""
