@@ -1,7 +1,7 @@
 """From runs to mixtures: an emulator for each output time, a plan for each emulator, and the error of it all."""
 
+import functools
 from collections.abc import Callable
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels, pad
 from torchmeso._methods.emulate.aims import Aims
 from torchmeso._methods.emulate.cloud import plan_runs
+from torchmeso._methods.emulate.condense import Frame
 from torchmeso._methods.emulate.distance import NO_GAP, Gap
 from torchmeso._methods.emulate.emulators import Data, Emulator, column_scores, finalists
 from torchmeso._methods.emulate.emulators.base import EXACT, Function, nearest
@@ -28,6 +29,12 @@ _SWITCH = 0.5  # a time leaves the emulator that suits most times only for one t
 _USELESS = 0.4  # an emulator that misses by this share of the spread explains too little to try
 _TRUSTED = 1e-7  # an emulator this exact has found the formula, and is believed beyond the runs
 _NOISY = 2e-3  # in many dimensions, a miss above this is variance that the emulator lacks
+_WILD = 3.0  # spreads; a larger residual is an extrapolation, not noise
+_BIAS = 1.2  # L1 error for each unit of the residual's variance
+_HANDICAP = 3.0  # on the score of pieces, whose seams a density feels more than a smooth error
+_CLOSE = 3.0  # pieces that score within this factor of the best may give the better density
+_SURE = 3e-3  # a doubt that needs no second opinion
+_BULK = (0.1, 0.9)
 _OUTPUT_ULPS = 8
 _MOST_ROUNDING = 1e-4
 
@@ -71,7 +78,7 @@ class Analysis:
         """The cross-validated error at the worst time, as a share of the spread."""
         return float(torch.stack([c.misses for c in self.candidates]).amin(0).max())
 
-    @cached_property
+    @functools.cached_property
     def parts(self) -> list[Part]:
         with torch.no_grad():
             return [self._part(int(index), self.every[self.choice == index]) for index in self.choice.unique()]
@@ -110,11 +117,12 @@ class Analysis:
         if not len(bent):
             return [affine], torch.zeros_like(self.every)
         rivals = self._rivals(bent)
-        misses = torch.stack([rival.misses for rival in rivals])
+        misses = torch.stack([rival.misses * _handicap(rival.emulator) for rival in rivals])
         favourite = misses[:, bent].clamp(max=_USELESS).log().mean(-1).argmin()
         least, best = misses.min(0)
         choice = 1 + torch.where(least < _SWITCH * misses[favourite], best, favourite)
-        choice = choice.masked_fill(least > _USELESS, -1).masked_fill(affine.misses <= self.rounding, 0)
+        useless = torch.stack([rival.misses for rival in rivals]).amin(0) > _USELESS
+        choice = choice.masked_fill(useless, -1).masked_fill(affine.misses <= self.rounding, 0)
         return [affine, *rivals], choice
 
     def _rivals(self, bent: Tensor) -> list[_Candidate]:
@@ -126,16 +134,33 @@ class Analysis:
         found = finalists([data._replace(y=data.y[:, columns]) for data in datasets])
         scores = torch.stack([column_scores(emulator.residual, self.weight) for _, emulator in found])
         scores = scores.clamp(min=self.rounding)
-        handicap = scores.new_tensor([1.0 if emulator.smooth else 1 / _SWITCH**0.5 for _, emulator in found])
-        return [self._candidate(*found[i]) for i in (scores * handicap[:, None]).argmin(0).unique().tolist()]
+        kept = (scores * scores.new_tensor([_handicap(emulator) for _, emulator in found])[:, None]).argmin(0).tolist()
+        overall = scores.sqrt().mean(-1).square().tolist()
+        for smooth in (True, False):  # each kind may be asked for a second opinion
+            kind = [i for i, (_, emulator) in enumerate(found) if emulator.smooth == smooth]
+            kept += [
+                i for i in sorted(kind, key=overall.__getitem__)[:1] if smooth or overall[i] < _CLOSE * min(overall)
+            ]
+        return [self._candidate(*found[i]) for i in sorted(set(kept))]
 
     def _part(self, index: int, times: Tensor) -> Part:
+        """The chosen emulator's mixtures, unless it is in doubt and the other kind or none at all does better."""
         candidate = self.candidates[index]
         probes = _probes(times, candidate.misses, self.y.shape[-1])
         if index < 0:
             return self._without_emulator(times, probes)
-        trial = self._source(candidate, probes)
-        miss = float(candidate.misses[times].max())
+        part = self._emulated(candidate, times, probes)
+        others = [other for other in self.candidates[1:] if other.emulator.smooth != candidate.emulator.smooth]
+        if others and part.doubt.error > max(part.coarseness.error, _SURE):
+            other = min(others, key=lambda other: float(other.misses[times].max()))
+            if other.misses[times].max() < _HANDICAP * _CLOSE * candidate.misses[times].max():
+                part = min(part, self._emulated(other, times, probes), key=_merit)
+        if part.doubt.error**2 * len(self.z) < 1:  # no estimate from the runs alone can be that good
+            return part
+        return min(part, self._without_emulator(times, probes), key=_merit)
+
+    def _emulated(self, candidate: _Candidate, times: Tensor, probes: Tensor) -> Part:
+        trial, miss = self._source(candidate, probes), float(candidate.misses[times].max())
         singular = singular_times((trial.parts or trial.whole)(), 10 * self.rounding)
         mixture = best_mixture(trial, self.aims.goal(self.y.shape[1:], len(times), singular, miss))
 
@@ -144,23 +169,33 @@ class Analysis:
                 return mixture.plan.kernels
             return mixture.build(self._source(candidate, times))
 
-        doubt = mixture.plan.doubt() if miss > self.rounding else NO_GAP
-        part = Part(times, build, mixture.plan.coarseness, doubt, mixture.plan.lost)
-        if doubt.error**2 * len(self.z) < 1:  # no estimate from the runs alone can be that good
-            return part
-        return min(part, self._without_emulator(times, probes, singular), key=lambda part: part.gap.merit)
+        doubt = mixture.plan.doubt() + self._bias(candidate, probes) if miss > self.rounding else NO_GAP
+        return Part(times, build, mixture.plan.coarseness, doubt, mixture.plan.lost)
+
+    def _bias(self, candidate: _Candidate, times: Tensor) -> Gap:
+        """What no shift of the kernels shows: a smooth emulator puts values into a jump's gap. That is of second order."""
+        residual = candidate.emulator.residual.view(self.y.shape)[:, times].flatten(1).clamp(-_WILD, _WILD)
+        error = min(1.0, _BIAS * float((self.weight @ residual.square()).max())) * candidate.emulator.smooth
+        return Gap(error, error)
+
+    def _noise(self, candidate: _Candidate, times: Tensor) -> Tensor | None:
+        """The covariance `(T, d, d)` that an emulator lacks. In few dimensions it overshoots as much as it smooths."""
+        if candidate.misses[times].max() < _NOISY or self.law.dim <= 3 or not candidate.emulator.smooth:
+            return None
+        residual = candidate.emulator.residual.view(self.y.shape)[:, times].clamp(-_WILD, _WILD).transpose(0, 1)
+        return residual.mT @ (self.weight[:, None] * residual)
 
     @property
     def _tracked(self) -> bool:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (self.y, *self.x))
 
-    def _without_emulator(self, times: Tensor, probes: Tensor, singular: Tensor | None = None) -> Part:
+    def _without_emulator(self, times: Tensor, probes: Tensor) -> Part:
         def runs(times: Tensor) -> Surrogate:
             y = self.y[:, times, None]
             return Surrogate(lambda _: y, self.law.dim, (len(times), 1, y.shape[-1]), y.new_zeros(1))
 
-        if singular is None:
-            singular = torch.full_like(probes, self.y.shape[-1] > self.law.dim, dtype=torch.bool)
+        thin = Frame.of(self.y[:, probes].transpose(0, 1), self.weight).root[..., -1].norm(dim=-1) <= self.rounding
+        singular = thin | (self.y.shape[-1] > self.law.dim)
         plan = plan_runs(runs(probes), self.z, self.aims.goal(self.y.shape[1:], len(times), singular, 0.0))
         return Part(times, lambda: plan.build(runs(times)), NO_GAP, plan.coarseness)
 
@@ -169,13 +204,21 @@ class Analysis:
         if len(times) < len(self.every) or self._tracked:
             emulator = emulator.model.fit(data)
         miss, shape = float(candidate.misses[times].max()), (len(times), self.y.shape[-1])
-        noise = None
-        if miss > _NOISY and data.x.shape[-1] > 3 and emulator.smooth:
-            residual = emulator.residual.unflatten(1, shape).clamp(-3, 3).transpose(0, 1)
-            noise = residual.mT @ (self.weight[:, None] * residual)
-        predict = emulator.predict if miss < max(_TRUSTED, 3 * self.rounding) else _tamed(emulator.predict, data.y)
-        view, errors = self.views[candidate.view], _nearest_miss(emulator, data.x)
-        return source(view, predict, shape, self.z, smooth=emulator.smooth, noise=noise, miss=errors)
+        trusted = miss < max(_TRUSTED, 3 * self.rounding)
+        predict = emulator.predict if trusted else _tamed(emulator.predict, data)
+        errors = _nearest_miss(emulator, data.x) if emulator.smooth else _change_from_half(emulator, data)
+        view, noise = self.views[candidate.view], self._noise(candidate, times)
+        return source(
+            view, predict, shape, self.z, smooth=emulator.smooth, noise=noise, miss=errors, cost=emulator.cost
+        )
+
+
+def _handicap(emulator: Emulator) -> float:
+    return 1.0 if emulator.smooth else _HANDICAP
+
+
+def _merit(part: Part) -> float:
+    return part.gap.merit
 
 
 def rescaled(kernels: Kernels, scaling: Scaling) -> Kernels:
@@ -207,16 +250,26 @@ def _nearest_miss(emulator: Emulator, sites: Tensor) -> Function:
     return lambda x: emulator.residual[nearest(seen(x), seen(sites))]
 
 
-def _tamed(predict: Function, y: Tensor) -> Function:
-    """Let predictions grow only like a logarithm once they are further outside the runs' range than it is wide."""
-    low, high = y.detach().aminmax(dim=0)
-    middle, reach = (low + high) / 2, 1.5 * (high - low) + EXACT
+def _change_from_half(emulator: Emulator, data: Data) -> Function:
+    """For pieces, whose misses are no small shifts: how predictions change when half of the runs are left out."""
+    rough = functools.cache(lambda: emulator.model.fit(data.head(len(data.x) // 2)))
+    return lambda x: rough().predict(x) - emulator.predict(x)
+
+
+def _tamed(predict: Function, data: Data) -> Function:
+    """Past the runs' range, and a margin in proportion to their own tails, predictions grow only like a logarithm."""
+    ordered, order = data.y.detach().T.sort(-1)
+    inner = torch.searchsorted(data.weight[order].cumsum(-1), ordered.new_tensor(_BULK).repeat(len(order), 1))
+    ends, bulk = ordered[:, [0, -1]], ordered.gather(-1, inner.clamp(max=len(data.y) - 1))
+    margin = (2 * (ends - bulk).abs() + 0.05 * ends.diff() + EXACT).T
+    low, high = ends[:, 0] - margin[0], ends[:, 1] + margin[1]
 
     def tamed(x: Tensor) -> Tensor:
         values = predict(x)
-        if ((values.detach().amax(0) <= middle + reach) & (values.detach().amin(0) >= middle - reach)).all():
-            return values
-        ratio = ((values - middle) / reach).abs().clamp(min=1.0)
-        return middle + (values - middle) * (1 + ratio.log()) / ratio
+        rows, columns = ((values < low) | (values > high)).nonzero(as_tuple=True)
+        wild = values[rows, columns]
+        edge = wild.detach().clamp(low[columns], high[columns])
+        unit = torch.where(wild > edge, margin[1, columns], -margin[0, columns])
+        return values.index_put((rows, columns), edge + unit * ((wild - edge) / unit).log1p()) if len(rows) else values
 
     return tamed

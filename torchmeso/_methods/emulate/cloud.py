@@ -3,8 +3,7 @@
 The cost does not grow with the number of bent directions, and a jump does no harm; it does grow with the outputs.
 """
 
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -17,6 +16,7 @@ from torchmeso._methods.emulate.condense import (
     WINDOW_AXES,
     Cloud,
     Frame,
+    by_rank,
     doublings,
     gather,
     likelihood,
@@ -24,93 +24,159 @@ from torchmeso._methods.emulate.condense import (
     share_out,
 )
 from torchmeso._methods.emulate.distance import NO_GAP, Gap, gap
+from torchmeso._methods.emulate.histogram import Histogram
 from torchmeso._methods.emulate.plan import Goal, Plan
 from torchmeso._methods.emulate.sequence import sequence, weights
 from torchmeso._methods.emulate.surrogate import Surrogate
 
-_POINTS = (2**14, 2**17)  # the second, if the first misses the goal
+_POINTS = (2**14, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
 _LEAST_POINTS = 2**12
 _NUMBERS = 2**24  # in the points of all times
+_EVALUATION = 2**28  # points × the cost of each
 _TAIL = 1e-8
-_WORK = 2**23  # points × windows of one EM step, over all times; four times as much for very many times
-_MOST_WINDOWS = 256
-_BINS = (256, 2048)
-_STEPS = 24
-_PATIENCE = 2  # doublings without gain on the held-out half
+_WORK = 2**20  # points × windows of one EM step, over all times; up to eight times as much for many times
+_RANKED_SIZES = (6, 10, 16, 24, 40, 64, 100, 160)
+_BINS = (256, 1024)
+_STEPS = 20
+_PATIENCE = 2  # sizes without gain
 _SHARE_OF_GAP = 0.75  # the halves differ by twice the noise of the whole, but by only its bias
+_ERROR_PER_ROOT_NAT = 0.4  # a mixture that is less likely than another by δ nats is off by at least about this × √δ
+_WORTH_THE_LARGEST = 6e-3  # an error below this does not pay for the largest cloud
+_GAIN = 3.0  # the most that the next larger cloud can take off the error
 
 
-class _Effort(NamedTuple):
-    bins: int
-    windows: int
+class _Recipe(NamedTuple):
+    size: int
+    steps: int  # of EM, at that size
+    ranked: bool  # from windows by rank, and not from halved ones
+
+    def windows(self, cloud: Cloud) -> Kernels:
+        if self.ranked:
+            return settle(cloud, by_rank(cloud, self.size), self.steps)
+        *_, windows = doublings(cloud, self.size, self.steps)
+        return windows
 
 
-def _effort(points: int, d: int, goal: Goal) -> _Effort:
-    bins = max(_BINS[0], min(_BINS[1], 2**18 // goal.times))
-    rows = min(points, bins) if d == 1 else points
-    affordable = int(_WORK * min(goal.times**0.4, 4) / (rows * goal.times))
-    return _Effort(bins, min(goal.kernels, _MOST_WINDOWS, max(4, affordable), max(1, points // (4 * (d + 1)))))
+def _bins(goal: Goal) -> int:
+    return max(_BINS[0], min(_BINS[1], 2**18 // goal.times))
 
 
-def condense(y: Tensor, weight: Tensor, size: int, bins: int) -> Kernels:
-    """Up to `size` kernels `(T, K, ...)` for each cloud of `y (T, N, d)`."""
+def _most_windows(points: int, d: int, goal: Goal) -> int:
+    rows = min(points, _bins(goal)) // 2 if d == 1 else points
+    affordable = int(_WORK * min(goal.times**0.5, 8) / (rows * goal.times))
+    return min(goal.kernels, _RANKED_SIZES[-1], max(4, affordable), max(1, points // (8 * (d + 1))))
+
+
+def _condense(y: Tensor, weight: Tensor, recipe: _Recipe, bins: int) -> Kernels:
+    """Kernels `(T, K, ...)` for each cloud of `y (T, N, d)`."""
 
     def some(part: Tensor) -> Kernels:
         frame = Frame.of(part, weight)
         cloud = gather(frame.whiten(part), weight, bins)
-        *_, windows = doublings(cloud, size, _STEPS)
-        return frame.restore(share_out(cloud, windows))
+        return frame.restore(share_out(cloud, recipe.windows(cloud)))
 
     step = max(1, 16 * BLOCK // (y[0].numel() * (y.shape[-1] + 2)))
     return Kernels(*(torch.cat(parts) for parts in zip(*map(some, y.split(step)), strict=True)))
 
 
+_Pair = tuple[_Recipe, Kernels, Kernels]  # windows by a recipe on the first half, and twice as many on the second
+
+
+def _ranked_pairs(halves: list[Cloud], most: int, steps: int) -> Iterator[_Pair]:
+    for size in sorted({min(size, most) for size in _RANKED_SIZES}):
+        recipe = _Recipe(size, steps, ranked=True)
+        yield recipe, recipe.windows(halves[0]), recipe._replace(size=2 * size).windows(halves[1])
+
+
+def _halved_pairs(halves: list[Cloud], most: int) -> Iterator[_Pair]:
+    finer = doublings(halves[1], 2 * most, _STEPS)
+    next(finer)
+    for windows, other in zip(doublings(halves[0], most, _STEPS), finer, strict=True):
+        yield _Recipe(windows.size, _STEPS, ranked=False), windows, other
+
+
 class _Choice(NamedTuple):
-    windows: Kernels  # of the first half
-    gap: Gap
+    recipe: _Recipe
+    windows: Kernels
+    seen: Gap
+    likelihood: float  # on the other half
 
 
-def _choose(halves: list[Cloud], frame: Frame, effort: _Effort, goal: Goal) -> _Choice:
-    """Double the windows on each half of the points, for as long as the other half finds them more likely.
+class _Judge:
+    """Finds the recipe on which two halves of the points agree best, one of them with twice the kernels.
 
-    The error is the gap between one half's mixture and the other half's with twice the kernels.
+    Two small mixtures can agree in missing the same thing. Then a histogram shows it, or a larger one is more likely.
     """
-    ladders = [doublings(halves[0], effort.windows, _STEPS), doublings(halves[1], 2 * effort.windows, _STEPS)]
-    finer = next(ladders[1])
-    best, highest, stalls = None, -math.inf, 0
-    for windows in ladders[0]:
-        held_out = float(likelihood(halves[1], windows).sum())
-        if finer.size == windows.size:
-            held_out = (held_out + float(likelihood(halves[0], finer).sum())) / 2
-        finer, stalls = next(ladders[1]), stalls + 1
-        if held_out > highest or best is None:
-            pair = (frame.restore(share_out(*args)) for args in zip(halves, (windows, finer), strict=True))
-            best, highest, stalls = _Choice(windows, gap(*pair, goal.singular).times(_SHARE_OF_GAP)), held_out, 0
-        # Two small mixtures can agree in missing the same thing.
-        if stalls == _PATIENCE or (best.gap.error <= goal.error and windows.size >= 8):
-            break
-    assert best is not None
-    return best
+
+    def __init__(self, y: Tensor, weight: Tensor, goal: Goal) -> None:
+        self.frame, self.goal = Frame.of(y, weight), goal
+        parts = zip(self.frame.whiten(y).chunk(2, 1), weight.chunk(2), strict=True)
+        self.halves = [gather(*part, _bins(goal)) for part in parts]
+        self.histogram = Histogram(y, weight)
+        self.choices: list[_Choice] = []
+
+    def gap(self, choice: _Choice) -> Gap:
+        if choice.windows.dim == 1:
+            return choice.seen
+        shortfall = max(other.likelihood for other in self.choices) - choice.likelihood
+        return choice.seen._replace(error=min(2.0, max(choice.seen.error, _ERROR_PER_ROOT_NAT * shortfall**0.5)))
+
+    @property
+    def best(self) -> _Choice:
+        return min(self.choices, key=lambda choice: self.gap(choice).merit)
+
+    @property
+    def error(self) -> float:
+        return self.gap(self.best).error
+
+    def consider(self, pairs: Iterator[_Pair]) -> None:
+        """Follow growing sizes, for as long as they gain."""
+        start = len(self.choices)
+        for recipe, *both in pairs:
+            first, second = (self.frame.restore(share_out(*args)) for args in zip(self.halves, both, strict=True))
+            seen = gap(first, second, self.goal.singular).times(_SHARE_OF_GAP)
+            misfit = self.histogram.misfit(first)
+            held_out = float(likelihood(self.halves[1], both[0]).mean()) if first.dim > 1 else 0.0
+            self.choices.append(_Choice(recipe, both[0], Gap(*(max(part, misfit) for part in seen)), held_out))
+            merits = [self.gap(choice).merit for choice in self.choices[start:]]
+            stalled = min(merits[-_PATIENCE:]) > min(merits) and misfit < seen.error
+            if recipe.size >= 8 and (stalled or self.error <= self.goal.error):
+                break
+
+
+def _choose(y: Tensor, weight: Tensor, goal: Goal) -> _Judge:
+    judge, most = _Judge(y, weight, goal), _most_windows(y.shape[1], y.shape[2], goal)
+    if y.shape[-1] == 1:
+        judge.consider(_ranked_pairs(judge.halves, most, 0))
+        if judge.error <= goal.error:
+            return judge
+        judge.consider(_ranked_pairs(judge.halves, most, _STEPS))  # more noise, but gaps and spikes need it
+        if judge.error <= goal.error or (len(weight) > _LEAST_POINTS and judge.best.recipe.size < most // 2):
+            return judge
+    judge.consider(_halved_pairs(judge.halves, most))
+    return judge
 
 
 def _plan(
     y: Tensor, weight: Tensor, goal: Goal, points: Callable[[Surrogate], Tensor], shaken: Callable[[], Tensor] | None
 ) -> Plan:
-    effort, frame = _effort(y.shape[1], y.shape[2], goal), Frame.of(y, weight)
-    x = frame.whiten(y)
-    halves = [gather(*half, effort.bins) for half in zip(x.chunk(2, 1), weight.chunk(2), strict=True)]
-    choice = _choose(halves, frame, effort, goal)
+    judge, bins = _choose(y, weight, goal), _bins(goal)
+    choice, frame = judge.best, judge.frame
 
     def refit(y: Tensor) -> Kernels:
-        cloud = gather(frame.whiten(y), weight, effort.bins)
-        return frame.restore(share_out(cloud, settle(cloud, choice.windows, _STEPS // 2)))
+        cloud = gather(frame.whiten(y), weight, bins)
+        windows = choice.recipe.windows(cloud) if choice.recipe.ranked else settle(cloud, choice.windows, _STEPS // 2)
+        return frame.restore(share_out(cloud, windows))
 
     def build(surrogate: Surrogate) -> Kernels:
         cloud = points(surrogate)
-        return refit(cloud) if len(cloud) == len(y) else condense(cloud, weight, choice.windows.size, effort.bins)
+        return refit(cloud) if len(cloud) == len(frame.root) else _condense(cloud, weight, choice.recipe, bins)
+
+    def doubt() -> Gap:
+        return gap(kernels, refit(shaken()), goal.singular) if shaken else NO_GAP
 
     kernels = refit(y)
-    return Plan(build, kernels, choice.gap, lambda: gap(kernels, refit(shaken()), goal.singular) if shaken else NO_GAP)
+    return Plan(build, kernels, judge.gap(choice), doubt)
 
 
 def plan_runs(runs: Surrogate, z: Tensor, goal: Goal) -> Plan:
@@ -125,16 +191,19 @@ def plan_runs(runs: Surrogate, z: Tensor, goal: Goal) -> Plan:
     return plan._replace(coarseness=plan.coarseness + Gap(least, least))
 
 
-def plan_cloud(surrogate: Surrogate, goal: Goal) -> Plan:
-    """The better of a quick cloud and, if that misses the goal, a large one."""
+def plan_cloud(surrogate: Surrogate, goal: Goal, rival: float) -> Plan:
+    """Ever larger clouds, while they miss the goal and could still beat the error `rival`."""
     d = surrogate.shape[2]
-    most = max(_LEAST_POINTS, _NUMBERS // max(goal.times * d, surrogate.dim))
+    most = min(_NUMBERS // max(goal.times * d, surrogate.dim), _EVALUATION // surrogate.cost)
     if d > 1:
-        most = min(most, max(_LEAST_POINTS, _POINTS[1] // (2 * goal.times)))
-    counts = sorted({min(count, 1 << (most.bit_length() - 1)) for count in _POINTS})
+        most = min(most, _POINTS[1] // (2 * goal.times))
+    counts = sorted({min(count, 1 << (max(most, _LEAST_POINTS).bit_length() - 1)) for count in _POINTS})
     plan = _plan_points(surrogate, counts[0], goal)
-    if plan.coarseness.error > goal.error and len(counts) > 1:
-        plan = min(plan, _plan_points(surrogate, counts[1], goal), key=lambda plan: plan.coarseness.merit)
+    for count in counts[1:]:
+        wanted = max(goal.error, _WORTH_THE_LARGEST * (count == _POINTS[-1]))
+        if not wanted < plan.coarseness.error < _GAIN * rival:
+            break
+        plan = min(plan, _plan_points(surrogate, count, goal), key=lambda plan: plan.coarseness.merit)
     return plan
 
 

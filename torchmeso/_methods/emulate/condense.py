@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.density import coefficients, expanded_terms, monomials, triangle, whiteners
+from torchmeso._gaussian.density import coefficients, expanded_terms, from_monomials, monomials, whiteners, work_space
 from torchmeso._gaussian.kernels import Kernels
 
 WINDOW_AXES = 6  # windows live in this many principal directions at most
@@ -22,7 +22,12 @@ _NARROWEST = 1e-10  # a window's variance, of the whole's; narrower ones cancel 
 _ROUNDING = 1e-14  # of a second moment: what subtracting the squared mean may cost
 _SPLIT = 0.65  # deviations by which the halves of a window move apart, each way
 _PRIOR = 0.2  # points' worth of belief that a window is round, which keeps those on a few points from collapsing
+_REACH = 4.3  # of the windows for scalars, in normal scores
+_OVERLAP = 0.8  # their width over their spacing
+_FAR = 24.0  # widths; further off a share would be subnormal, and slow
+_LEAST_RANK = 1e-9
 _TINY = 1e-200
+_CLOSED = -1e15  # a finite log-weight under which a window gets nothing
 
 
 class Cloud(NamedTuple):
@@ -64,10 +69,12 @@ def gather(x: Tensor, weight: Tensor, bins: int) -> Cloud:
     """The cloud of white points `(T, N, d)`. Scalars go into `bins` bins by rank, the finest in the tails."""
     times, size, d = x.shape
     weight = (weight / weight.sum()).expand(times, size)
-    if d > 1 or size <= bins:
+    if d > 1:
         return Cloud(monomials(x), weight, torch.ones_like(weight))
     ordered, order = x[..., 0].sort(-1)
     weight = weight.gather(-1, order)
+    if size <= bins:
+        return Cloud(monomials(ordered.unsqueeze(-1)), weight, torch.ones_like(weight))
     rank = (weight.cumsum(-1) - weight / 2).clamp(0, 1)
     index = (rank.sqrt().asin() * (2 * bins / math.pi)).long().clamp(max=bins - 1)
     parts = (torch.ones_like(weight), weight, weight * ordered, weight * ordered.square())
@@ -77,14 +84,17 @@ def gather(x: Tensor, weight: Tensor, bins: int) -> Cloud:
 
 def _totals(cloud: Cloud, windows: Kernels) -> tuple[Tensor, Tensor]:
     """Under each window the count of points and the sums of monomials `(T, 1 + F, K)`; and the log-likelihood `(T,)`."""
-    table, ceiling = coefficients(whiteners(*windows[:2], torch.linalg.cholesky(windows.covariance)))
+    log_weight = windows.log_weight.clamp(min=_CLOSED)
+    table, ceiling = coefficients(whiteners(log_weight, windows.mean, torch.linalg.cholesky(windows.covariance)))
+    space = work_space(table)
     times, _, size = cloud.terms.shape
     read = cloud.terms.detach()[:, : table.shape[1]]  # the monomials of the leading axes come first
-    carried = torch.cat([cloud.count[:, None], cloud.terms * cloud.weight[:, None]], 1)
+    carried = _carried(cloud)
     totals, likelihood = table.new_zeros(times, carried.shape[1], windows.size), ceiling[:, 0].clone()
     for some, rows in blocks(times, size, windows.size):
-        parts, total, log_total = expanded_terms(read[some, :, rows], table[some])
-        totals[some] += (carried[some, :, rows] / total[:, None]) @ parts
+        parts, total, log_total = expanded_terms(read[some, :, rows], table[some], space)
+        kept = parts.clone() if carried.requires_grad else parts  # the next block reuses the space
+        totals[some] += (carried[some, :, rows] / total[:, None]) @ kept
         likelihood[some] += (log_total * cloud.weight[some, rows]).sum(-1)
     return totals, likelihood
 
@@ -94,13 +104,9 @@ def _kernels(totals: Tensor, d: int) -> Kernels:
     mass = totals[:, 1]
     alive = mass > _TINY**0.25
     mass = torch.where(alive, mass, 1.0)
-    rows, columns = triangle(d + 1, totals.device)
-    place = rows.new_zeros(d + 1, d + 1)
-    place[rows, columns] = place[columns, rows] = torch.arange(len(rows), device=rows.device)
-    second = (totals[:, 1:] / mass[:, None]).mT[..., place]  # (T, K, d + 1, d + 1)
-    mean, raw = second[..., 0, 1:], second[..., 1:, 1:]
-    lift = _ROUNDING * (1 + raw.detach().diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)).expand_as(mean)
-    covariance = raw - mean[..., :, None] * mean[..., None, :] + torch.diag_embed(lift)
+    mean, covariance = from_monomials((totals[:, 1:] / mass[:, None]).mT, d)
+    second = (mean.square() + covariance.diagonal(dim1=-2, dim2=-1)).detach().sum(-1, keepdim=True)
+    covariance = covariance + torch.diag_embed(_ROUNDING * (1 + second).expand_as(mean))
     return Kernels(mass.log().masked_fill(~alive, -math.inf), mean, covariance)
 
 
@@ -151,12 +157,33 @@ def _split(windows: Kernels, size: int) -> Kernels:
 def doublings(cloud: Cloud, most: int, steps: int) -> Iterator[Kernels]:
     """Settled windows: 1, 2, 4 and so on, the last time `most`."""
     cloud = _leading(cloud)
-    carried = torch.cat([cloud.count[:, None], cloud.terms * cloud.weight[:, None]], 1)
-    windows = _windows(carried.sum(-1, keepdim=True), _axes(cloud))
+    windows = _windows(_carried(cloud).sum(-1, keepdim=True), _axes(cloud))
     yield windows
     while windows.size < most:
         windows = settle(cloud, _split(windows, min(2 * windows.size, most)), steps)
         yield windows
+
+
+def by_rank(cloud: Cloud, size: int) -> Kernels:
+    """Windows for sorted scalars, evenly spaced in normal scores.
+
+    This is the weighted lattice on the quantile function: of fourth order, where EM from halved windows stalls.
+    """
+    weight = cloud.weight
+    scores = torch.special.ndtri((weight.cumsum(-1) - weight / 2).clamp(_LEAST_RANK, 1 - _LEAST_RANK))
+    reach = min(_REACH, 1.2 * (size - 1) ** 0.5, math.log(float(cloud.count[0].sum())) ** 0.6)
+    centres = torch.linspace(-reach, reach, size, dtype=weight.dtype, device=weight.device)
+    width = _OVERLAP * 2 * reach / (size - 1) if size > 1 else 1.0
+    carried, totals = _carried(cloud).detach(), weight.new_zeros(len(weight), 4, size)
+    for some, rows in blocks(*weight.shape, size):
+        distance = ((scores[some, rows, None] - centres) / width).clamp_(-_FAR, _FAR)
+        totals[some] += carried[some, :, rows] @ distance.square_().mul_(-0.5).softmax(-1)
+    return _windows(totals, 1)
+
+
+def _carried(cloud: Cloud) -> Tensor:
+    """What the windows share out, `(T, 1 + F, N)`."""
+    return torch.cat([cloud.count[:, None], cloud.terms * cloud.weight[:, None]], 1)
 
 
 def share_out(cloud: Cloud, windows: Kernels) -> Kernels:

@@ -17,7 +17,7 @@ _DEFAULT_RUNS_PER_INPUT = 64
 _DEFAULT_NUMBERS = 2**25  # in the outputs of all runs
 _FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
 _HOPELESS = 5.0  # an emulator that misses by this many times the aim is not worth a mixture yet
-_NEAR = 6.0  # within this factor of the aim the runs are doubled; further off, quadrupled
+_NEAR = 2.0  # within this factor of the aim the runs are doubled; further off, quadrupled
 _NEGLIGIBLE = 0.3  # of the mixture's own error, below which more runs change nothing
 
 

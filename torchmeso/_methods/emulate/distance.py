@@ -13,7 +13,7 @@ from torchmeso._gaussian.kernels import Kernels
 _PAIRS = 2**24  # of points and kernels, for one comparison
 _LEAST_POINTS, _MOST_POINTS = 192, 2048
 _MOST_MARGINALS = 32
-_RESOLUTION = 1e-5  # marginals are compared at this share of their spread, at which two near atoms are one
+RESOLUTION = 1e-5  # marginals are compared at this share of their spread, at which two near atoms are one
 _LIFT = 1e-14  # of a kernel's variances, and squared of the whole's: gives every kernel a density
 _POOR = 0.1  # past this joint error the marginals are what a user can still rely on
 
@@ -48,15 +48,19 @@ def gap(first: Kernels, second: Kernels, singular: Tensor) -> Gap:
         joint = _distance(first.take(~singular), second.take(~singular), _LIFT**2)
         if joint < _POOR and not singular.any():
             return Gap(joint, joint)
-    marginal = _distance(_marginals(first), _marginals(second), _RESOLUTION**2)
+    marginal = _distance(marginals(first), marginals(second), RESOLUTION**2)
     return Gap(max(joint, marginal), marginal)
 
 
-def _marginals(kernels: Kernels) -> Kernels:
-    """The scalar marginals as a batch; of very many, an even selection."""
-    times, _, d = kernels.mean.shape
-    chosen = torch.linspace(0, times * d - 1, min(times * d, _MOST_MARGINALS), device=kernels.mean.device).long()
-    time, column = chosen // d, chosen % d
+def some_columns(times: int, d: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The time and the column of each scalar marginal; of very many, an even selection."""
+    chosen = torch.linspace(0, times * d - 1, min(times * d, _MOST_MARGINALS), device=device).long()
+    return chosen // d, chosen % d
+
+
+def marginals(kernels: Kernels) -> Kernels:
+    """Those scalar marginals, as a batch."""
+    time, column = some_columns(len(kernels.mean), kernels.dim, kernels.mean.device)
     mean, variance = kernels.mean[time, :, column], kernels.covariance[time, :, column, column]
     return Kernels(kernels.log_weight[time], mean[..., None], variance[..., None, None])
 

@@ -15,19 +15,20 @@ from torchmeso._methods.emulate.layout import NODES, Grid, Layout, least_nodes, 
 from torchmeso._methods.emulate.plan import Goal, Plan
 from torchmeso._methods.emulate.surrogate import Surrogate
 
-STRAIGHT = 1e-6  # a predicted error below which one kernel is as good as any number
+_STRAIGHT = 1e-6  # a predicted error below which one kernel is as good as any number
 _GROWTH = 1.2  # of an axis's order from one rung to the next
 _MOST_ORDER = 10**6
 _RIPPLE = (1e-7, 6e-3)  # the least and the most
-_TAIL = 1e-9
+_TAIL, _TAIL_OF_SEVERAL = 1e-10, 1e-6  # the least probability left outside a grid of one fine axis, and of more
 _COARSER = 1.3  # the widths of the companion against which a lattice is judged
 _FEW = 100  # kernels; up to here a much finer companion is affordable, and tells the error itself
 _FINER = 8
 _MOST_PROBES = 512
-_SHARE_OF_GAP = 0.7  # the gap is 1.9 errors where they fall like h⁴, and about one at a fold
+_SHARE_OF_GAP, _MOST_SHARE_OF_GAP = 0.7, 1.6  # the gap to it is 1.9 errors where they fall like h⁴, less at a fold
 _SHARE_OF_MISS = 0.6  # a run that is left out leaves a wider hole than the design has
 _SCATTER_WIDTHS = (0.72, 0.55, 0.42, 0.32, 0.24, 0.18, 0.13)
 _MOST_SCATTERED = 4096
+_HOPELESS = 8.0  # times the error of another way, which narrower kernels will not make up
 
 
 class _Rung(NamedTuple):
@@ -54,15 +55,15 @@ class _ErrorModel:
 
     def loss(self, variances: np.ndarray) -> np.ndarray:
         """Like the error, but neither flat where that is at its ceiling nor ruled by a few probes."""
-        return np.log(np.sqrt(self.local(variances)) @ self.weight + STRAIGHT**2)
+        return np.log(np.sqrt(self.local(variances)) @ self.weight + _STRAIGHT**2)
 
 
-def _ladder(model: _ErrorModel, dim: int) -> Iterator[_Rung]:
+def _ladder(model: _ErrorModel, dim: int, most: int) -> Iterator[_Rung]:
     """Ever finer grids. Each refines the axis that gains most for the kernels it adds."""
     rung = _Rung(Grid((1,) * dim, _RIPPLE[1], _TAIL), 1, model.error(np.ones(dim)))
     while True:
         yield rung
-        if rung.predicted < STRAIGHT or max(rung.grid.orders) > _MOST_ORDER:
+        if rung.predicted < _STRAIGHT or max(rung.grid.orders) > _MOST_ORDER:
             return
         ripple = min(max(rung.predicted / 20, _RIPPLE[0]), _RIPPLE[1])
         now = rung.grid._replace(ripple=ripple)
@@ -73,7 +74,7 @@ def _ladder(model: _ErrorModel, dim: int) -> Iterator[_Rung]:
         price = np.array([math.log(_length(order) / _length(now.orders[axis])) for axis, order in steps])
         axis = steps[int(np.argmax(gain / price))][0]
         grid = next(grid for grid, step in zip(grids, steps, strict=True) if step[0] == axis)
-        grid = grid._replace(tail=_tail(grid))
+        grid = grid._replace(tail=_tail(grid, most))
         rung = _Rung(grid, len(grid.nodes()[1]), model.error(grid.variances()))
 
 
@@ -86,11 +87,10 @@ def _length(order: int) -> float:
     return min(order, 3 * math.sqrt(order))
 
 
-def _tail(grid: Grid) -> float:
+def _tail(grid: Grid, most: int) -> float:
     """Tails are cheap along one axis, and hold most of the kernels along several."""
     main = sum(order * 4 > max(grid.orders) for order in grid.orders)
-    least = (1e-9, 1e-9, 1e-6)[main] if main < 3 else 1e-4
-    return min(grid.ripple / 3, max(least, 30.0 * max(grid.orders) ** -3.5))
+    return min(grid.ripple / 3, max(_TAIL if main == 1 else _TAIL_OF_SEVERAL, 2 * most ** (-4 / main)))
 
 
 def plan_single(surrogate: Surrogate, goal: Goal, error: float) -> Plan:
@@ -98,40 +98,61 @@ def plan_single(surrogate: Surrogate, goal: Goal, error: float) -> Plan:
     return _plan(layout, layout.carry(surrogate), Gap(error, error), surrogate, goal)
 
 
-def plan_lattice(surrogate: Surrogate, bends: Curvature, goal: Goal) -> Plan:
-    """The coarsest grid that meets the goal, or the finest within its cap."""
-    model, most = _ErrorModel(bends), _most_kernels(surrogate, goal)
-    ladder = _ladder(model, surrogate.dim)
-    rungs = [next(ladder)]
-    if rungs[0].predicted < STRAIGHT:
-        return plan_single(surrogate, goal, rungs[0].predicted)
-    for rung in ladder:
-        rungs.append(rung)
-        if rung.size > max(most, _FINER * _FEW):
-            break
-    allowed = [rung for rung in rungs if rung.size <= most]
-    wanted, index = min(goal.error, rungs[0].predicted / 4), -1
-    while True:
-        index = next((i for i, rung in enumerate(allowed) if i > index and rung.predicted <= wanted), len(allowed) - 1)
-        plan = _judge(allowed[index], rungs, model, surrogate, bends.axes, goal)
-        if plan.coarseness.error <= goal.error or index == len(allowed) - 1:
-            return plan
-        wanted = allowed[index].predicted * min(0.4, 0.7 * goal.error / plan.coarseness.error) ** 1.3
+class Lattices:
+    """The grids that the cap allows for a surrogate, from coarse to fine."""
+
+    def __init__(self, surrogate: Surrogate, bends: Curvature, goal: Goal) -> None:
+        self._surrogate, self._axes, self._goal, self._model = surrogate, bends.axes, goal, _ErrorModel(bends)
+        most = _most_kernels(surrogate, goal)
+        self._rungs: list[_Rung] = []
+        for rung in _ladder(self._model, surrogate.dim, most):
+            self._rungs.append(rung)
+            if rung.size > max(most, _FINER * _FEW):
+                break
+        self._allowed = [rung for rung in self._rungs if rung.size <= most]
+
+    @property
+    def promise(self) -> float:
+        """The error predicted for the finest."""
+        return self._allowed[-1].predicted
+
+    def plan(self) -> Plan:
+        """The coarsest that meets the goal, or else the finest."""
+        goal, rungs = self._goal, self._allowed
+        if rungs[0].predicted < _STRAIGHT:
+            return plan_single(self._surrogate, goal, rungs[0].predicted)
+        wanted, index = min(goal.error, rungs[0].predicted / 4), -1
+        while True:
+            index = next((i for i, rung in enumerate(rungs) if i > index and rung.predicted <= wanted), len(rungs) - 1)
+            plan = self._judge(rungs[index])
+            if plan.coarseness.error <= goal.error or index == len(rungs) - 1:
+                return plan
+            wanted = rungs[index].predicted * min(0.4, 0.7 * goal.error / plan.coarseness.error) ** 1.3
+
+    def _judge(self, rung: _Rung) -> Plan:
+        """Measure a grid against others. What all of them leave whole none can show, so there the model speaks."""
+        layout = rung.grid.layout(self._axes)
+        kernels = layout.carry(self._surrogate)
+        finer = next((other for other in self._rungs if other.size >= max(_FINER * rung.size, _FEW)), self._rungs[-1])
+        if finer.size * self._surrogate.shape[1] <= 2 * _FINER * _FEW and finer.predicted < rung.predicted / 4:
+            seen, finest = gap(kernels, self._carry(finer.grid), self._goal.singular).times(1.3), finer.grid
+        else:
+            seen, finest = self._extrapolate(rung.grid, kernels), rung.grid
+        unseen = self._model.error(1.0 * (np.array(finest.orders) == 1)) + 2 * layout.lost
+        return _plan(layout, kernels, seen + Gap(unseen, unseen / 2), self._surrogate, self._goal)
+
+    def _extrapolate(self, grid: Grid, kernels: Kernels) -> Gap:
+        """Richardson's estimate. The order is measured: it is four where all is smooth, and less at a fold or kink."""
+        coarse, coarser = self._carry(grid.coarser(_COARSER)), self._carry(grid.coarser(_COARSER**2))
+        near, far = gap(kernels, coarse, self._goal.singular), gap(coarse, coarser, self._goal.singular)
+        growth = far.error / max(near.error, _STRAIGHT**2) - 1
+        return near.times(min(max(1.2 / max(growth, _STRAIGHT), _SHARE_OF_GAP), _MOST_SHARE_OF_GAP))
+
+    def _carry(self, grid: Grid) -> Kernels:
+        return grid.layout(self._axes).carry(self._surrogate)
 
 
-def _judge(rung: _Rung, rungs: list[_Rung], model: _ErrorModel, surrogate: Surrogate, axes: Tensor, goal: Goal) -> Plan:
-    """Measure a grid against a companion. What both leave whole neither can show, so there the model speaks."""
-    finer = next((other for other in rungs if other.size >= max(_FINER * rung.size, _FEW)), rungs[-1])
-    direct = finer.size * surrogate.shape[1] <= 2 * _FINER * _FEW and finer.predicted < rung.predicted / 4
-    companion = finer.grid if direct else rung.grid.coarser(_COARSER)
-    layout = rung.grid.layout(axes)
-    kernels = layout.carry(surrogate)
-    seen = gap(kernels, companion.layout(axes).carry(surrogate), goal.singular).times(1.3 if direct else _SHARE_OF_GAP)
-    unseen = model.error(1.0 * (np.array((companion if direct else rung.grid).orders) == 1)) + 2 * layout.lost
-    return _plan(layout, kernels, seen + Gap(unseen, unseen / 2), surrogate, goal)
-
-
-def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal) -> Plan | None:
+def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal, rival: float) -> Plan | None:
     """Narrow the kernels on Sobol centres until the noise of the centres outweighs the bending."""
     dim = surrogate.dim
     count = min(_most_kernels(surrogate, goal), _MOST_SCATTERED, NODES // (least_nodes(dim) * surrogate.shape[1]))
@@ -141,7 +162,7 @@ def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal) ->
         axes, relative = single(dim, surrogate.log_share).root, surrogate.log_share.new_ones(dim)
     else:
         cost = torch.einsum("p,pab->a", bends.weight, bends.cost.sqrt())
-        axes, relative = bends.axes, (cost.max() / cost.clamp(min=STRAIGHT)).sqrt()
+        axes, relative = bends.axes, (cost.max() / cost.clamp(min=_STRAIGHT)).sqrt()
     best, before = None, None
     for seed, width in enumerate(_SCATTER_WIDTHS):
         layout = scattered(axes, (width * relative).clamp(max=1.0), count, seed)
@@ -151,7 +172,7 @@ def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal) ->
             if best is not None and plan.coarseness.merit > 0.9 * best.coarseness.merit:
                 return min(best, plan, key=lambda plan: plan.coarseness.merit)
             best = plan
-            if plan.coarseness.error <= goal.error:
+            if not goal.error < plan.coarseness.error < _HOPELESS * rival:
                 break
         before = kernels
     return best

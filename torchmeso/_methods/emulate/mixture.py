@@ -1,6 +1,7 @@
 """The best mixture of a surrogate: each way that suits it is tried, until one meets the goal."""
 
-from collections.abc import Callable, Iterator
+import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -10,13 +11,15 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.emulate.cloud import plan_cloud
 from torchmeso._methods.emulate.curvature import curvature, is_singular, slopes_at_probes
 from torchmeso._methods.emulate.distance import gap
-from torchmeso._methods.emulate.lattice import plan_lattice, plan_scattered, plan_single
+from torchmeso._methods.emulate.lattice import Lattices, plan_scattered, plan_single
 from torchmeso._methods.emulate.plan import Goal, Plan
 from torchmeso._methods.emulate.surrogate import Surrogate, bent_directions
 from torchmeso._mixture.reduction import reduce
 
 _CLOUD_OUTPUTS = 4  # in more dimensions points say too little of a density
-_CLOUD_FLOOR = (1e-3, 8e-3)  # no cloud does better than this, for one output and for more
+_SURPRISE = 6.0  # a lattice is seldom better than its curvature predicts by more than this
+_CLOUD_FLOOR = (1e-3, 2e-2, 0.2)
+_SCARCE = 256  # kernels
 _SCATTER_FLOOR = 5e-3
 
 
@@ -39,46 +42,66 @@ def singular_times(surrogate: Surrogate, rounding: float) -> Tensor:
 
 
 def best_mixture(source: Source, goal: Goal) -> Mixture:
-    best = None
-    for least, attempt in _attempts(source, goal):
-        if best is not None and best.plan.coarseness.error <= max(goal.error, least):
-            continue
-        mixture = attempt()
-        if mixture is not None and (best is None or mixture.plan.coarseness.merit < best.plan.coarseness.merit):
-            best = mixture
-    assert best is not None
-    return best
+    contest = _Contest(source, goal)
+    surrogate = contest.narrowed((source.parts or source.whole)())
+    d = surrogate.shape[2]
+    if source.parts is None:
+        contest.cloud()
+    elif surrogate.dim == 0:
+        contest.lay_out(plan_single(surrogate, goal, 0.0))
+    else:
+        bends = curvature(surrogate, goal.singular)
+        lattices = bends and Lattices(surrogate, bends, goal)
+        if d == 1 and surrogate.dim > 2 and not (lattices and lattices.promise < max(goal.error, _CLOUD_FLOOR[0])):
+            contest.cloud()
+        if lattices and contest.error > max(goal.error, lattices.promise / _SURPRISE):
+            contest.lay_out(lattices.plan())
+        many = surrogate.dim > (2 if goal.singular.any() else min(max(d, 2), 4))
+        if d > 1 and many and contest.error > max(goal.error, _SCATTER_FLOOR):
+            contest.lay_out(plan_scattered(surrogate, bends, goal, contest.error))
+        if contest.best is None or (
+            d <= _CLOUD_OUTPUTS and contest.error > max(goal.error, _cloud_floor(surrogate, goal))
+        ):
+            contest.cloud()
+    assert contest.best is not None
+    return contest.best
 
 
-def _attempts(source: Source, goal: Goal) -> Iterator[tuple[float, Callable[[], Mixture | None]]]:
-    """Each way, after the least error that it can hope for."""
-    full = (source.parts or source.whole)()
-    directions = bent_directions(full) if source.parts else None
-    d = full.shape[2]
+def _cloud_floor(surrogate: Surrogate, goal: Goal) -> float:
+    """The error below which a cloud will not beat a layout: it gains where inputs merge, or kernels are scarce."""
+    d = surrogate.shape[2]
+    return _CLOUD_FLOOR[0 if d == 1 else 1 if surrogate.dim > d or goal.kernels <= _SCARCE else 2]
 
-    def narrowed(surrogate: Surrogate) -> Surrogate:
-        return surrogate if directions is None else surrogate.along(directions)
 
-    def cloud() -> Mixture:
-        plan = plan_cloud(narrowed(source.whole()), goal)
-        return Mixture(plan, lambda source: plan.build(narrowed(source.whole())))
+class _Contest:
+    """The best mixture so far."""
 
-    def laid_out(plan: Plan | None) -> Mixture | None:
-        if plan is None:
-            return None
-        capped = _within_cap(plan, goal)
-        return Mixture(capped, lambda source: capped.build(narrowed((source.parts or source.whole)())))
+    def __init__(self, source: Source, goal: Goal) -> None:
+        self._source, self._goal, self._had_cloud = source, goal, False
+        self._directions = bent_directions(source.parts()) if source.parts else None
+        self.best: Mixture | None = None
 
-    surrogate = narrowed(full)
-    if source.parts and surrogate.dim == 0:
-        yield 0.0, lambda: laid_out(plan_single(surrogate, goal, 0.0))
-        return
-    bends = curvature(surrogate, goal.singular) if source.parts else None
-    if bends is not None:
-        yield 0.0, lambda: laid_out(plan_lattice(surrogate, bends, goal))
-    if source.parts and d > 1 and surrogate.dim > 2:
-        yield _SCATTER_FLOOR, lambda: laid_out(plan_scattered(surrogate, bends, goal))
-    yield (_CLOUD_FLOOR[d > 1] if d <= _CLOUD_OUTPUTS else 2.0), cloud
+    @property
+    def error(self) -> float:
+        return self.best.plan.coarseness.error if self.best else math.inf
+
+    def narrowed(self, surrogate: Surrogate) -> Surrogate:
+        return surrogate if self._directions is None else surrogate.along(self._directions)
+
+    def cloud(self) -> None:
+        if not self._had_cloud:
+            self._had_cloud = True
+            plan = plan_cloud(self.narrowed(self._source.whole()), self._goal, self.error)
+            self._enter(Mixture(plan, lambda source: plan.build(self.narrowed(source.whole()))))
+
+    def lay_out(self, plan: Plan | None) -> None:
+        if plan is not None:
+            capped = _within_cap(plan, self._goal)
+            self._enter(Mixture(capped, lambda source: capped.build(self.narrowed((source.parts or source.whole)()))))
+
+    def _enter(self, mixture: Mixture) -> None:
+        if self.best is None or mixture.plan.coarseness.merit < self.best.plan.coarseness.merit:
+            self.best = mixture
 
 
 def _within_cap(plan: Plan, goal: Goal) -> Plan:

@@ -27,6 +27,7 @@ class Surrogate:
     log_share: Tensor  # (C,)
     noise: Tensor | None = None  # (T, d, d)
     miss: Function | None = None  # like `evaluate`: the cross-validated error of the nearest run
+    cost: int = 1  # of one evaluation, in numbers worked on
 
     def along(self, directions: Tensor) -> "Surrogate":
         """The same law from the coordinates along orthonormal `directions`, across which the function is linear."""

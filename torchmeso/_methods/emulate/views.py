@@ -81,6 +81,7 @@ def source(
     smooth: bool = True,
     noise: Tensor | None = None,
     miss: Function | None = None,
+    cost: int = 1,
 ) -> Source:
     """The surrogates of `function` and `miss`, which take rows in the view's coordinates to `(N, T·d)`."""
     law, (times, d) = view.law, shape
@@ -89,7 +90,8 @@ def source(
         def through(function: Function) -> Function:
             return lambda u: function(rows(u)).reshape(len(u), len(log_share), times, d).transpose(1, 2)
 
-        return Surrogate(through(function), dim, (times, len(log_share), d), log_share, noise, miss and through(miss))
+        shape = (times, len(log_share), d)
+        return Surrogate(through(function), dim, shape, log_share, noise, miss and through(miss), cost + components)
 
     def whole() -> Surrogate:
         return surrogate(view, law.dim, like.new_zeros(1))
@@ -105,6 +107,7 @@ def source(
         return surrogate(rows, len(law.random), log_share.log_softmax(-1))
 
     gaussian = law.gaussian
-    if gaussian is not None and gaussian.size > 1:
+    components = gaussian.size if gaussian else 1
+    if components > 1:
         return Source(whole, parts if smooth else None)
     return Source(whole, whole if smooth and law.smooth else None)

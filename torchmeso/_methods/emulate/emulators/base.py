@@ -51,6 +51,7 @@ class Emulator(NamedTuple):
     model: Model
     predict: Function  # (N, q) to (N, m)
     residual: Tensor  # (n, m): each run less its prediction from the other runs
+    cost: int  # of one prediction, in numbers worked on
     smooth: bool = True
     frame: Tensor | None = None  # (q, r): rows are near each other where they are in `x @ frame`
 

@@ -52,7 +52,9 @@ class Patches:
 
         residual = (data.y - piece(x, near[:, 1]) - shift[near[:, 1]]).detach()
         cost = coefficients[0].numel()
-        return Emulator(self, lambda points: in_blocks(evaluate, points, cost, shift), residual, smooth=False)
+        return Emulator(
+            self, lambda points: in_blocks(evaluate, points, cost, shift), residual, cost + 2 * len(x), smooth=False
+        )
 
     def _terms(self, offset: Tensor) -> Tensor:
         if self.degree == 2:

@@ -108,7 +108,7 @@ class Polynomial:
         def predict(x: Tensor) -> Tensor:
             return in_blocks(lambda part: values(part) @ coefficients, x, cost, coefficients)
 
-        return Emulator(self, predict, self.optimism * residual)
+        return Emulator(self, predict, self.optimism * residual, cost)
 
 
 class _Search:

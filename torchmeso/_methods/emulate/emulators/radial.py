@@ -43,7 +43,9 @@ class Radial:
         def evaluate(x: Tensor) -> Tensor:
             return self._kernel(x, centres) @ weights + tail(x) @ trend
 
-        return Emulator(self, lambda x: in_blocks(evaluate, x, 2 * count, weights), residual, frame=self.metric)
+        return Emulator(
+            self, lambda x: in_blocks(evaluate, x, 2 * count, weights), residual, 2 * count, frame=self.metric
+        )
 
     def _kernel(self, x: Tensor, centres: Tensor) -> Tensor:
         x = x @ self.metric

@@ -39,7 +39,7 @@ class Ridge:
         def predict(x: Tensor) -> Tensor:
             return inner.predict(x @ self.directions) + x @ slope
 
-        return Emulator(self, predict, optimism * inner.residual, inner.smooth, self.directions)
+        return Emulator(self, predict, optimism * inner.residual, inner.cost + inputs, inner.smooth, self.directions)
 
 
 def split(directions: Tensor, data: Data) -> tuple[Tensor, Data]:

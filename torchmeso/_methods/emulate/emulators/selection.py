@@ -16,11 +16,12 @@ _SEARCH_RUNS_PER_INPUT = 30
 _POLYNOMIAL_WORK = 1e10  # runs × terms²
 _RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
 _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
-_AMPLE = 1e-8  # no mixture shows an error this small, so no costlier family is tried
+_AMPLE = 1e-7  # no mixture shows an error this small, so no costlier family is tried
 _ROUGH = 1e-4  # a jump or a kink that matters leaves more than this
 _PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
 _PATCH_RUNS = 20_000  # neighbours are found among all pairs
 _RIDGE_INPUTS = 3
+_RIDGE_FIRST = 20  # inputs; with this many the other searches cost more than that for a ridge
 
 
 def fit_emulator(data: Data) -> Emulator:
@@ -36,10 +37,15 @@ def finalists(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
     """
     views = [view.detach() for view in views]
     with torch.no_grad():
+        inputs, ample = views[0].x.shape[-1], _ample(views[0])
+        ridges = _ridges(views, 0) if inputs >= _RIDGE_FIRST else []
+        if ridges and _least(ridges, views[0]) <= ample:
+            return ridges
         found = list(_plain(views))
-        if views[0].x.shape[-1] >= _RIDGE_INPUTS and _least(found, views[0]) > _ample(views[0]):
-            found += _ridges(views, found[0][0])
-    return found
+        index = found[0][0]
+        if inputs >= _RIDGE_INPUTS and (index or inputs < _RIDGE_FIRST) and _least(found, views[0]) > ample:
+            ridges += _ridges(views, index)
+    return found + ridges
 
 
 def _plain(views: Sequence[Data]) -> Iterator[tuple[int, Emulator]]:
