@@ -160,8 +160,8 @@ class MixtureEM(nn.Module):
                 break
         if collapsed.any():
             warnings.warn(
-                f"{int(collapsed.sum())} kernels collapsed onto points of x that are repeated, or lie in one plane, and "
-                "were stopped at the last width they had. x has too few distinct points there: use fewer kernels.",
+                f"{int(collapsed.sum())} kernels collapsed onto points of x that are repeated or lie in one plane, "
+                "and keep the last width they had. x has too few distinct points there: use fewer kernels.",
                 AccuracyWarning,
                 stacklevel=5,
             )

@@ -52,13 +52,14 @@ class _Expanded:
     def __init__(self, ready: density.Whiteners) -> None:
         self.dim = ready.mean.shape[-1]
         self.table, self.ceiling = density.coefficients(ready)
+        self.space = density.work_space(self.table)
         batch, width, size = self.table.shape
         self.sums, self.cost = self.table.new_zeros(batch, width + 1, size), width + size
 
     def evaluate(self, some: slice, x: Tensor) -> Tensor:
         """The log of these kernels' density at a block of points, which `add` then sums."""
         self.terms = density.monomials(x)
-        self.parts, self.total, log_total = density.expanded_terms(self.terms, self.table[some])
+        self.parts, self.total, log_total = density.expanded_terms(self.terms, self.table[some], self.space)
         return log_total + self.ceiling[some]
 
     def add(self, some: slice, weight: Tensor, share: Tensor) -> None:

@@ -5,6 +5,7 @@ cancels for narrow or distant kernels, which get the direct form instead. Shapes
 d dimensions, F = (d + 1)(d + 2)/2 monomials.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -62,7 +63,8 @@ def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
     if not easy.any():
         return _direct(x, kernels)
     table, ceiling = coefficients(centred.some(easy))
-    answer = blockwise(_expanded_sum, sum(table.shape[1:]), x - centre, table, value=_expanded_value) + ceiling
+    value = functools.partial(_expanded_value, work_space(table))
+    answer = blockwise(_expanded_sum, sum(table.shape[1:]), x - centre, table, value=value) + ceiling
     return answer if easy.all() else torch.logaddexp(answer, _direct(x, kernels.some(~easy)))
 
 
@@ -117,16 +119,22 @@ def coefficients(kernels: Whiteners) -> tuple[Tensor, Tensor]:
     table = -(affine.mT @ affine)[..., rows, columns]
     table = torch.where(rows == columns, 0.5 * table, table)
     table = torch.cat([table[..., :1] + (log_peak - ceiling)[..., None], table[..., 1:]], -1)
-    return (table / LOG_2).mT.contiguous(), ceiling
+    return (table / LOG_2).mT, ceiling
 
 
-def expanded_terms(terms: Tensor, table: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def work_space(table: Tensor) -> Tensor:
+    """Room for one block of `expanded_terms`. Fresh memory for each would cost as much as its arithmetic."""
+    return table.new_empty(max(BLOCK, table.shape[-1]))
+
+
+def expanded_terms(terms: Tensor, table: Tensor, space: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Each kernel's part ``(B, N, K)`` of the density at `monomials` ``terms``, in a unit of each point's own.
 
     Also their sum and the log of the density, both ``(B, N)``. Not differentiable.
     """
     floor = _floor(table)
-    parts = torch.bmm(terms.mT, table).clamp_min_(floor).exp2_()
+    shape = torch.Size((len(table), table.shape[-1], terms.shape[-1]))
+    parts = torch.bmm(table.mT, terms, out=space[: shape.numel()].view(shape)).clamp_min_(floor).exp2_().mT
     total = parts.sum(-1)
     log_total = total.log()
     # The clamp is invisible unless a point is far from every kernel. Only those points pay for a maximum.
@@ -176,8 +184,8 @@ def _expanded_sum(x: Tensor, table: Tensor) -> Tensor:
     return log_sum(torch.bmm(monomials(x).mT, table * LOG_2))
 
 
-def _expanded_value(x: Tensor, table: Tensor) -> Tensor:
-    return expanded_terms(monomials(x), table)[2]
+def _expanded_value(space: Tensor, x: Tensor, table: Tensor) -> Tensor:
+    return expanded_terms(monomials(x), table, space)[2]
 
 
 def _direct_sum(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:

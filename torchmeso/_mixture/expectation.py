@@ -16,7 +16,7 @@ _CALL = 16 * BLOCK  # numbers handed to the function at once
 
 
 def expectation(f: Callable[[Tensor], Tensor], log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-    """E f(X) as `(B, ...)` for kernels `(B, K, ...)`. `f` maps `(n, d)` to `(n, ...)`, and sees no weightless kernel."""
+    """E f(X) as `(B, ...)` for kernels `(B, K, ...)`. `f` maps `(n, d)` to `(n, ...)` and sees no weightless kernel."""
     rule = _rule(mean)
     owner, slot = (log_weight > -math.inf).nonzero(as_tuple=True)
     step = max(1, _CALL // rule.nodes.numel())

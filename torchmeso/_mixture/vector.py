@@ -157,8 +157,9 @@ class GaussianMixture(Mixture):
     def probability(self, lower: Any = None, upper: Any = None) -> Tensor:
         """P(lower < X ≤ upper) for bounds `(..., d)`. `None` or an infinity leaves a side open.
 
-        Deterministic and differentiable. The error is relative, also far in the tails: rounding with one bounded
-        coordinate, about 1e-10 with two, 1e-7 with three, and 1e-4 to 1e-3 with more.
+        Deterministic and differentiable. The relative error is rounding with one bounded coordinate, and under 1e-10
+        with two or three, far tails included (1e-4 for nearly singular kernels). With more it is about 1e-4, and some
+        per cent where all the bounds lie far out.
         """
         low, high = self._bound(lower, "lower", -math.inf), self._bound(upper, "upper", math.inf)
         self._broadcast(low.shape[:-1], "lower")
