@@ -1,5 +1,6 @@
 """What a computed result says about itself."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 
@@ -21,3 +22,15 @@ class Report:
     error: float | None = None
     lost: float = 0.0
     converged: bool = True
+
+
+def combined(reports: Sequence[Report]) -> Report:
+    """One report for the elements of a batch: their runs together, and otherwise the worst of them."""
+    errors = [report.error for report in reports if report.error is not None]
+    return Report(
+        sum(report.runs for report in reports),
+        max(report.kernels for report in reports),
+        max(errors) if len(errors) == len(reports) else None,
+        max(report.lost for report in reports),
+        all(report.converged for report in reports),
+    )

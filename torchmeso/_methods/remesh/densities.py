@@ -1,7 +1,5 @@
 """The densities of a system with noise at its output times."""
 
-import math
-
 import torch
 
 from torchmeso._gaussian.factor import gram, quick_factor
@@ -16,8 +14,7 @@ from torchmeso._methods.remesh.mesh import Mesh
 from torchmeso._methods.remesh.search import WORKABLE, Search
 from torchmeso._methods.remesh.solver import Solver
 from torchmeso._mixture.reduction import reduce
-from torchmeso._report import Report
-from torchmeso._systems.fields import OutOfRuns
+from torchmeso._report import Report, combined
 from torchmeso.errors import ModelError
 
 _DEFAULT_KERNELS = 20_000
@@ -32,22 +29,9 @@ _MACRO = Level(resolution=0.1, rank=0, kernels=1)
 def evolve(problem: NoisyProblem, budget: Budget, progress: bool | None) -> Outcome:
     """The elements of a batch are solved one by one, since each finds its own windows and steps."""
     batch = problem.initial.batch_shape
-    try:
-        outcomes = [_evolve(problem.element(i), budget, progress) for i in range(batch.numel())]
-    except OutOfRuns:
-        raise too_few_runs(budget) from None
+    outcomes = [_evolve(problem.element(i), budget, progress) for i in range(batch.numel())]
     kernels = stack([outcome.kernels for outcome in outcomes]).reshape((*batch, len(problem.times)))
-    reports = [outcome.report for outcome in outcomes]
-    error = max(report.error or 0.0 for report in reports)
-    runs, lost = sum(report.runs for report in reports), max(report.lost for report in reports)
-    return Outcome(kernels, Report(runs, kernels.size, error, lost, budget.aim is None or error <= budget.aim))
-
-
-def too_few_runs(budget: Budget) -> ValueError:
-    return ValueError(
-        f"runs={budget.runs} is too few. With noise, every row of every call of the drift counts, which takes about "
-        "1e4 runs for one coordinate and 1e6 for two. Raise `runs`, or cap the cost with `kernels` instead."
-    )
+    return Outcome(kernels, combined([outcome.report for outcome in outcomes]))
 
 
 def affordable_kernels(problem: NoisyProblem, budget: Budget, stored_times: int) -> int:
@@ -70,15 +54,21 @@ def _evolve(problem: NoisyProblem, budget: Budget, progress: bool | None) -> Out
     kernels = trial.result
     if kernels.size > most:
         # So few kernels cannot be remeshed well, nor their error be told. One kernel is carried as it is.
-        alone = most == 1 and solver.start.size == 1
+        alone = most == 1 and solver.start.size == 1 and budget.runs is None
         kernels = solver.trial(_MACRO).result if alone else reduce(kernels, most)
         error = min(2.0, error + solver.distance(kernels, trial.result))
-    solver.dynamics.fields.most_runs = math.inf  # the backward pass repeats steps
-    return Outcome(kernels, Report(solver.dynamics.runs, kernels.size, error, trial.lost))
+    return Outcome(kernels, Report(solver.dynamics.runs, kernels.size, error, trial.lost, error <= (budget.aim or 2.0)))
 
 
 class Densities(Solver[Kernels]):
-    def read(self, march: March) -> Kernels:
+    def solve(self, march: March) -> Kernels:
+        readings = []
+        for target in self.times:
+            self.run(march, target)
+            readings.append(self._read(march))
+        return stack(readings)
+
+    def _read(self, march: March) -> Kernels:
         if march.growth > (_FRESH if self.shows_state else 0.0):
             march.remesh()
         kernels = march.state.kernels.normalised()
@@ -105,9 +95,6 @@ class Densities(Solver[Kernels]):
                 f"probability, for instance at the state {format_row(state)}. Give the system a `support` on which "
                 "it is defined, or mend it."
             )
-
-    def gather(self, readings: list[Kernels]) -> Kernels:
-        return stack(readings)
 
     @torch.no_grad()
     def distance(self, first: Kernels, second: Kernels) -> float:

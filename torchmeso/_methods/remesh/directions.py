@@ -23,8 +23,9 @@ Shown = Callable[[float, Tensor], Tensor]  # what is reported, at points (..., s
 
 _PROBES = 16  # points at each time
 _REACH = 1.5  # in deviations
-_DIFFERENCE = 0.3  # in deviations: a slope over this distance also sees a kink or a jump
+_JUMP_DIFFERENCE = 0.3  # in deviations: a slope over this distance sees a jump, but blurs the directions
 _THINNEST = 1e-11  # of the correlations' eigenvalues: a thinner direction is fixed
+_SLIGHT = 1e-4  # of the best score: a direction below it cannot be told from the differences' own error
 _HANDED_ON = 0.25  # the share of a direction's importance that goes to what feeds it
 _FED = 0.1  # and to what it feeds
 
@@ -36,18 +37,23 @@ class Directions(NamedTuple):
 
 
 @torch.no_grad()
-def find_directions(dynamics: Dynamics, history: Sequence[tuple[float, Kernels]], shown: Shown | None) -> Directions:
-    """From a rough `history` of the density: its time and its kernels, at a few times."""
+def find_directions(
+    dynamics: Dynamics, history: Sequence[tuple[float, Kernels]], shown: Shown | None, whole: bool
+) -> Directions:
+    """From a rough `history` of the density: its time and its kernels, at a few times.
+
+    `shown` counts where it bends, or with `whole` wherever it varies.
+    """
     root, whitener = _frame(torch.stack([kernels.moments()[1] for _, kernels in history]).mean(0))
     count = root.shape[-1]
     if not count:
         return Directions(None, [])
-    surveys = [_survey(dynamics, t, kernels, shown, root, whitener) for t, kernels in history]
+    surveys = [_survey(dynamics, t, kernels, shown, whole, root, whitener) for t, kernels in history]
     slope, drift_bend, drift_reach, other_bend = (torch.stack(parts).mean(0) for parts in zip(*surveys, strict=True))
     # A drift's bend acts for as long as the system remembers it.
     span = history[-1][0] - history[0][0]
     memory = 1.0 if dynamics.discrete else min(span, math.sqrt(count) / max(float(slope.norm()), 1e-300))
-    noise = 100 * torch.finfo(dynamics.dtype).eps ** 0.75
+    noise = 100 * torch.finfo(dynamics.dtype).eps ** (2 / 3)  # what rounding leaves in a slope
     found, scores, beyond = _rank(memory**2 * drift_bend + other_bend, memory**2 * drift_reach, slope, noise)
     if not scores:
         return Directions(None, [])
@@ -66,34 +72,40 @@ def _frame(covariance: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _survey(
-    dynamics: Dynamics, t: float, kernels: Kernels, shown: Shown | None, root: Tensor, whitener: Tensor
+    dynamics: Dynamics, t: float, kernels: Kernels, shown: Shown | None, whole: bool, root: Tensor, whitener: Tensor
 ) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """The drift's mean slope; what its slope varies along, and what that moves; and all else that is not Gaussian."""
     mean, covariance = kernels.moments()
     standard = normal(_PROBES, dynamics.size, "sobol", dtype=mean.dtype, device=mean.device)
-    offsets = torch.cat([0 * root[:, :1], _DIFFERENCE * root], 1).mT
-    points = (mean + _REACH * standard @ factor(covariance).mT).unsqueeze(1) + offsets  # (probes, 1 + k, size)
+    small = torch.finfo(dynamics.dtype).eps ** (1 / 3)
+    offsets = torch.cat([0 * root[:, :1], small * root, _JUMP_DIFFERENCE * root], 1).mT
+    points = (mean + _REACH * standard @ factor(covariance).mT).unsqueeze(1) + offsets  # (probes, 1 + 2k, size)
     if dynamics.discrete:
         drift, noise = dynamics.transition(t, points)
     else:
         drift, noise = dynamics.drift(t, points), dynamics.noise(t, points)
-    slopes = _slopes(drift @ whitener.mT)
+    slopes = whitener @ _slopes(drift, small)
     apart = (kernels.mean - mean) @ whitener.mT
     other = gram(apart.mT * kernels.log_weight.softmax(0).sqrt())
     if noise.ndim > 2:
         variance = ((whitener @ noise) * whitener).sum(-1)
-        other += _spread(_slopes(variance / variance.nan_to_num().mean().clamp(min=torch.finfo(mean.dtype).tiny)))
+        other += _spread(
+            _slopes(variance / variance.nan_to_num().mean().clamp(min=torch.finfo(mean.dtype).tiny), small)
+        )
     if shown is not None:
-        outputs = _slopes(shown(t, points))
+        outputs = _slopes(shown(t, points), small)
         outputs = outputs / outputs.square().sum(-1).mean(0).sqrt().clamp(min=torch.finfo(mean.dtype).tiny)[:, None]
-        other += _spread(outputs - outputs.mean(0))
+        other += _spread(outputs if whole else outputs - outputs.mean(0))
     varying = slopes - slopes.mean(0)
     return slopes.mean(0), _spread(varying), _spread(varying.mT), other
 
 
-def _slopes(values: Tensor) -> Tensor:
+def _slopes(values: Tensor, small: float) -> Tensor:
     """`(probes, m, k)`. A probe may lie where a function is not defined; if kernels go there, the march says so."""
-    return ((values[:, 1:] - values[:, :1]).mT / _DIFFERENCE).nan_to_num(0.0, 0.0, 0.0)
+    near, far = (values[:, 1:] - values[:, :1]).mT.nan_to_num(0.0, 0.0, 0.0).chunk(2, -1)
+    near, far = near / small, far / _JUMP_DIFFERENCE
+    jumps = far.var(0).sum(-1, keepdim=True) > 4 * near.var(0).sum(-1, keepdim=True)
+    return torch.where(jumps, far, near)
 
 
 def _spread(slopes: Tensor) -> Tensor:
@@ -106,7 +118,7 @@ def _rank(importance: Tensor, reach: Tensor, slope: Tensor, noise: float) -> tup
     remaining = torch.eye(len(importance), dtype=importance.dtype, device=importance.device)
     while len(scores) < min(MOST_RANK, len(importance)):
         values, vectors = torch.linalg.eigh(remaining @ importance @ remaining)
-        if values[-1] <= max(noise, 1e-6 * max(scores, default=0.0)) ** 2:
+        if values[-1] <= max(noise, _SLIGHT * max(scores, default=0.0)) ** 2:
             break
         best = vectors[:, -1]
         feeding, fed = best @ slope, slope @ best
@@ -118,7 +130,7 @@ def _rank(importance: Tensor, reach: Tensor, slope: Tensor, noise: float) -> tup
     beyond = (
         float((remaining @ importance @ remaining).trace().clamp(min=0).sqrt()) if len(scores) == MOST_RANK else 0.0
     )
-    return found, scores, beyond if beyond > 1e-6 * max(scores, default=0.0) else 0.0
+    return found, scores, beyond if beyond > _SLIGHT * max(scores, default=0.0) else 0.0
 
 
 def _complete(rows: Tensor, root: Tensor) -> Tensor:

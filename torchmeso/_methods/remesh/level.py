@@ -19,7 +19,7 @@ class Level:
     @property
     def spacing(self) -> float:
         """In window widths. The windows' sum ripples by 2 exp(−2π²/spacing²): 2e-3 at 1.7, and 2e-6 at 1.2."""
-        return float(np.interp(self.resolution, (0.08, 0.2, 0.35, 0.55), (1.2, 1.35, 1.55, 1.7)))
+        return float(np.interp(self.resolution, (0.08, 0.2, 0.33, 0.45, 0.7), (1.2, 1.4, 1.55, 1.68, 1.85)))
 
     @property
     def threshold(self) -> float:
@@ -30,12 +30,14 @@ class Level:
     @property
     def growth(self) -> float:
         """How much a kernel's covariance may change between remeshings, in that of the density's features."""
-        return 1.15 * max(self.resolution**1.5, self.resolution**2)
+        # In one direction remeshing is cheap and nearly exact; in more, its error adds up and longer steps pay.
+        power = 1.5 if self.rank == 1 else 1.25
+        return 1.15 * max(self.resolution**power, self.resolution**2)
 
     @property
     def step_error(self) -> float:
         """The mean error of one time step, in the kernels' deviations."""
-        return 0.05 * self.resolution**4
+        return 0.02 * self.resolution**4
 
     @property
     def bend(self) -> float:

@@ -59,7 +59,7 @@ class March:
         self.bend = 0.0  # gathered before the first remeshing
         self.growth = 0.0  # since the last one, as a share of the level's
         self.lost = 0.0
-        self.steps, self.pairs = 0, 0
+        self.steps, self.pairs, self.most_kernels = 0, 0, start.size
         self.resolutions: list[float] = []  # of each remeshing, after any widening
 
     @property
@@ -134,8 +134,7 @@ class March:
         """Whether a step may stand without windows. If not, it is set up to be taken again."""
         if not self.level.rank:
             return True
-        ahead = 0.0 if self.dynamics.discrete else min(target - t1, _LOOK_AHEAD * (t1 - self.origin))
-        bend = self.probe.of_step(self.state.kernels, state.kernels, t0, t1, ahead)
+        bend = self.bend_of(state, t0, t1, target)
         if self.bend + bend <= self.level.bend:
             self.bend += bend
             return True
@@ -144,6 +143,11 @@ class March:
         else:  # a point has nothing to put windows on yet
             self._shorten((t1 - t0) / 4, 1.0)
         return False
+
+    def bend_of(self, state: State, t0: float, t1: float, target: float) -> float:
+        """The error that the step to `state` makes by going without windows."""
+        ahead = 0.0 if self.dynamics.discrete else min(target - t1, _LOOK_AHEAD * (t1 - self.origin))
+        return self.probe.of_step(self.state.kernels, state.kernels, t0, t1, ahead)
 
     def _spread_out(self, state: State) -> bool:
         """Whether the start is about as wide, along the windows' directions, as it is one step later."""
@@ -161,6 +165,6 @@ class March:
             kernels, mesh = refit(self.state, self.stepper.directions, self.level, mesh)
         except FloatingPointError:
             raise Runaway(self.time, 1.0, self.longest) from None
-        self.pairs += mesh.pairs
+        self.pairs, self.most_kernels = self.pairs + mesh.pairs, max(self.most_kernels, kernels.size)
         self.resolutions.append(widened(self.level, mesh.rungs).resolution)
         return kernels, mesh

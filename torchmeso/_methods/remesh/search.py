@@ -19,7 +19,7 @@ _FINEST_FOR_A_CAP, _FINEST = 0.1, 0.03
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
 _ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5  # in the resolution: about 2 at sharp flanks, 6 where all is smooth
 _STRONG = 0.4  # of the best score: such directions get windows from the start
-_WORK, _WORK_FOR_A_TOL = 4e10, 2.5e11  # of one trial, in Solver's measure
+_WORK, _WORK_FOR_A_TOL = 4e10, 1e11  # of one trial, in Solver's measure
 _RETRIES = 2
 
 
@@ -36,19 +36,26 @@ class Search(Generic[Result]):
         self.fills_cap = self.aim is None and budget.runs is None
         self.most_work = _WORK if budget.tol is None else _WORK_FOR_A_TOL
         self.most_runs = budget.runs or math.inf
-        self.scores = solver.directions.scores
-        self.ranks = max(r for r in range(len(self.scores) + 1) if WORKABLE[r] <= max(most_kernels, WORKABLE[2]))
         self.best: Found[Result] | None = None
+        self._gaps: dict[tuple[Level, Level], float] = {}
 
     def run(self) -> Found[Result]:
-        strong = sum(score >= _STRONG * max(self.scores) for score in self.scores)
         try:
-            rank, check = min(strong, self.ranks), None
+            self.scores = self.solver.directions.scores
+            self.ranks = max(
+                r for r in range(len(self.scores) + 1) if WORKABLE[r] <= max(self.most_kernels, WORKABLE[2])
+            )
+            rank, check = min(sum(score >= _STRONG * max(self.scores) for score in self.scores), self.ranks), None
             while check := self._refine(rank, check):
                 rank += 1
         except OutOfRuns:
             if self.best is None:
-                raise
+                raise ValueError(
+                    f"runs={self.most_runs} is too few. With noise, each row of each call of the drift counts: about "
+                    "1e5 runs for one coordinate, and 1e6 for two. Raise `runs`, or cap the cost with `kernels`."
+                ) from None
+        finally:
+            self.solver.dynamics.fields.most_runs = math.inf  # a backward pass repeats the steps
         assert self.best is not None
         return self.best
 
@@ -57,25 +64,32 @@ class Search(Generic[Result]):
         level = self._first_level(rank)
         trials = [check or self._trial(self._coarser(level))]
         trials.append(self._trial(self._level(min(level.resolution, trials[0].level.resolution / _RATIO), rank)))
-        aside, wider = math.inf, None
+        aside, wider, measured_at = math.inf, None, math.inf
         while True:
             fine, (error, order, coarse) = trials[-1], self._estimate(trials)
             # Windows along the extra direction add an error of their own, so a small difference is measured anew.
-            if aside == math.inf or (
-                wider is not None and aside > error and wider.resolution > coarse.resolution * _RATIO
-            ):
-                aside, wider = self._aside(coarse, fine)
-            total = min(2.0, error + aside + fine.unseen)
+            if aside > error and coarse.resolution * _RATIO < measured_at:
+                measured_at = coarse.resolution
+                aside, wider = self._aside(coarse, fine, error)
+            total = min(2.0, math.hypot(error, aside, fine.unseen))
             if self.best is None or total < self.best.error or self.best.trial.level.rank == rank:
                 self.best = Found(fine, total)
             if self.aim is not None and total <= self.aim:
                 return None
             if wider is not None and aside > max(error, (self.aim or 0.0) / 2):
                 return wider if self._affords(wider, _RATIO) else None
-            finer = self._finer(fine, error, order, aside + fine.unseen)
+            if len(trials) == 2 and self._could_pass(trials, math.hypot(aside, fine.unseen)):
+                trials.insert(0, self._trial(self._coarser(trials[0].level)))
+                continue
+            finer = self._finer(fine, error, order, math.hypot(aside, fine.unseen))
             if finer is None:
                 return None
             trials.append(self._trial(finer))
+
+    def _could_pass(self, trials: list[Trial[Result]], rest: float) -> bool:
+        """Whether the aim is met if the order is high, which a cheap, coarser trial can show."""
+        hoped = _richardson(self._gap(trials[1], trials[0]), *trials, _MOST_ORDER)
+        return self.aim is not None and math.hypot(hoped, rest) <= self.aim
 
     def _level(self, resolution: float, rank: int) -> Level:
         level = Level(resolution, rank, max(self.most_kernels, WORKABLE[rank]))
@@ -84,7 +98,7 @@ class Search(Generic[Result]):
     def _first_level(self, rank: int) -> Level:
         resolution = _USUAL[rank]
         if self.aim is not None:
-            resolution *= min(max((self.aim / 0.01) ** 0.2, 0.6), 1.25)
+            resolution *= min(max((self.aim / 0.01) ** 0.12, 0.6), 1.25)
         elif not self.fills_cap:  # runs are capped, and nothing is known yet of their cost
             resolution *= 1.5
         while (
@@ -108,7 +122,7 @@ class Search(Generic[Result]):
             return None
         if self.aim is None and (not fine.windowed or level.resolution <= _FINEST_FOR_A_CAP):
             return None
-        goal = max(0.7 * (self.aim - rest), 0.2 * self.aim) if self.aim else 1e-300
+        goal = 0.8 * max(self.aim**2 - rest**2, 0.1 * self.aim**2) ** 0.5 if self.aim else 1e-300
         ratio = min(max((error / goal) ** (1 / order), _LEAST_RATIO**1.5), _MOST_RATIO)
         while ratio > _LEAST_RATIO and not self._affords(fine, ratio):
             ratio /= 1.05
@@ -123,33 +137,41 @@ class Search(Generic[Result]):
         fine = trials[-1]
         coarser = [trial for trial in trials[:-1] if trial.resolution >= _LEAST_RATIO * fine.resolution] or trials[:1]
         coarse, order = coarser[-1], self.order
-        gap = self.solver.distance(fine.result, coarse.result)
+        gap = self._gap(fine, coarse)
         if len(coarser) > 1:
-            earlier = self.solver.distance(coarse.result, coarser[-2].result)
+            earlier = self._gap(coarse, coarser[-2])
             order = _observed_order(gap, earlier, fine.resolution, coarse.resolution, coarser[-2].resolution)
-        ratio = min(max(coarse.resolution / fine.resolution, _LEAST_RATIO), _MOST_RATIO)
-        # Trials that are far apart are not yet converging, and their distance is the best guess.
-        return gap / (1 + (ratio**order - 2) / (1 + (4 * gap) ** 2)), order, coarse
+        return _richardson(gap, coarse, fine, order), order, coarse
 
-    def _aside(self, coarse: Trial[Result], fine: Trial[Result]) -> tuple[float, Trial[Result] | None]:
-        """The error from the directions without windows, and a trial with one more direction if there can be one."""
-        rank, solver = fine.level.rank, self.solver
-        left = math.hypot(*self.scores[rank:], solver.directions.beyond)
+    def _aside(self, coarse: Trial[Result], fine: Trial[Result], error: float) -> tuple[float, Trial[Result] | None]:
+        """The error from the directions without windows, and a trial with one more direction if that was needed.
+
+        Leaving out the last direction is cheap, and tells what the next would bring, going by their scores.
+        """
+        rank = fine.level.rank
+        left = math.hypot(*self.scores[rank:], self.solver.directions.beyond)
         if not left or not fine.windowed:
             return 0.0, None
-        if rank < self.ranks:
-            resolution = max(coarse.resolution, _RATIO * _USUAL[rank + 1] * min(1.0, coarse.resolution / _USUAL[rank]))
-            level = self._coarser(self._level(resolution / _RATIO, rank + 1))
-            try:
-                wider = self._trial(level, self.most_work)
-            except OutOfRuns:
-                pass
-            else:
-                gap = min(solver.distance(wider.result, trial.result) for trial in (coarse, fine))
-                return gap * min(left / self.scores[rank], 2.0), wider
-        narrower = self._trial(self._level(coarse.resolution, rank - 1))
-        gap = min(solver.distance(narrower.result, trial.result) for trial in (coarse, fine))
-        return gap * min(left / self.scores[rank - 1], 2.0), None
+        guess = math.inf
+        if rank > 1:
+            narrower = self._trial(self._level(coarse.resolution, rank - 1))
+            guess = self._nearest(narrower, coarse, fine) * min((left / self.scores[rank - 1]) ** 1.5, 2.0)
+        if rank == self.ranks or guess <= (0.7 * self.aim if self.aim else error):
+            return guess, None
+        try:
+            wider = self._trial(self._coarser(self._level(coarse.resolution / _RATIO, rank + 1)), self.most_work)
+        except OutOfRuns:
+            return min(guess, 2.0), None
+        return self._nearest(wider, coarse, fine) * min(left / self.scores[rank], 2.0), wider
+
+    def _gap(self, first: Trial[Result], second: Trial[Result]) -> float:
+        key = first.level, second.level
+        if key not in self._gaps:
+            self._gaps[key] = self.solver.distance(first.result, second.result)
+        return self._gaps[key]
+
+    def _nearest(self, trial: Trial[Result], *others: Trial[Result]) -> float:
+        return min(self._gap(trial, other) for other in others)
 
     def _trial(self, level: Level, most_work: float | None = None) -> Trial[Result]:
         """Coarse kernels can run away where the system does not, so a failure is checked and tried again finer."""
@@ -164,6 +186,12 @@ class Search(Generic[Result]):
                     raise error or rare_divergence(runaway) from None
                 level = self._level(level.resolution / _RATIO, level.rank)
         raise AssertionError
+
+
+def _richardson(gap: float, coarse: Trial[Result], fine: Trial[Result], order: float) -> float:
+    """The finer trial's error. Trials that are far apart are not yet converging, and their gap is the best guess."""
+    ratio = min(max(coarse.resolution / fine.resolution, _LEAST_RATIO), _MOST_RATIO)
+    return gap / (1 + (ratio**order - 2) / (1 + (4 * gap) ** 2))
 
 
 def _observed_order(gap: float, earlier: float, fine: float, middle: float, coarse: float) -> float:

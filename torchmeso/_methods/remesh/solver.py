@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from statistics import geometric_mean
 from typing import Generic, TypeVar
 
@@ -37,12 +38,15 @@ class Trial(Generic[Result]):
     windowed: bool
     unseen: float  # an error that trials share, so that comparing them does not show it
     lost: float
+    kernels: int  # the most at any time
     runs: int
     work: float
 
 
 class Solver(ABC, Generic[Result]):
     """Subclasses say what is read off the march, and how two such results are compared."""
+
+    whole_output = False  # whether the output needs windows even where it is linear
 
     def __init__(self, problem: NoisyProblem, budget: Budget, accuracy: float, progress: bool | None) -> None:
         self.problem, self.progress = problem, progress
@@ -58,14 +62,10 @@ class Solver(ABC, Generic[Result]):
             )
             start, self.start_error = kernels.take(0), report.error or 0.0
         self.start = start.take(~start.log_weight.isneginf()).normalised()
-        self.directions = self._scout()
 
     @abstractmethod
-    def read(self, march: March) -> Kernels | Tensor:
-        """What is kept of the march at an output time."""
-
-    @abstractmethod
-    def gather(self, readings: list) -> Result: ...
+    def solve(self, march: March) -> Result:
+        """`run` the march to its end, and read the result off it."""
 
     @abstractmethod
     def distance(self, first: Result, second: Result) -> float: ...
@@ -83,42 +83,48 @@ class Solver(ABC, Generic[Result]):
         return self.problem.output is None and self.dynamics.fields.chart is None
 
     def trial(self, level: Level, most_work: float = math.inf) -> Trial[Result]:
-        march, readings, earlier = self.march(level), [], self.dynamics.runs
-        with progress_bar(self.times[-1] - self.times[0], f"Up to {level.kernels} kernels", self.progress) as bar:
-            for target in self.times:
-                while march.time < target:
-                    march.try_step(target)
-                    bar.update(march.time - self.times[0] - bar.n)
-                    if self._work(march, earlier) > most_work:
-                        raise OutOfRuns
-                readings.append(self.read(march))
+        self._earlier_runs, self._most_work = self.dynamics.runs, most_work
+        with progress_bar(self.times[-1] - self.times[0], f"Up to {level.kernels} kernels", self.progress) as self._bar:
+            march = self.march(level)
+            result = self.solve(march)
         return Trial(
             level,
-            self.gather(readings),
+            result,
             geometric_mean(march.resolutions or [level.resolution]),
             bool(march.resolutions),
             math.hypot(self.start_error, 0.1 * march.bend) + 2 * march.lost,
             march.lost,
-            self.dynamics.runs - earlier,
-            self._work(march, earlier),
+            march.most_kernels,
+            self.dynamics.runs - self._earlier_runs,
+            self._work(march),
         )
 
-    def _work(self, march: March, earlier_runs: int) -> float:
+    def run(self, march: March, target: float) -> None:
+        while march.time < target:
+            march.try_step(target)
+            self._bar.update(march.time - self.times[0] - self._bar.n)
+            if self._work(march) > self._most_work:
+                raise OutOfRuns
+
+    def _work(self, march: March) -> float:
         """In about nanoseconds of one core; counted, not timed, so that the same call gives the same result."""
         size, rank = self.dynamics.size, march.level.rank
         columns = (size + 1) * (size + 2) * (rank + 1) * (rank + 2) / 4
         return (
             3e6 * march.steps
-            + (self.dynamics.runs - earlier_runs) * (50 + 15 * size)
+            + (self.dynamics.runs - self._earlier_runs) * (50 + 15 * size)
             + march.pairs * (8 + columns / 10)
         )
 
-    def _scout(self) -> Directions:
+    @cached_property
+    def directions(self) -> Directions:
         size = self.dynamics.size
         if size == 1 or (size == 2 and factor(self.start.detach().moments()[1]).diagonal().all()):
             return Directions(None, [1.0] * size)
         with torch.no_grad():
-            return find_directions(self.dynamics, self._history(), None if self.shows_state else self.shown)
+            return find_directions(
+                self.dynamics, self._history(), None if self.shows_state else self.shown, self.whole_output
+            )
 
     def _history(self) -> list[tuple[float, Kernels]]:
         """A few kernels, carried without windows."""

@@ -1,0 +1,172 @@
+"""An absorbing boundary: the probability that a system with noise has reached a limit.
+
+The kernels are cut at the boundary after each remeshing. A path can also cross and come back between two cuts, so the
+boundary is moved inwards by the depth that such a path reaches on average: −ζ(½)/√(2π) deviations of the limit's own
+noise (the continuity correction of Broadie, Glasserman and Kou), and a third of the sag of the smooth path.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.factor import gram
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.tails import normal_cdf
+from torchmeso._methods.remesh.level import Level
+from torchmeso._methods.remesh.march import March
+from torchmeso._methods.remesh.solver import Solver
+from torchmeso._methods.remesh.stepper import State
+from torchmeso.errors import ModelError
+
+_CONTINUITY = 0.5825971579
+_CLEAR = 7.0  # in deviations: a kernel this far from the boundary does not feel it
+_GONE = -6.0  # and one this far beyond it is absorbed whole
+_SAG = 0.5  # in a kernel's deviations: the most that a path may dip between two cuts
+_SMALL_SHARE, _SMALLEST = 0.01, 1e-9  # errors are relative to at least this share of the last value, and to this
+
+
+class AbsorbingMarch(March):
+    """Its kernels' weights sum to the probability of survival."""
+
+    def __init__(self, solver: "Passage", level: Level) -> None:
+        ends = [solver.times[0], solver.times[-1]]
+        super().__init__(solver.dynamics, solver.start, ends, level, solver.directions.basis, solver.problem.dt)
+        self.limit = solver.limit
+        self.cut_times, self.absorbed = [self.time], [solver.start.log_weight.new_zeros(())]
+        self.longest_interval = math.inf
+        if self.level.rank and self._clearance(self.state.kernels, self.time, 0.0) < _CLEAR and self._has_width():
+            super().remesh()
+        self._cut()
+
+    def _has_width(self) -> bool:
+        directions = self.stepper.directions
+        return bool((directions @ self.state.kernels.moments()[1] @ directions.mT).diagonal().all())
+
+    def try_step(self, target: float) -> None:
+        if not self.dynamics.discrete:
+            self.step = min(self.step, self.longest_interval)
+        super().try_step(target)
+        interval = self.time - self.cut_times[-1]
+        if interval and not self.windowed:
+            self._cut()
+        elif interval and (self.time == target or interval > 0.6 * self.longest_interval):
+            self.remesh()
+
+    def remesh(self) -> None:
+        super().remesh()
+        if self.time > self.cut_times[-1]:
+            self._cut()
+
+    def bend_of(self, state: State, t0: float, t1: float, target: float) -> float:
+        if self._clearance(state.kernels, t1, t1 - t0) < _CLEAR:
+            return math.inf
+        return super().bend_of(state, t0, t1, t1)
+
+    @torch.no_grad()
+    def _clearance(self, kernels: Kernels, t: float, interval: float) -> float:
+        """The least distance from the boundary over the last `interval`, in deviations."""
+        mean, root = self.stepper.stencil.read(self.limit(t, self.stepper.nodes(kernels)))
+        deviation, _, dip = self._between_cuts(kernels, t, interval)
+        return float(((mean - dip - _CLEAR * deviation / 2) / _length(root)).min())
+
+    def _between_cuts(self, kernels: Kernels, t: float, interval: float) -> tuple[Tensor, Tensor, Tensor]:
+        """Over the last `interval`: the deviation of the limit's own noise, the sag of its smooth path, and how far
+        below its present value that path has been. Each is `(K, k)`."""
+        now = self.limit(t, kernels.mean)
+        if self.dynamics.discrete or not interval:
+            return 0 * now, 0 * now, 0 * now
+        noise = self.dynamics.noise(t, kernels.mean).expand_as(kernels.covariance)
+        jolted = self.stepper.nodes(kernels._replace(covariance=interval * noise))
+        halfway = self.dynamics.flow(kernels.mean, t, t - interval / 2)[0]
+        middle = self.limit(t - interval / 2, halfway)
+        first = self.limit(t - interval, self.dynamics.flow(halfway, t - interval / 2, t - interval)[0])
+        sag = ((first + now) / 2 - middle).clamp(min=0)
+        return _length(self.stepper.stencil.read(self.limit(t, jolted))[1]), sag, (now - middle + sag / 4).clamp(min=0)
+
+    def _cut(self) -> None:
+        kernels, interval, size = self.state.kernels, self.time - self.cut_times[-1], self.dynamics.size
+        nodes = self.stepper.nodes(kernels)
+        mean, root = self.stepper.stencil.read(torch.cat([nodes, self.limit(self.time, nodes)], -1))
+        deviation, sag, _ = self._between_cuts(kernels, self.time, interval)
+        margin = _CONTINUITY * deviation + sag / 3
+        self._limit_interval(kernels.log_weight, mean[:, size:], _length(root[:, size:]), sag, interval)
+        joint, absorbed, skew = Kernels(kernels.log_weight, mean, gram(root)), self.absorbed[-1], None
+        for column, bound in enumerate(margin.unbind(-1), size):
+            joint, cut_off, lean = _truncate(joint, column, bound)
+            y = lean[:, :size] @ self.stepper.directions.mT
+            cube = y[:, :, None, None] * y[:, None, :, None] * y[:, None, None, :]
+            absorbed, skew = absorbed + cut_off, cube if skew is None else skew + cube
+        self.cut_times.append(self.time)
+        self.absorbed.append(absorbed)
+        alive = ~joint.log_weight.isneginf()
+        if alive.any():
+            self.state = State(joint.marginal(slice(size)), skew if self.level.rank else None).take(alive)
+        else:
+            self.time = self.end
+
+    @torch.no_grad()
+    def _limit_interval(self, log_weight: Tensor, mean: Tensor, spread: Tensor, sag: Tensor, interval: float) -> None:
+        """Keep the sag small where the probability that is near the boundary lies."""
+        near = log_weight.softmax(0).unsqueeze(-1) * normal_cdf(1 - (mean - sag) / spread)
+        typical = float((near * sag / spread).sum() / near.sum().clamp(min=_SMALLEST))
+        allowed = _SAG * self.level.resolution
+        self.longest_interval = interval * math.sqrt(allowed / typical) if self.windowed and typical > 0 else math.inf
+
+
+def _length(root: Tensor) -> Tensor:
+    return (root.square().sum(-1) + torch.finfo(root.dtype).tiny ** 0.5).sqrt()
+
+
+def _truncate(joint: Kernels, column: int, bound: Tensor) -> tuple[Kernels, Tensor, Tensor]:
+    """Keep what has `column` above `bound`: its moments, the weight cut off, and v such that its skew is v ⊗ v ⊗ v."""
+    spread = (joint.covariance[:, column, column] + torch.finfo(bound.dtype).tiny ** 0.5).sqrt()
+    distance = (joint.mean[:, column] - bound) / spread
+    gone = (distance < _GONE) | ((distance == 0) & (joint.covariance[:, column, column] == 0))  # a point on it, too
+    a = distance.clamp(_GONE, 2 * _CLEAR)
+    log_kept = torch.special.log_ndtr(a)
+    mills = (-a * a / 2 - log_kept).exp() / math.sqrt(2 * math.pi)
+    along = joint.covariance[:, :, column] / spread.unsqueeze(-1)
+    narrowing = (mills * (mills + a))[:, None, None] * along.unsqueeze(-1) * along.unsqueeze(-2)
+    third = mills * ((a + mills) * (a + 2 * mills) - 1)
+    cut_off = (joint.log_weight.exp() * torch.where(gone, 1.0, normal_cdf(-a) * (a < 2 * _CLEAR))).sum()
+    log_weight = (joint.log_weight + log_kept).masked_fill(gone, -math.inf)
+    kept = Kernels(log_weight, joint.mean + mills.unsqueeze(-1) * along, joint.covariance - narrowing)
+    return kept, cut_off, third.pow(1 / 3).unsqueeze(-1) * along
+
+
+class Passage(Solver[Tensor]):
+    """The problem's `output` is the limit. Results are the probabilities `(T,)` of having reached it."""
+
+    whole_output = True
+
+    def limit(self, t: float, points: Tensor) -> Tensor:
+        values = self.dynamics.call(self.problem.output, "limit", t, points).reshape(*points.shape[:-1], -1)
+        if (values.isnan().any(-1) & points.isfinite().all(-1)).any():
+            raise ModelError(f"limit gave NaN at t = {t:.6g}. Give the system a `support` on which it is defined.")
+        return values
+
+    def shown(self, t: float, points: Tensor) -> Tensor:
+        return self.limit(t, points)
+
+    def march(self, level: Level) -> AbsorbingMarch:
+        return AbsorbingMarch(self, level)
+
+    def solve(self, march: March) -> Tensor:
+        """Cuts that are closer than the windows need would wear the boundary away, so outputs are interpolated."""
+        assert isinstance(march, AbsorbingMarch)
+        for target in self.times if self.dynamics.discrete else self.times[-1:]:
+            self.run(march, target)
+        times = self.problem.times.detach()
+        knots = times.new_tensor([*march.cut_times[1:], math.inf])
+        values = torch.stack([*march.absorbed[1:], march.absorbed[-1]]).clamp(max=1.0)
+        after = torch.searchsorted(knots, times).clamp(min=1)
+        share = (times - knots[after - 1]) / (knots[after] - knots[after - 1])
+        return torch.lerp(values[after - 1], values[after], share)
+
+    def scale(self, result: Tensor) -> Tensor:
+        """What errors are relative to."""
+        return result.detach().clamp(min=max(_SMALL_SHARE * float(result[-1].detach()), _SMALLEST))
+
+    def distance(self, first: Tensor, second: Tensor) -> float:
+        return float(((first - second).detach().abs() / self.scale(first)).max())
