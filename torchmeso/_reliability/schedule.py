@@ -13,7 +13,7 @@ _LEARNING_ROUNDS = 10
 _MOST_ROUNDS = 20
 _FRUITLESS_ROUNDS = 4  # without a failure in sight, after which the limit itself is descended
 _SWEEP = (128, 1024)  # runs that look for missed regions at the end: without a cap, and at most with one
-_DESCENT_RUNS = 400  # the fewest with which a descent of the limit itself gets anywhere
+_DESCENT_RUNS = 800  # the fewest with which a descent of the limit itself gets anywhere
 _POOL = (2**13, 2**17, 2**21)  # points: the least, the most as a rule, and the most when rtol needs them
 _POOL_NUMBERS = 2**24
 

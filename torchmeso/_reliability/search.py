@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmeso._checks import working_dtype
 from torchmeso._reliability.pool import Pool, make_pool
 from torchmeso._reliability.proposal import WIDE_SCALES
 from torchmeso._reliability.runs import Finding, Runs
@@ -12,11 +13,12 @@ from torchmeso._reliability.surrogate import Form, fit
 from torchmeso.points import normal
 
 SPARE_RUNS = 16  # the fewest, beyond one for each input, with which a surrogate can be fitted and checked
-_MOST_INPUTS = 1000  # for a surrogate, whose cost grows with the cube of its runs
+MOST_INPUTS = 1000  # for a surrogate, whose cost grows with the cube of its runs
 _TRAINING = 800  # runs in a surrogate, unless the inputs need more
 _QUICK_FIT = 350  # runs in a surrogate up to which every form is tried in every round
 _FIRST_DISTRUST = 1.5  # on the leave-one-out errors, until fresh runs have tested them
 _ENOUGH_FAILURES = 0.15  # of a ring of the first design: no wider ring is needed
+_WIDEST = 3.3  # the deviation of the last ring
 _REACH = 8.0  # no first run lies further out along any input; 6e-16 of its probability does
 _FINE = 0.004  # a relative error past which spare runs are not worth the time that they take to use
 _GROSS = 0.01  # a probability of runs without a number that is refused at once
@@ -54,7 +56,7 @@ class _Record:
 def search(runs: Runs, rtol: float, generous: bool) -> Finding:
     """Reach a third of `rtol`, so that the truth lies within it. If `generous`, go on while more runs help."""
     goal = min(rtol / 3, _FINE) if generous else rtol / 3
-    if runs.dim > _MOST_INPUTS or runs.cap < runs.dim + SPARE_RUNS:
+    if runs.dim > MOST_INPUTS or runs.cap < runs.dim + SPARE_RUNS:
         return simulate_subsets(runs, goal, 0.0)
     record = _Record(runs)
     _explore(record, generous)
@@ -62,25 +64,34 @@ def search(runs: Runs, rtol: float, generous: bool) -> Finding:
     if not poor:
         return finding
     other = simulate_subsets(runs, goal, 0.0 if finding.relative_error > 1 else float(finding.value.detach()[-1]))
-    return other if other.relative_error <= finding.relative_error else finding
+    return min(other, finding, key=lambda one: (one.relative_error, float(one.error[-1])))
 
 
 def _explore(record: _Record, generous: bool) -> None:
-    """Rings of Sobol points, each wider than the last until one has failures enough."""
+    """Four rings of Sobol points, each wider than the last until one has failures enough."""
     runs = record.runs
+    least = runs.dim + SPARE_RUNS // 2
     usual = max(min(runs.cap // 5, 360) if generous else 180, min(3 * runs.dim, runs.dim + 200))
-    count = min(usual, max(runs.dim + SPARE_RUNS // 2, 2 * runs.cap // 5))
-    points = normal(count, runs.dim, "sobol", dtype=runs.normal(0).dtype, device=runs.law.home)
-    scale = WIDE_SCALES[0]
-    for ring, wider in zip(points.tensor_split(4), (*WIDE_SCALES[1:], 3.3, 0.0), strict=True):
-        score = record.run((scale * ring).clamp(-_REACH, _REACH))[1][:, -1]
-        if scale == 1 and (broken := int(score.isinf().sum())) > _GROSS * len(ring):
-            # One more sample makes the share in the message worth reading.
-            more = normal(min(runs.left, 512), runs.dim, "sobol", seed=1, dtype=ring.dtype, device=ring.device)
-            share = (broken + int(record.run(more)[1][:, -1].isinf().sum())) / (len(ring) + len(more))
-            runs.refuse(share)
-        if int((score <= 0).sum()) < _ENOUGH_FAILURES * len(ring):
-            scale = wider
+    count = max(least, min(usual, 2 * runs.cap // 5))
+    points = normal(count, runs.dim, "sobol", dtype=working_dtype(runs.law.home), device=runs.law.home)
+    first, second, third, fourth = points.tensor_split(4)
+
+    def run(z: Tensor) -> Tensor:
+        return record.run(z.clamp(-_REACH, _REACH))[1][:, -1]
+
+    score = run(first)
+    if int(score.isinf().sum()) > _GROSS * len(score):
+        score = torch.cat([score, run(points[len(first) :])])  # so that the share in the message is worth reading
+        runs.refuse(int(score.isinf().sum()) / count)
+    scales = [1.0] * 3 if _share(score) >= _ENOUGH_FAILURES else [*WIDE_SCALES[1:], _WIDEST]
+    found = _share(run(scales[0] * second))
+    if found >= _ENOUGH_FAILURES / 3:
+        scales[1:] = scales[0], scales[0 if found >= _ENOUGH_FAILURES else 1]
+    run(torch.cat([scales[1] * third, scales[2] * fourth]))  # in one call: an ODE's cost is mostly per call
+
+
+def _share(score: Tensor) -> float:
+    return int((score <= 0).sum()) / len(score)
 
 
 def _learn_and_count(record: _Record, schedule: Schedule) -> tuple[Finding, bool]:

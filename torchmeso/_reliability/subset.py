@@ -6,7 +6,7 @@ surrogate, and runs on the limit itself where no surrogate is good enough.
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -18,8 +18,10 @@ CHAIN = 8  # states in a chain; one in this many passes each level
 SMALLEST = 1e-20  # no level is sought below this probability
 _ACCEPTANCE = 0.4
 _CORRELATION = 3.0  # the factor on a level's variance from the dependence within chains, as found on linear limits
-_FIRST_POPULATION = 1024
+_FIRST_POPULATION = (128, 1024)  # the least and the most
 _MOST_NUMBERS = 2**24  # in a population's points or margins
+
+Spread = TypeVar("Spread", float, Tensor)
 
 
 class Population(NamedTuple):
@@ -81,7 +83,9 @@ def simulate_subsets(runs: Runs, goal: float, guess: float) -> Finding:
     most = _MOST_NUMBERS // max(runs.dim, len(runs.ends))
     finding = None
     if not guess:
-        finding = _finding(runs, _descend_limit(runs, min(_FIRST_POPULATION, max(4 * CHAIN, runs.left // 32))))
+        finding = _finding(
+            runs, _descend_limit(runs, min(max(_FIRST_POPULATION[0], runs.left // 32), _FIRST_POPULATION[1]))
+        )
         guess = float(finding.value.detach()[-1])
     while finding is None or (guess and finding.relative_error > goal):
         levels = depth(guess)
@@ -115,12 +119,12 @@ def _finding(runs: Runs, levels: list[Population]) -> Finding:
     by_family = (families - families.mean(0)).square().sum(0) / count**2
     by_level = sum((CHAIN - 1) / len(level.margins) for level in levels[:-1]) + (1 - failed.mean(0) + 1 / count) / count
     spread = torch.maximum(by_family, by_level * (_CORRELATION if len(levels) > 1 else 1.0)).sqrt()
-    error = weight * count * _widened(spread)
+    error = weight * torch.where(value > 0, count * _widened(spread), _CORRELATION)
     broken = weight * int(last.margins[:, -1].isinf().sum())
     return Finding(with_gradient(value, *_shells(levels)), error, broken)
 
 
-def _widened(spread: "float | Tensor") -> "float | Tensor":
+def _widened(spread: Spread) -> Spread:
     """The estimate is near lognormal, so the truth may lie further above it than a relative deviation suggests."""
     return 1.2 * spread * (1 + spread) ** 2
 

@@ -13,11 +13,12 @@ from torchmeso._methods.base import Budget, Simulator
 from torchmeso._propagation.common import Responses, describer, require_dimension
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.static import result_dtype
+from torchmeso._reliability import diffusion
 from torchmeso._reliability.estimate import Estimate
 from torchmeso._reliability.runs import Finding, Runs
-from torchmeso._reliability.search import SPARE_RUNS, search
+from torchmeso._reliability.search import MOST_INPUTS, SPARE_RUNS, search
 from torchmeso._reliability.watch import Watch
-from torchmeso._report import Report
+from torchmeso._report import Report, combined
 from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
 from torchmeso.errors import AccuracyWarning
@@ -26,7 +27,6 @@ from torchmeso.laws._convert import as_law
 
 _DEFAULT_RUNS = 200_000
 _DEFAULT_PATHS = 30_000
-_PLAIN_INPUTS = 200  # beyond this many inputs, the least number of runs stops growing: they then go without a surrogate
 _NEGLIGIBLE = 0.1  # of rtol: a share of the answer that runs without a number may stand for
 
 
@@ -89,11 +89,11 @@ def first_passage(
             `limit(t, x, params)`. Any column at or below zero is failure.
         params: As for `propagate`.
         dt: The largest time step, and the longest time between two looks at the limit.
-        rtol: The relative error to stay within. Without noise, a time whose probability is under a hundredth of the
-            last one is judged against that hundredth.
+        rtol: The relative error to stay within. A time whose probability is under a hundredth of the last one
+            is judged against that hundredth.
         kernels: With noise, the most kernels at any time. Without noise it has no effect.
         runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
-            needs, and at most 30,000. With noise, the most rows carried through a time step, summed over the steps.
+            needs, and at most 30,000. With noise, the most rows given to the drift, over all its calls.
 
     Returns:
         An `Estimate` whose `value` and `error` are `(*batch, T)`.
@@ -109,8 +109,6 @@ def first_passage(
         return _real(check_rows(limit(t, x, *extra), len(x), "limit"))
 
     if is_noisy(setting.system):
-        from torchmeso._reliability import diffusion
-
         estimate = diffusion.first_passage(
             system,
             initial,
@@ -146,22 +144,21 @@ def _real(values: Tensor) -> Tensor:
 
 
 def _estimate(law: Law, simulate: Simulator, ends: Tensor, rtol: float, cap: int | None, default: int) -> Estimate:
-    least = min(law.dim, _PLAIN_INPUTS) + SPARE_RUNS if law.dim else 1
+    least = min(law.dim, MOST_INPUTS) + SPARE_RUNS if law.dim else 1
     if cap is not None and cap < least:
         raise ValueError(f"runs={cap} is too few for {law.dim} random inputs: the least that would do is runs={least}.")
-    findings, used = [], 0
+    findings, reports = [], []
     for i in range(law.batch_shape.numel()):
         runs = Runs(law.element(i), simulate, ends, cap or default)
         finding = search(runs, rtol, generous=cap is not None) if law.dim else _certain(runs)
         if finding.broken > _NEGLIGIBLE * min(rtol, 1.0) * float(finding.value.detach()[-1]):
             runs.refuse(finding.broken)
-        findings.append(finding._replace(error=finding.error + finding.broken))
-        used += runs.used
-    worst = max(finding.relative_error for finding in findings)
-    report = Report(used, 0, worst, max(finding.broken for finding in findings), worst <= rtol)
+        finding = finding._replace(error=finding.error + finding.broken)
+        findings.append(finding)
+        reports.append(Report(runs.used, 0, finding.relative_error, finding.broken, finding.relative_error <= rtol))
     shape, dtype = (*law.batch_shape, len(ends)), result_dtype(law)
-    value, error = (torch.stack([finding[i] for finding in findings]).reshape(shape).to(dtype) for i in (0, 1))
-    return Estimate(value, error, report)
+    value, error = torch.stack([one.value for one in findings]), torch.stack([one.error for one in findings])
+    return Estimate(value.reshape(shape).to(dtype), error.reshape(shape).to(dtype), combined(reports))
 
 
 def _certain(runs: Runs) -> Finding:

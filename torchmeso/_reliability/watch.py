@@ -6,6 +6,8 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
+from torchdiffeq._impl.odeint import SOLVERS
+from torchdiffeq._impl.rk_common import RKAdaptiveStepsizeODESolver
 
 from torchmeso._methods.base import Simulator
 from torchmeso._propagation.common import Responses
@@ -16,7 +18,8 @@ from torchmeso._systems.trajectories import solve, take_rows
 from torchmeso.errors import AccuracyWarning
 
 _LEAST_SPANS = 61  # short spans keep each one's minimum smooth in the inputs; a prime is in step with few periods
-_LOOKS = (3, 3 * 2**7)  # at the limit in each span: at first, and at most
+_LOOKS = 3  # at the limit in each span, at first
+_CLOSER = (4, 128)  # times as many, at most: for a path that diverges towards the limit, and for a doubtful minimum
 _LEAST_LOOKS = 240  # over all spans
 _CHUNK_NUMBERS = 2**22  # in the states that are held at a time
 _TOLERANCE = 1e-3  # of a column's range: the doubt that a minimum may keep
@@ -36,10 +39,14 @@ class Watch:
             cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - 1e-6).ceil().long().clamp(min=1)
         self.ends = torch.cat([cuts.new_zeros(1), cuts.cumsum(0)])
         self.edges = _subdivide(t, cuts)
-        self.looks = max(_LOOKS[0], _LEAST_LOOKS // len(self.edges))
+        self.looks = max(_LOOKS, _LEAST_LOOKS // len(self.edges))
         if setting.dt is not None and len(t) > 1:
             self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt))
-        self.most_looks = self.looks * _LOOKS[1] // _LOOKS[0]
+        self.escape_looks, self.most_looks = (self.looks * factor for factor in _CLOSER)
+        # An adaptive solver may step over many looks, which it then interpolates.
+        self.step = setting.dt
+        if self.step is None and isinstance(self.system, ODE) and len(t) > 1 and _is_adaptive(self.system):
+            self.step = float(t.diff().max())
         self.unresolved: float | None = None  # a time near which the finest look was not fine enough
 
     def simulator(self) -> Simulator:
@@ -58,21 +65,24 @@ class Watch:
         if isinstance(self.system, Map):
             return _forgive(self._look(x, self.edges, extra)[1].movedim(0, 1))
         parts, first = [self._values(self.edges[0], x, extra)[None]], 0
+        failed = (parts[0][0] <= 0).any(-1)
         while first < len(self.edges) - 1:
-            count = max(1, min(_CHUNK_NUMBERS // (x.numel() * self.looks), len(self.edges) // 4))
-            edges = self.edges[first : first + count + 1]
+            edges = self.edges[first : first + 1 + max(1, _CHUNK_NUMBERS // (x.numel() * self.looks))]
             cuts = torch.full((len(edges) - 1,), self.looks, dtype=torch.long, device=x.device)
             end, values = self._look(x, _subdivide(edges, cuts), extra)
             least, doubtful = _minima(values, self.looks)
-            # Only a path that has not failed yet, and does not plainly fail here, needs a closer look.
-            failed = (torch.cat([*parts, values]).detach() <= 0).any(-1).any(0)
-            if (doubtful & ~failed).any() and self.looks < self.most_looks:
+            # A path needs no closer look once it has plainly failed.
+            plainly = failed | (values[1:] <= 0).any(-1).unflatten(0, (-1, self.looks)).any(1).cummax(0).values
+            doubtful &= ~plainly
+            escaping = _escapes(values) & ~plainly[-1]
+            room = self.looks < self.most_looks
+            if room and (doubtful.any() or (escaping.any() and self.looks < self.escape_looks)):
                 self.looks *= 2
                 continue
-            if (doubtful & ~failed & values.isfinite().all(-1).all(0)).any():
-                self.unresolved = float(edges[0])
+            if doubtful.any():
+                self.unresolved = float(edges[doubtful.any(-1).int().argmax()])
             parts.append(least)
-            x, first = end, first + count
+            x, failed, first = end, plainly[-1], first + len(edges) - 1
         return _forgive(torch.cat(parts).movedim(0, 1))
 
     def _look(self, x: Tensor, times: Tensor, extra: Extra) -> tuple[Tensor, Tensor]:
@@ -82,13 +92,17 @@ class Watch:
         if alive.any():
             setting = self.setting
             paths[:, alive] = solve(
-                self.system, x[alive], times, take_rows(extra, alive), setting.dtype, dt=setting.dt, progress=False
+                self.system, x[alive], times, take_rows(extra, alive), setting.dtype, dt=self.step, progress=False
             )
         values = torch.stack([self._values(t, states, extra) for t, states in zip(times, paths, strict=True)])
         return paths[-1], values.masked_fill(~paths.isfinite().all(-1, keepdim=True), math.nan)
 
     def _values(self, t: Tensor, x: Tensor, extra: Extra) -> Tensor:
         return self.responses(self.setting.caller.rows(self.limit, "limit", t, x, extra))
+
+
+def _is_adaptive(system: ODE) -> bool:
+    return issubclass(SOLVERS[system.solver], RKAdaptiveStepsizeODESolver)
 
 
 def _subdivide(t: Tensor, cuts: Tensor) -> Tensor:
@@ -98,7 +112,7 @@ def _subdivide(t: Tensor, cuts: Tensor) -> Tensor:
 
 
 def _minima(values: Tensor, looks: int) -> tuple[Tensor, Tensor]:
-    """From evenly spaced values in each span: its minimum `(spans, n, k)`, and which paths' `(n,)` are in doubt."""
+    """From evenly spaced values in each span: its minimum `(spans, n, k)`, and where `(spans, n)` that is in doubt."""
     spans = values.nan_to_num(math.inf, math.inf, math.inf).unfold(0, looks + 1, looks)  # (spans, n, k, looks + 1)
     lowest, place = spans.min(-1)
     # Four values around the lowest: three for a parabola, and one to tell how good that is.
@@ -113,8 +127,13 @@ def _minima(values: Tensor, looks: int) -> tuple[Tensor, Tensor]:
         sound = values.nan_to_num(0.0, 0.0, 0.0)
         extent = (sound.amax(0) - sound.amin(0)).median(0).values
         doubt = third / 4 * (dips | (third > 2 * slope.abs()))
-        doubtful = ~whole | (doubt > torch.maximum(_TOLERANCE * extent, _CLEARANCE * least.abs()))
-    return least.masked_fill(~whole & (lowest > 0), math.nan), doubtful.any(-1).any(0)
+        doubtful = whole & (doubt > torch.maximum(_TOLERANCE * extent, _CLEARANCE * least.abs()))
+    return least.masked_fill(~whole & (lowest > 0), math.nan), doubtful.any(-1)
+
+
+def _escapes(values: Tensor) -> Tensor:
+    """Which paths `(n,)` diverge while a column is falling: they may have failed on the way."""
+    return ((values[1:-1] < values[:-2]) & values[2:].isnan()).any(-1).any(0)
 
 
 def _forgive(least: Tensor) -> Tensor:

@@ -13,6 +13,7 @@ from torchmeso.plot._canvas import INK, array, axes, coordinates, require_unbatc
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.colors import Colormap
 
 _REACH = 3.5  # deviations on either side of the mean that the default limits hold, at every time
 # The colours saturate at this quantile of the times' peaks: a start from a point would leave all else blank.
@@ -59,7 +60,7 @@ def density_history(
     *,
     limits: Sequence[float] | None = None,
     resolution: int = 200,
-    cmap: str = "Blues",
+    cmap: "str | Colormap" = "Blues",
     colorbar: bool = True,
     ax: "Axes | None" = None,
 ) -> "Axes":

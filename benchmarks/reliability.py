@@ -1,0 +1,82 @@
+"""Probabilities of failure against exact values, beside OpenTURNS' subset sampling with at least as many runs."""
+
+import math
+import time
+import warnings
+
+import numpy as np
+import openturns as ot
+import torch
+
+import torchmeso as tm
+from benchmarks.harness import table
+from reference import limits
+from torchmeso.laws._convert import as_law
+
+CASES = [
+    ("four-branch", limits.four_branch(), 1024),
+    ("four-branch, rare", limits.four_branch(5.5, 11), 2048),
+    ("hyperbola, four regions", limits.hyperbola(), 1024),
+    ("wave", limits.wave(), 1024),
+    ("island", limits.island(), 512),
+    ("region behind a cliff", limits.cliff(), 1024),
+    ("pass or fail only", limits.verdict(3, 3.0), 1024),
+    ("lognormal against Gumbel", limits.resistance_and_load(), 256),
+    ("product of lognormals", limits.product(6, 4.0), 512),
+    ("parallel system", limits.parallel(5, [2.0, 2.0, 1.5]), 1024),
+    ("series system", limits.series(30, [3.5, 3.7, 3.6]), 2048),
+    ("sum of exponentials", limits.exponentials(20, 1e-5), 2048),
+    ("outside a sphere", limits.sphere(20, 1e-5), 2048),
+    ("plane", limits.plane(100, 4.5), 512),
+    ("parabola", limits.parabola(100, 3.0, 0.3), 2048),
+    ("largest input", limits.largest(100, 4.0), 10_000),
+]
+REPEATS = 10
+
+
+def subset_sampling(problem, runs):
+    """The root mean square of the relative error, with the population sized from the exact answer."""
+    law = as_law(problem.law, "law")
+
+    def limit(z):
+        theta = law.transform(torch.tensor(np.array(z)))
+        return problem.limit(law.pack(theta, torch.float64)).numpy()[:, None]
+
+    output = ot.CompositeRandomVector(
+        ot.PythonFunction(law.dim, 1, func_sample=limit), ot.RandomVector(ot.Normal(law.dim))
+    )
+    population = 10 * math.ceil(runs / math.ceil(-math.log10(problem.probability)) / 10)
+    misses = []
+    for seed in range(REPEATS):
+        ot.RandomGenerator.SetSeed(seed)
+        method = ot.SubsetSampling(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0), 2.0, 0.1)
+        method.setMaximumOuterSampling(1)
+        method.setBlockSize(population)
+        method.setMaximumTimeDuration(1.0)
+        try:
+            method.run()
+        except (RuntimeError, TypeError):
+            return "fails"
+        misses.append(method.getResult().getProbabilityEstimate() / problem.probability - 1)
+    return f"{math.sqrt(np.mean(np.square(misses))):.0%}"
+
+
+def static_rows():
+    for name, problem, runs in CASES:
+        start = time.perf_counter()
+        estimate = tm.failure_probability(problem.limit, problem.law, runs=runs)
+        seconds, exact = time.perf_counter() - start, problem.probability
+        miss, error = abs(float(estimate) / exact - 1), estimate.error.item() / exact
+        dim, used = as_law(problem.law, "law").dim, f"{estimate.report.runs} of {runs}"
+        yield name, dim, f"{exact:.2e}", used, f"{miss:.2%}", f"{error:.2%}", seconds, subset_sampling(problem, runs)
+
+
+def main():
+    warnings.simplefilter("ignore", tm.AccuracyWarning)  # the table shows the errors
+    ot.Log.Show(ot.Log.NONE)
+    header = ["limit", "inputs", "exact", "runs", "true error", "reported", "seconds", "subset sampling, rms error"]
+    table("Probability of failure", header, list(static_rows()))
+
+
+if __name__ == "__main__":
+    main()
