@@ -65,7 +65,7 @@ def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
     table, ceiling = coefficients(centred.some(easy))
     value = functools.partial(_expanded_value, work_space(table))
     answer = blockwise(_expanded_sum, sum(table.shape[1:]), x - centre, table, value=value) + ceiling
-    return answer if easy.all() else torch.logaddexp(answer, _direct(x, kernels.some(~easy)))
+    return answer if easy.all() else log_sum(torch.stack([answer, _direct(x, kernels.some(~easy))], -1))
 
 
 def _direct(x: Tensor, kernels: Whiteners) -> Tensor:

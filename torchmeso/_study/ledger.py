@@ -2,9 +2,11 @@
 
 import contextlib
 import json
+import math
 import os
 import sqlite3
 import threading
+import time
 import uuid
 import weakref
 from collections.abc import Iterator, Sequence
@@ -19,6 +21,8 @@ FORMAT = 1
 APPLICATION = 0x746D7374  # "tmst", in SQLite's application_id
 NUMBER = np.dtype("<f8")
 PATIENCE = 60.0  # seconds to wait for another process's transaction
+FLUSH_SHARE = 0.2  # of the time may go to waiting for the disk,
+FLUSH_BURST = 0.25  # and so many seconds at a stretch
 
 _SCHEMA = (
     "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
@@ -40,6 +44,7 @@ class Ledger:
         """Open the file, or make it with `settings`. An existing file is only read."""
         self.path = None if path is None else Path(path).expanduser().absolute()
         self._holder, self._lock = uuid.uuid4().hex, threading.RLock()
+        self._next_flush = -math.inf
         if self.path is not None and self.path.is_file():
             require_within(self.path.stat().st_size, MAX_FILE_BYTES, f"bytes in {self.path}", "it is no study file")
         try:
@@ -83,14 +88,24 @@ class Ledger:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """Whatever is written inside reaches the disk whole, or not at all."""
+        """Whatever is written inside reaches the file whole or not at all, however the process ends.
+
+        To outlast a power cut too, a commit must wait some milliseconds for the disk. It does, unless commits come so
+        fast that the waiting would be a large share of the work.
+        """
         with self._lock:
             if self._db.in_transaction:
                 yield
                 return
+            flush = time.monotonic() >= self._next_flush
+            self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'OFF'}")
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
                 yield
+                start = time.monotonic()
+            if flush:
+                waited = time.monotonic() - start
+                self._next_flush = max(self._next_flush, start - FLUSH_BURST / FLUSH_SHARE) + waited / FLUSH_SHARE
 
     def __getitem__(self, name: str) -> Any:
         return json.loads(self._one("SELECT value FROM settings WHERE name = ?", name) or "null")
