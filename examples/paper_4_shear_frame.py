@@ -18,14 +18,14 @@ REFERENCE_RUNS, MOMENTS = 4096, (5.0, 10.0, 20.0)
 path = sys.argv[1] if len(sys.argv) > 1 else None
 model, t = frame.build("metre", path), frame.TIMES
 
-system = model.system(rtol=1e-3, atol=1e-5)  # ample beside the scheme's own error
-roof = tm.propagate(system, model.rest, t, params=frame.inputs(), output=model.roof, kernels=89, method=tm.Classic())
+system = model.system(solver="rk4")
+roof = tm.propagate(system, model.rest, t, params=frame.inputs(), output=model.roof, dt=0.01, method=tm.Classic())
 runs = roof.report.runs
 reference = frame.sobol_reference("metre", REFERENCE_RUNS, path)
 sampled = frame.integrate(model, frame.sobol_inputs(runs, seed=1))
 
 print(f"Errors from {runs} runs, against {REFERENCE_RUNS} Sobol runs")
-print(f"{'':22}{'the paper':>12}{'sampling, with a kernel density estimate':>44}")
+print(f"{'':22}{'Classic':>12}{'sampling, with a kernel density estimate':>44}")
 for name, ours, moment in (("mean", roof.mean, torch.mean), ("deviation", roof.stddev, torch.std)):
     errors = [frame.history_error(estimate, moment(reference, 0)) for estimate in (ours, moment(sampled, 0))]
     print(f"  {name + ' history':20}{errors[0]:12.2%}{errors[1]:44.2%}")
@@ -50,8 +50,8 @@ for time in MOMENTS:
     x = torch.linspace(*(truth.mean() + side * 3.5 * truth.std() for side in (-1, 1)), 400, dtype=t.dtype)
     axes[time].hist(truth, bins=60, density=True, color="0.8", label=f"{REFERENCE_RUNS} runs")
     axes[time].plot(x, roof[i].log_prob(x).exp(), label="Classic")
-    axes[time].plot(x, smoothed.log_prob(x).exp(), linewidth=1, label="kernel density estimate")
-    axes[time].set(title=f"t = {time:g} s", xlabel="roof displacement (m)", xlim=(x[0], x[-1]))
+    axes[time].plot(x, smoothed.log_prob(x).exp(), linewidth=1, label="KDE")
+    axes[time].set(title=f"t = {time:g} s", xlabel="roof displacement (m)", xlim=x[[0, -1]].tolist())
 axes[MOMENTS[0]].set_ylabel("density (1/m)")
-axes[MOMENTS[-1]].legend(fontsize="small")
+axes[MOMENTS[1]].legend(fontsize="x-small", loc="upper left")
 save(figure, "paper_4_shear_frame")

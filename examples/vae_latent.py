@@ -13,13 +13,13 @@ from reference import metrics
 from reference.kde import best_kde
 from reference.output import save
 
-CELLS, LATENTS, RUNS, NOISE = 256, 2, 300, 0.15
+CELLS, LATENTS, RUNS, NOISE = 256, 2, 300, 0.25
 torch.manual_seed(0)
 position = (torch.arange(CELLS) + 0.5) / CELLS
 
 
-def measured_loads(count):
-    centre, width = 0.5 + 0.12 * torch.randn(count, 1), 0.1 * (0.2 * torch.randn(count, 1)).exp()
+def training_loads(count):
+    centre, width = 0.5 + 0.08 * torch.randn(count, 1), 0.1 * (0.3 * torch.randn(count, 1)).exp()
     return torch.exp(-(((position - centre) / width) ** 2) / 2)
 
 
@@ -31,12 +31,15 @@ def largest_moment(load):
 def train(loads, steps=2000):
     """The decoder of a VAE fitted to the loads."""
     encoder = nn.Sequential(nn.Linear(CELLS, 32), nn.SiLU(), nn.Linear(32, 2 * LATENTS))
-    decoder = nn.Sequential(nn.Linear(LATENTS, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU(), nn.Linear(32, CELLS))
+    hidden = nn.Linear(LATENTS, 32), nn.SiLU(), nn.Linear(32, 32), nn.SiLU()
+    decoder = nn.Sequential(*hidden, nn.Linear(32, CELLS), nn.Softplus())
     optimiser = torch.optim.Adam([*encoder.parameters(), *decoder.parameters()], 1e-2)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, steps)
     for _ in range(steps):
         batch = loads[torch.randint(len(loads), (128,))]
         mean, log_scale = encoder(batch).chunk(2, -1)
+        # White codes fill the prior, even after a short training.
+        mean = (mean - mean.mean(0)) @ torch.linalg.cholesky(mean.T.cov()).inverse().T
         misfit = (decoder(mean + log_scale.exp() * torch.randn_like(mean)) - batch) / NOISE
         divergence = (mean**2 + (2 * log_scale).exp() - 1) / 2 - log_scale
         optimiser.zero_grad()
@@ -46,7 +49,7 @@ def train(loads, steps=2000):
     return decoder.requires_grad_(False).eval()
 
 
-loads = measured_loads(4000)
+loads = training_loads(4000)
 decoder = train(loads)
 moment = tm.pushforward(largest_moment, tm.laws.Latent(decoder, LATENTS), runs=RUNS)
 

@@ -39,11 +39,12 @@ def test_example_four():
     model = frame.build()
     times = frame.TIMES
     roof = tm.propagate(
-        model.system(rtol=1e-3, atol=1e-5),
+        model.system(solver="rk4"),
         model.rest,
         times,
         params=frame.inputs(),
         output=model.roof,
+        dt=0.01,
         method=tm.Classic(),
     )
     sampled = frame.sobol_reference(runs=512)
@@ -111,8 +112,15 @@ def test_kernels_without_width_are_the_micro_scale_limit():
 def test_a_mixture_is_carried_kernel_by_kernel_even_when_it_is_flat():
     line = t([[1.0, 2.0], [2.0, 4.0]])
     law = tm.GaussianMixture(t([[0.0, 0.0], [5.0, 10.0]]), torch.stack([line, 2 * line]), weights=t([0.2, 0.8]))
-    result = tm.pushforward(lambda x: x.sum(-1), law, method=tm.Classic())
+    result = tm.pushforward(lambda x: x.sum(-1), law, kernels=2, method=tm.Classic())
     torch.testing.assert_close((result.weights, result.loc, result.scale**2), (law.weights, t([0, 15]), t([9, 18])))
+
+
+def test_a_coarse_mixture_is_refined_to_the_default_count():
+    law = tm.ScalarMixture(t([-1.0, 3.0]), t([1.0, 2.0]), weights=t([0.25, 0.75]))
+    result, x = tm.pushforward(lambda x: x[:, 0] ** 3, law, method=tm.Classic()), t([-1.0, 0.5, 4.0])
+    assert result.report.kernels == 89
+    torch.testing.assert_close(result.cdf(x**3), law.cdf(x), atol=0.01, rtol=0)
 
 
 def test_no_kernel_straddles_the_gap_between_modes():
@@ -131,7 +139,7 @@ def test_a_linear_ode_carries_one_gaussian_to_the_closed_form():
 
 def test_runs_set_the_count_and_are_never_exceeded():
     assert tm.pushforward(maps.banana, normal(2), runs=50, method=QUICK).report == tm.Report(48, 12)
-    with pytest.raises(ValueError, match="runs=50 is too few.*at least 52"):
+    with pytest.raises(ValueError, match=r"runs=50 is too few.*at least 52"):
         tm.pushforward(maps.banana, normal(2), runs=50, kernels=13, method=QUICK)
 
 

@@ -109,6 +109,13 @@ def test_gradients_match_finite_differences(name):
     )
 
 
+def test_an_element_of_a_batched_flow():
+    step = dist.transforms.Spline(2)
+    law = as_law(dist.TransformedDistribution(dist.Normal(torch.zeros(2), 1.0), [step]), "law")
+    z = torch.randn(9, 1)
+    torch.testing.assert_close(law.element(1).transform(z.double()).float(), step(z.expand(9, 2))[:, 1:])
+
+
 def test_a_batch_of_scipy_laws():
     law = as_law(stats.gamma([1.0, 2.0, 3.0]), "law")
     assert (law.batch_shape, law.dtype, law.device) == ((3,), None, None)

@@ -70,6 +70,24 @@ def test_bounded_families_match_their_own_quantiles(source):
     np.testing.assert_allclose(quantiles(source(), z), source().icdf(t(stats.norm.cdf(z))).cpu(), rtol=1e-9)
 
 
+class _OnlyDensity(stats.rv_continuous):
+    def _pdf(self, x):
+        return 6 * x * (1 - x)
+
+
+@pytest.mark.parametrize(
+    ("source", "peer"),
+    [
+        (stats.exponnorm(1.5, 1e8, 1e7), stats.exponnorm(1.5, 1e8, 1e7)),
+        (stats.foldnorm(0.0, scale=1e-5), stats.halfnorm(scale=1e-5)),
+        (_OnlyDensity(a=0, b=1), stats.beta(2, 2)),
+    ],
+)
+def test_scipy_families_without_a_quantile_formula_keep_their_tails(source, peer):
+    z = Z[1:-1]
+    np.testing.assert_allclose(tail(peer, quantiles(source, z), z), stats.norm.sf(abs(z)), rtol=1e-5)
+
+
 def test_a_float32_law_is_evaluated_in_float64():
     np.testing.assert_allclose(quantiles(dist.Exponential(2.0)), -stats.norm.logsf(Z) / 2, rtol=1e-12)
 

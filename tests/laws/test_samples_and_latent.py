@@ -37,6 +37,16 @@ def test_a_chains_repeats_do_not_become_spikes():
     assert as_law(tm.laws.Samples(x), "law").gaussian.size == 1
 
 
+def test_rounded_draws_keep_their_modes_but_not_their_steps():
+    kernels = as_law(tm.laws.Samples((4 * two_modes(5000)[:, 0]).round()), "law").gaussian
+    assert kernels.mean.flatten().sort().values.tolist() == pytest.approx([-8, 8], abs=0.2)
+
+
+def test_a_column_with_two_values_keeps_them():
+    flags = tm.laws.Samples(torch.stack([randn(1000), randn(1000).sign()], -1)).sample(500)[:, 1]
+    assert (flags.abs() - 1).abs().max() < 0.1
+
+
 def test_a_skewed_law_is_matched_as_well_as_the_draws_allow():
     peer = stats.gamma(1.5)
     law = as_law(tm.laws.Samples(peer.rvs(20_000, random_state=0), support=constraints.positive), "law")

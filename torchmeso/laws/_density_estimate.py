@@ -1,6 +1,7 @@
 """A Gaussian mixture for draws, with the number of kernels that they can resolve."""
 
 import math
+import warnings
 
 import torch
 from torch import Tensor
@@ -8,13 +9,15 @@ from torch import Tensor
 from torchmeso._fit import MixtureEM
 from torchmeso._gaussian.frame import Frame
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._mixture import to_kernels
+from torchmeso._mixture import GaussianMixture, to_kernels
+from torchmeso.errors import AccuracyWarning
 from torchmeso.points import kmeans
 
 _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _PATIENCE = 2  # counts in a row that do not pay, before the search ends
-_MOST_DRAWS = 50_000  # more add less than 0.005 in Kolmogorov-Smirnov distance, and only cost time
-_ITERATIONS = 200
+_MOST_DRAWS = 30_000  # these fix a distribution function to about 0.005; more cost time in proportion
+_MOST_LEVELS = 4  # a quantity with this few values is a category; with more, it is taken to have been rounded
+_ITERATIONS = 100
 _TOL = 1e-5  # nats a draw
 
 
@@ -27,36 +30,46 @@ def fit_white(x: Tensor, weight: Tensor) -> Kernels:
     best = Kernels(x.new_zeros(1), x.new_zeros(1, dim), torch.eye(dim, dtype=x.dtype, device=x.device)[None])
     if not dim:
         return best
-    x, weight = _distinct(x, weight)
-    draws = float(1 / weight.square().sum())  # effective: repeats, as from a rejected proposal, count once
+    x, weight = _independent(x, weight)
+    draws, distinct = float(1 / weight.square().sum()), len(x.unique(dim=0))
     cost = (1 + dim + dim * (dim + 1) / 2) / draws  # a kernel's parameters, per draw
     penalty = cost * max(math.log(math.log(draws + math.e)), 1.0)
-    record, misses = -dim / 2 * math.log(2 * math.pi * math.e) - penalty, 0
+    record, misses, atoms = -dim / 2 * math.log(2 * math.pi * math.e) - penalty, 0, False
     for count in _COUNTS:
-        if misses == _PATIENCE or 5 * count * cost > 1:  # a fit needs several draws for each parameter
+        if (
+            misses == _PATIENCE or count > distinct or 5 * count * cost > 1
+        ):  # a fit needs several draws for each parameter
             break
         start = kmeans(x, count, weight, max_iter=20)
         em = MixtureEM(
             start.centres, weights=start.weights, learn=("covariance", "weights", "loc"), max_iter=_ITERATIONS, tol=_TOL
         )
-        mixture = em(x, weight)
+        mixture, collapsed = fit_quietly(em, x, weight)
         kernels = to_kernels(mixture)
         score = float(weight @ mixture.log_prob(x)) - count * penalty
-        # A kernel on fewer draws than it has parameters is a spike, whose likelihood means nothing.
-        if score > record and float(kernels.log_weight.min().exp()) > cost:
-            best, record, misses = kernels, score, 0
+        # A kernel on fewer draws than it has parameters, or on one rounded value, has a meaningless likelihood.
+        spiky = float(kernels.log_weight.min().exp()) < cost or (collapsed and not atoms and count > _MOST_LEVELS)
+        if score > record and not spiky:
+            best, record, misses, atoms = kernels, score, 0, collapsed
         else:
             misses += 1
     return Frame(*best.moments()).whiten_kernels(best)
 
 
-def _distinct(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
-    """Each distinct draw that has weight once, and not too many of them."""
+def fit_quietly(em: MixtureEM, x: Tensor, weight: Tensor | None = None) -> tuple[GaussianMixture, bool]:
+    """EM on points that stand for a law, and whether a kernel collapsed, as one rightly does on an atom."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", AccuracyWarning)
+        return em(x, weight), any(warning.category is AccuracyWarning for warning in caught)
+
+
+def _independent(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
+    """The draws that have weight, and not too many. A run of repeats, as from rejected proposals, becomes one."""
     if len(x) > _MOST_DRAWS:
         generator = torch.Generator("cpu").manual_seed(0)  # an even stride could fall in step with interleaved chains
         jitter = torch.rand(_MOST_DRAWS, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
         levels = (torch.arange(_MOST_DRAWS, device=x.device) + jitter) / _MOST_DRAWS
         x = x[torch.searchsorted(weight.cumsum(0), levels).clamp(max=len(x) - 1)]
         weight = torch.full_like(levels, 1 / _MOST_DRAWS)
-    rows, owner = x[weight > 0].unique(dim=0, return_inverse=True)
+    rows, owner = x[weight > 0].unique_consecutive(dim=0, return_inverse=True)
     return rows, weight.new_zeros(len(rows)).index_add(0, owner, weight[weight > 0])

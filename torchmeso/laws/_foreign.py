@@ -14,6 +14,7 @@ from torchmeso._gaussian.tails import normal_cdf
 from torchmeso.laws._base import Law, as_tensor, take, wide
 from torchmeso.laws._families import support_ends
 from torchmeso.laws._support import Bounds, clamp_inside
+from torchmeso.laws._tabulated import tabulated
 from torchmeso.points._special import REACH, Array, through_numpy
 
 # Phi(z) is the last float64 below one here, so a quantile that takes only P(below) can see no further.
@@ -71,10 +72,11 @@ class ByScipy(Foreign):
         self.lower, self.upper = (frozen.ppf, frozen.isf) if hasattr(frozen, "ppf") else (frozen.icdf, frozen.iccdf)
         ends = Bounds(*map(as_tensor, frozen.support()))
         super().__init__(torch.Size(np.shape(self.lower(0.5))), ends)
+        self.table = tabulated(frozen)
 
     def _quantile(self, z: Tensor) -> Tensor:
         shape = torch.broadcast_shapes(z.shape, self.whole_shape)
-        return through_numpy(self._of_array, z.clamp(-REACH, REACH).expand(shape))
+        return through_numpy(self.table or self._of_array, z.clamp(-REACH, REACH).expand(shape))
 
     def _of_array(self, z: Array) -> Array:
         values = self._from_tails(z)

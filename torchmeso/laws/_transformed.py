@@ -53,6 +53,8 @@ class Transformed(Law):
         rows = columns.shape[:-1]
         spare = () if self.index is None else tuple(1 for _ in self.own_shape)
         x = columns.reshape((*rows, *spare, *self.base.event_shape))
+        # Flows need not broadcast their argument against their parameters.
+        x = x.expand(torch.broadcast_shapes(x.shape, (*self.own_shape, *self.base.event_shape)))
         for step in self.steps:
             x = wide(step(x if isinstance(step, _PROMOTING) else x.to(self.dtype)))
         x = x.reshape(*rows, self.own_shape.numel() if spare else 1, self.size)

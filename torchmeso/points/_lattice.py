@@ -1,6 +1,7 @@
 """Good lattice points, with a generator found by search."""
 
 import functools
+import math
 
 import numpy as np
 
@@ -13,7 +14,7 @@ _LEAST_CANDIDATES = 8
 
 
 def lattice_generator(count: int, dim: int) -> tuple[int, ...]:
-    """The generator h of a good lattice, whose k-th point is k h / count modulo one, shifted to the middle of the cube.
+    """The generator h of a good lattice, whose k-th point is k h / count modulo one, plus a shift.
 
     Each entry is prime to `count`, and is chosen in turn to minimise the wrap-around L2 discrepancy.
 
@@ -32,7 +33,9 @@ def good_lattice(count: int, dim: int) -> np.ndarray:
     enough = len(_multipliers(count)) >= min(dim, len(_multipliers(count + 1)))
     modulus = count if enough else count + 1
     steps = np.arange(1, count + 1)[:, None] * np.array(_search(modulus, dim))
-    shift = count // 2 if enough else -1  # a point at the centre, not in a corner, keeps the set symmetric
+    # The lattice's origin goes near the cube's centre. In a corner it would correlate the coordinates, and at the very
+    # centre a kernel's nodes would all get the same value from a symmetric model.
+    shift = count // 2 + math.isqrt(count) // 2 * (np.arange(dim) > 0) if enough else -1
     return ((steps + shift) % modulus + 0.5) / count
 
 

@@ -47,7 +47,7 @@ def _rule(method: Classic, law: Law) -> Rule:
 def _nodes(method: Classic, law: Law, count: int, rule: Rule) -> tuple[Tensor, Tensor]:
     """The kernels' log-weights (*batch, K), and the model's inputs (*batch, K, N, size) at their nodes."""
     rank = rule.nodes.shape[-1]
-    if own_count(law):
+    if (exact := law.gaussian) is not None and exact.size > 1:
         # Every input is legal, and the kernels must not straddle the gaps between modes as they would in z.
         kernels = represent(method, law, count)
         return kernels.log_weight, cubature.place(rule, kernels.mean, _longest(factor(kernels.covariance), rank))

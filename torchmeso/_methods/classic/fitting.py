@@ -11,9 +11,10 @@ from torchmeso._fit import MixtureEM
 from torchmeso._gaussian.frame import Frame
 from torchmeso._gaussian.kernels import Kernels, merge, stack
 from torchmeso._limits import MAX_ELEMENTS, require_within
-from torchmeso._methods.classic.method import Classic
+from torchmeso._methods.classic.method import DEFAULT_KERNELS, Classic
 from torchmeso._mixture import to_kernels
 from torchmeso.laws._base import Law
+from torchmeso.laws._density_estimate import fit_quietly
 from torchmeso.laws._gaussian import linearised
 from torchmeso.points import normal
 from torchmeso.points._kmeans import balanced_labels
@@ -23,14 +24,17 @@ _AUXILIARY_PER_KERNEL = 32
 _AUXILIARY_PER_AXIS = 4  # for each kernel: a full covariance needs more points than it has axes
 _AUXILIARY_SEED = 1  # not the means' own, or kind "sobol" would put a point on each mean
 _EM_TOL = 2e-6  # nats a point; ten times as much stops with a fifth more error
-_EM_ITERATIONS = 150
+_EM_ITERATIONS = range(10, 151)
+_EM_PRODUCTS = 10**10  # a large fit stops after this many, a few seconds' worth, since its error lies elsewhere
 _MOST_PRODUCTS = 10**11  # in an iteration of EM: a few seconds
 
 
 def own_count(law: Law) -> int | None:
-    """The number of kernels of a law that is a mixture of several Gaussians."""
+    """The number of kernels of a Gaussian mixture that is fine enough to be carried as it is."""
     kernels = law.gaussian
-    return kernels.size if kernels is not None and kernels.size > 1 else None
+    if kernels is None or kernels.size == 1:
+        return None
+    return kernels.size if kernels.size >= DEFAULT_KERNELS or not kernels.covariance.any() else None
 
 
 def represent(method: Classic, law: Law, count: int) -> Kernels:
@@ -84,8 +88,12 @@ def auxiliary_count(method: Classic, count: int, dim: int) -> int:
             "better ten times as many."
         )
     remedy = "pass fewer `kernels` or `auxiliary` points, or use the default method"
-    require_within(size * count * (dim + 1) * (dim + 2) // 2, _MOST_PRODUCTS, "products in an iteration of EM", remedy)
+    require_within(_products(size, count, dim), _MOST_PRODUCTS, "products in an iteration of EM", remedy)
     return size
+
+
+def _products(points: int, count: int, dim: int) -> int:
+    return points * count * (dim + 1) * (dim + 2) // 2
 
 
 def _means(method: Classic, count: int, dim: int, like: Tensor) -> Tensor:
@@ -123,8 +131,9 @@ def _fit(method: Classic, means: Tensor, x: Tensor) -> Kernels:
     if not has_width(method):
         return _equal(means, _no_width(means))
     start = start if method.shape == "adaptive" else None
-    em = MixtureEM(means, covariance_matrix=start, shape=method.shape, max_iter=_EM_ITERATIONS, tol=_EM_TOL)
-    return to_kernels(em(x))
+    iterations = min(max(_EM_PRODUCTS // _products(len(x), *means.shape), _EM_ITERATIONS[0]), _EM_ITERATIONS[-1])
+    em = MixtureEM(means, covariance_matrix=start, shape=method.shape, max_iter=iterations, tol=_EM_TOL)
+    return to_kernels(fit_quietly(em, x)[0])
 
 
 def clusters(x: Tensor, log_weight: Tensor, labels: Tensor, count: int) -> Kernels:

@@ -19,7 +19,7 @@ from torchmeso._methods.classic.method import Classic, kernel_count
 from torchmeso._methods.classic.rebuild import rebuild
 from torchmeso._methods.noisy import NoisyProblem, StartLaw
 from torchmeso._progress import progress_bar
-from torchmeso._report import Report
+from torchmeso._report import Report, combined
 from torchmeso._systems.dynamics import count_steps, subdivide
 from torchmeso._systems.runge_kutta import RK4
 from torchmeso.errors import AccuracyWarning, DivergenceError, ModelError
@@ -53,7 +53,7 @@ def _one_by_one(method: Classic, problem: NoisyProblem, budget: Budget, progress
     batch = problem.initial.batch_shape
     parts = [evolve(method, problem.element(i), budget, progress) for i in range(batch.numel())]
     kernels = stack([part.kernels for part in parts]).reshape((*batch, len(problem.times)))
-    return Outcome(kernels, Report(sum(part.report.runs for part in parts), kernels.size))
+    return Outcome(kernels, combined([part.report for part in parts]))
 
 
 class _Run:

@@ -11,6 +11,7 @@ from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._methods.classic.fitting import auxiliary_count, clusters
 from torchmeso._methods.classic.method import Classic
 from torchmeso._mixture import to_kernels
+from torchmeso.laws._density_estimate import fit_quietly
 from torchmeso.points import kmeans, normal
 
 # EM starts from clusters, and each iteration widens the kernels a little: a few give a smooth density, and
@@ -45,6 +46,6 @@ def _rebuild(method: Classic, kernels: Kernels, turn: int) -> Kernels:
         max_iter=_EM_ITERATIONS,
         tol=0,
     )
-    fitted = to_kernels(em(x, weight))
+    fitted = to_kernels(fit_quietly(em, x, weight)[0])
     # The points' moments are a little off the density's, and the errors of many rebuilds would add up.
     return frame.colour(Frame(*fitted.moments()).whiten_kernels(fitted))
