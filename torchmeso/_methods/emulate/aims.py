@@ -15,7 +15,7 @@ _DEFAULT_TOTAL = 2**20  # kernels over all times and the whole batch
 _DEFAULT_NUMBERS = 2**25  # in their covariances
 FINEST = 2e-5  # the error aimed for when only caps are given
 _SHARE_OF_TOL = 0.6  # for the mixture; in squares that leaves 0.8 for the emulator
-_SHARE_OF_MISS = 0.3  # finer mixtures than this share of the emulator's own error only show that error better
+_SHARE_OF_MISS = 0.2  # finer mixtures than this share of the emulator's own error only show that error better
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class Aims:
     def goal(self, shape: Sequence[int], times: int, singular: Tensor, miss: float) -> Goal:
         """The goal for `times` of the mixtures of outputs with `shape` (T, d), from an emulator that misses by `miss`."""
         aim = self.budget.aim
-        error = max(FINEST, min(_SHARE_OF_MISS * miss, 3e-3)) if aim is None else _SHARE_OF_TOL * aim
+        error = max(FINEST if aim is None else _SHARE_OF_TOL * aim, _SHARE_OF_MISS * miss)
         return Goal(self.kernels(*shape), error, times, singular)
 
     def met(self, error: float) -> bool:

@@ -26,11 +26,13 @@ _SEARCH_COLUMNS = 48  # outputs on which the emulators' settings are chosen
 _PROBE_TIMES = 6  # on which a mixture is planned
 _PROBE_COLUMNS = 24
 _SWITCH = 0.5  # a time leaves the emulator that suits most times only for one this much better
-_USELESS = 0.4  # an emulator that misses by this share of the spread explains too little to try
+_HARD = 0.015  # a miss at which doing without an emulator begins to compete
+_USELESS = 0.3  # an emulator that misses by this share of the spread explains too little to try
 _TRUSTED = 1e-7  # an emulator this exact has found the formula, and is believed beyond the runs
 _NOISY = 2e-3  # in many dimensions, a miss above this is variance that the emulator lacks
 _WILD = 3.0  # spreads; a larger residual is an extrapolation, not noise
-_BIAS = 1.2  # L1 error for each unit of the residual's variance
+_BIAS = 2.5  # L1 error for each unit of the residual's variance
+_CHANCE = 3.0  # and for each standard error of its mean
 _HANDICAP = 3.0  # on the score of pieces, whose seams a density feels more than a smooth error
 _CLOSE = 3.0  # pieces that score within this factor of the best may give the better density
 _SURE = 3e-3  # a doubt that needs no second opinion
@@ -80,8 +82,11 @@ class Analysis:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
+        """One for each emulator; two if it suits some of its times much better than others."""
+        misses = torch.stack([candidate.misses for candidate in self.candidates])[self.choice, self.every]
+        group = 2 * self.choice + ((misses > _HARD) & (self.choice >= 0))
         with torch.no_grad():
-            return [self._part(int(index), self.every[self.choice == index]) for index in self.choice.unique()]
+            return [self._part(int(index) // 2, self.every[group == index]) for index in group.unique()]
 
     def kernels(self) -> Kernels:
         """The result `(T, K, ...)`, in the outputs' own units and with gradients."""
@@ -173,9 +178,10 @@ class Analysis:
         return Part(times, build, mixture.plan.coarseness, doubt, mixture.plan.lost)
 
     def _bias(self, candidate: _Candidate, times: Tensor) -> Gap:
-        """What no shift of the kernels shows: a smooth emulator puts values into a jump's gap. That is of second order."""
+        """What shifting kernels does not show: values put into a jump's gap, and misses that few runs leave alike."""
         residual = candidate.emulator.residual.view(self.y.shape)[:, times].flatten(1).clamp(-_WILD, _WILD)
-        error = min(1.0, _BIAS * float((self.weight @ residual.square()).max())) * candidate.emulator.smooth
+        variance = float((self.weight @ residual.square()).max())
+        error = min(1.0, max(_BIAS * variance * candidate.emulator.smooth, _CHANCE * (variance / len(self.z)) ** 0.5))
         return Gap(error, error)
 
     def _noise(self, candidate: _Candidate, times: Tensor) -> Tensor | None:

@@ -35,13 +35,15 @@ _NUMBERS = 2**24  # in the points of all times
 _EVALUATION = 2**28  # points × the cost of each
 _TAIL = 1e-8
 _WORK = 2**20  # points × windows of one EM step, over all times; up to eight times as much for many times
-_RANKED_SIZES = (6, 10, 16, 24, 40, 64, 100, 160)
+_RANKED_SIZES = (6, 10, 16, 24, 40, 64, 128)
 _BINS = (256, 1024)
 _STEPS = 20
 _PATIENCE = 2  # sizes without gain
 _SHARE_OF_GAP = 0.75  # the halves differ by twice the noise of the whole, but by only its bias
 _ERROR_PER_ROOT_NAT = 0.4  # a mixture that is less likely than another by δ nats is off by at least about this × √δ
 _WORTH_THE_LARGEST = 6e-3  # an error below this does not pay for the largest cloud
+_STALLED = 0.8  # a larger cloud that leaves this share of the error was not short of points
+_MANY = 40  # windows by rank; a cloud that needs more has features that halving may find sooner
 _GAIN = 3.0  # the most that the next larger cloud can take off the error
 
 
@@ -82,17 +84,18 @@ def _condense(y: Tensor, weight: Tensor, recipe: _Recipe, bins: int) -> Kernels:
 _Pair = tuple[_Recipe, Kernels, Kernels]  # windows by a recipe on the first half, and twice as many on the second
 
 
-def _ranked_pairs(halves: list[Cloud], most: int, steps: int) -> Iterator[_Pair]:
-    for size in sorted({min(size, most) for size in _RANKED_SIZES}):
+def _ranked_pairs(halves: list[Cloud], most: int, steps: int, least: int = 1) -> Iterator[_Pair]:
+    for size in sorted({min(max(size, least), most) for size in _RANKED_SIZES}):
         recipe = _Recipe(size, steps, ranked=True)
         yield recipe, recipe.windows(halves[0]), recipe._replace(size=2 * size).windows(halves[1])
 
 
-def _halved_pairs(halves: list[Cloud], most: int) -> Iterator[_Pair]:
+def _halved_pairs(halves: list[Cloud], most: int, least: int) -> Iterator[_Pair]:
     finer = doublings(halves[1], 2 * most, _STEPS)
     next(finer)
     for windows, other in zip(doublings(halves[0], most, _STEPS), finer, strict=True):
-        yield _Recipe(windows.size, _STEPS, ranked=False), windows, other
+        if windows.size >= min(least, most):
+            yield _Recipe(windows.size, _STEPS, ranked=False), windows, other
 
 
 class _Choice(NamedTuple):
@@ -144,23 +147,24 @@ class _Judge:
                 break
 
 
-def _choose(y: Tensor, weight: Tensor, goal: Goal) -> _Judge:
+def _choose(y: Tensor, weight: Tensor, goal: Goal, hint: _Recipe | None) -> _Judge:
+    """`hint` did best on a smaller cloud. More points bear more kernels, and gain from leaving out EM's noise."""
     judge, most = _Judge(y, weight, goal), _most_windows(y.shape[1], y.shape[2], goal)
-    if y.shape[-1] == 1:
-        judge.consider(_ranked_pairs(judge.halves, most, 0))
-        if judge.error <= goal.error:
+    if y.shape[-1] == 1 and (hint is None or hint.ranked):
+        judge.consider(_ranked_pairs(judge.halves, most, 0, hint.size if hint else 1))
+        if judge.error > goal.error and (hint is None or hint.steps):
+            judge.consider(_ranked_pairs(judge.halves, most, _STEPS, hint.size if hint else 1))  # for gaps and spikes
+        few = len(weight) < _POINTS[0] and goal.times <= len(y)
+        if hint or judge.error <= goal.error or not (few or judge.best.recipe.size >= min(most, _MANY)):
             return judge
-        judge.consider(_ranked_pairs(judge.halves, most, _STEPS))  # more noise, but gaps and spikes need it
-        if judge.error <= goal.error or (len(weight) > _LEAST_POINTS and judge.best.recipe.size < most // 2):
-            return judge
-    judge.consider(_halved_pairs(judge.halves, most))
+    judge.consider(_halved_pairs(judge.halves, most, hint.size if hint else 1))
     return judge
 
 
 def _plan(
-    y: Tensor, weight: Tensor, goal: Goal, points: Callable[[Surrogate], Tensor], shaken: Callable[[], Tensor] | None
+    judge: _Judge, y: Tensor, weight: Tensor, points: Callable[[Surrogate], Tensor], shaken: Callable[[], Tensor] | None
 ) -> Plan:
-    judge, bins = _choose(y, weight, goal), _bins(goal)
+    goal, bins = judge.goal, _bins(judge.goal)
     choice, frame = judge.best, judge.frame
 
     def refit(y: Tensor) -> Kernels:
@@ -173,7 +177,7 @@ def _plan(
         return refit(cloud) if len(cloud) == len(frame.root) else _condense(cloud, weight, choice.recipe, bins)
 
     def doubt() -> Gap:
-        return gap(kernels, refit(shaken()), goal.singular) if shaken else NO_GAP
+        return gap(kernels, refit(shaken()), goal.singular).times(1.3) if shaken else NO_GAP
 
     kernels = refit(y)
     return Plan(build, kernels, judge.gap(choice), doubt)
@@ -185,7 +189,8 @@ def plan_runs(runs: Surrogate, z: Tensor, goal: Goal) -> Plan:
     def points(runs: Surrogate) -> Tensor:
         return runs.evaluate(z)[:, :, 0].transpose(0, 1)
 
-    plan = _plan(points(runs), weights(z), goal, points, None)
+    y, weight = points(runs), weights(z)
+    plan = _plan(_choose(y, weight, goal, None), y, weight, points, None)
     # Halves of very few runs can agree by chance; no density from n draws is much better than 1/√n.
     least = (0.5 * min(runs.shape[2], WINDOW_AXES) / len(z)) ** 0.5
     return plan._replace(coarseness=plan.coarseness + Gap(least, least))
@@ -198,16 +203,19 @@ def plan_cloud(surrogate: Surrogate, goal: Goal, rival: float) -> Plan:
     if d > 1:
         most = min(most, _POINTS[1] // (2 * goal.times))
     counts = sorted({min(count, 1 << (max(most, _LEAST_POINTS).bit_length() - 1)) for count in _POINTS})
-    plan = _plan_points(surrogate, counts[0], goal)
+    plan, hint = _plan_points(surrogate, counts[0], goal, None)
     for count in counts[1:]:
         wanted = max(goal.error, _WORTH_THE_LARGEST * (count == _POINTS[-1]))
         if not wanted < plan.coarseness.error < _GAIN * rival:
             break
-        plan = min(plan, _plan_points(surrogate, count, goal), key=lambda plan: plan.coarseness.merit)
+        before, (larger, hint) = plan, _plan_points(surrogate, count, goal, hint)
+        plan = min(larger, before, key=lambda plan: plan.coarseness.merit)
+        if plan.coarseness.error > _STALLED * before.coarseness.error:
+            break
     return plan
 
 
-def _plan_points(surrogate: Surrogate, count: int, goal: Goal) -> Plan:
+def _plan_points(surrogate: Surrogate, count: int, goal: Goal, hint: _Recipe | None) -> tuple[Plan, _Recipe]:
     dim, miss = surrogate.dim, surrogate.miss
     extra = 0 if surrogate.noise is None else surrogate.shape[2]
     u = sequence(count, dim + extra, surrogate.log_share.device, tail=_TAIL, seed=2)
@@ -216,5 +224,7 @@ def _plan_points(surrogate: Surrogate, count: int, goal: Goal) -> Plan:
         y = surrogate.evaluate(u[:, :dim])[:, :, 0].transpose(0, 1)
         return y if surrogate.noise is None else y + u[:, dim:] @ factor(surrogate.noise).mT
 
-    y = points(surrogate)
-    return _plan(y, weights(u), goal, points, miss and (lambda: y + miss(u[:, :dim])[:, :, 0].transpose(0, 1)))
+    y, weight = points(surrogate), weights(u)
+    judge = _choose(y, weight, goal, hint)
+    shaken = miss and (lambda: y + miss(u[:, :dim])[:, :, 0].transpose(0, 1))
+    return _plan(judge, y, weight, points, shaken), judge.best.recipe

@@ -16,7 +16,8 @@ DEFAULT_RUNS = 8192
 _DEFAULT_RUNS_PER_INPUT = 64
 _DEFAULT_NUMBERS = 2**25  # in the outputs of all runs
 _FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
-_HOPELESS = 5.0  # an emulator that misses by this many times the aim is not worth a mixture yet
+_USUAL_AIM = 2e-3  # about what a cap on kernels alone allows
+_HOPELESS = 2.0  # an emulator that misses by this many times the aim is not worth a mixture yet
 _NEAR = 2.0  # within this factor of the aim the runs are doubled; further off, quadrupled
 _NEGLIGIBLE = 0.3  # of the mixture's own error, below which more runs change nothing
 
@@ -89,7 +90,7 @@ class Design:
     def _growth(self, analysis: Analysis) -> int:
         """By what factor the runs should grow; 1 to stop."""
         aim = self._aims.budget.aim
-        if aim is not None and analysis.miss > _HOPELESS * aim:
+        if analysis.miss > _HOPELESS * (aim or _USUAL_AIM):
             return 4
         shortfall = 0.0
         for part in analysis.parts:

@@ -17,14 +17,16 @@ from torchmeso._methods.emulate.surrogate import Surrogate
 
 _STRAIGHT = 1e-6  # a predicted error below which one kernel is as good as any number
 _GROWTH = 1.2  # of an axis's order from one rung to the next
-_MOST_ORDER = 10**6
+_MOST_ORDER = 4 * 10**6
 _RIPPLE = (1e-7, 6e-3)  # the least and the most
 _TAIL, _TAIL_OF_SEVERAL = 1e-10, 1e-6  # the least probability left outside a grid of one fine axis, and of more
+_RIPPLE_SHARE = 0.015  # of the predicted error, which neighbouring kernels in part cancel
 _COARSER = 1.3  # the widths of the companion against which a lattice is judged
 _FEW = 100  # kernels; up to here a much finer companion is affordable, and tells the error itself
 _FINER = 8
+_EVALUATION = 2**28  # nodes × the cost of each, for one layout
 _MOST_PROBES = 512
-_SHARE_OF_GAP, _MOST_SHARE_OF_GAP = 0.7, 1.6  # the gap to it is 1.9 errors where they fall like h⁴, less at a fold
+_SHARE_OF_GAP, _MOST_SHARE_OF_GAP = 0.7, 1.3  # the gap to it is 1.9 errors where they fall like h⁴, less at a fold
 _SHARE_OF_MISS = 0.6  # a run that is left out leaves a wider hole than the design has
 _SCATTER_WIDTHS = (0.72, 0.55, 0.42, 0.32, 0.24, 0.18, 0.13)
 _MOST_SCATTERED = 4096
@@ -55,7 +57,7 @@ class _ErrorModel:
 
     def loss(self, variances: np.ndarray) -> np.ndarray:
         """Like the error, but neither flat where that is at its ceiling nor ruled by a few probes."""
-        return np.log(np.sqrt(self.local(variances)) @ self.weight + _STRAIGHT**2)
+        return np.log(np.sqrt(self.local(variances)) @ self.weight + _STRAIGHT**3)
 
 
 def _ladder(model: _ErrorModel, dim: int, most: int) -> Iterator[_Rung]:
@@ -63,9 +65,9 @@ def _ladder(model: _ErrorModel, dim: int, most: int) -> Iterator[_Rung]:
     rung = _Rung(Grid((1,) * dim, _RIPPLE[1], _TAIL), 1, model.error(np.ones(dim)))
     while True:
         yield rung
-        if rung.predicted < _STRAIGHT or max(rung.grid.orders) > _MOST_ORDER:
+        if (rung.size == 1 and rung.predicted < _STRAIGHT) or max(rung.grid.orders) > _MOST_ORDER:
             return
-        ripple = min(max(rung.predicted / 20, _RIPPLE[0]), _RIPPLE[1])
+        ripple = min(max(rung.predicted * _RIPPLE_SHARE, _RIPPLE[0]), _RIPPLE[1])
         now = rung.grid._replace(ripple=ripple)
         # A whole axis gains little from its second node, so it is also tried with several.
         steps = [(axis, order) for axis, n in enumerate(now.orders) for order in _next_orders(n)]
@@ -179,7 +181,8 @@ def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal, ri
 
 
 def _most_kernels(surrogate: Surrogate, goal: Goal) -> int:
-    return max(1, goal.kernels // surrogate.shape[1])
+    affordable = max(_FINER * _FEW, _EVALUATION // (least_nodes(surrogate.dim) * surrogate.cost))
+    return max(1, min(goal.kernels, affordable) // surrogate.shape[1])
 
 
 def _plan(layout: Layout, kernels: Kernels, coarseness: Gap, surrogate: Surrogate, goal: Goal) -> Plan:

@@ -17,7 +17,7 @@ from torchmeso._methods.emulate.surrogate import Surrogate, bent_directions
 from torchmeso._mixture.reduction import reduce
 
 _CLOUD_OUTPUTS = 4  # in more dimensions points say too little of a density
-_SURPRISE = 6.0  # a lattice is seldom better than its curvature predicts by more than this
+_SURPRISE = 2.5  # a lattice is seldom better than its curvature predicts by more than this
 _CLOUD_FLOOR = (1e-3, 2e-2, 0.2)
 _SCARCE = 256  # kernels
 _SCATTER_FLOOR = 5e-3

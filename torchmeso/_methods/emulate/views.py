@@ -91,7 +91,9 @@ def source(
             return lambda u: function(rows(u)).reshape(len(u), len(log_share), times, d).transpose(1, 2)
 
         shape = (times, len(log_share), d)
-        return Surrogate(through(function), dim, shape, log_share, noise, miss and through(miss), cost + components)
+        return Surrogate(
+            through(function), dim, shape, log_share, noise, miss and through(miss), cost + components // len(log_share)
+        )
 
     def whole() -> Surrogate:
         return surrogate(view, law.dim, like.new_zeros(1))

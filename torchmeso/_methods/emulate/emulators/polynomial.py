@@ -3,6 +3,7 @@
 A term is a row of powers, one for each input, and stands for a product of polynomials that are orthonormal over the runs.
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -29,6 +30,8 @@ _MOST_CANDIDATES = 2500  # terms tried against the residual in one step
 _RUNS_PER_TERM = 1.5  # at least; nearer to interpolation a polynomial swings between the runs
 _PATIENCE = 3  # steps without gain: an odd or even function gains on every second degree only
 _HELD_OUT = 0.2  # share of the runs that has no say in which terms are picked
+_STANDS_OUT = 3.0  # standard errors
+_FEW_OUTPUTS = 16
 _NO_SPREAD = 1e-7  # an input with k distinct values has no polynomial of degree k
 
 
@@ -73,8 +76,25 @@ def _factors(terms: np.ndarray, device: torch.device) -> Tensor:
 def _products(table: Tensor, factors: Tensor) -> Tensor:
     values = table.index_select(0, factors[0])
     for rows in factors[1:]:
-        values = values * table.index_select(0, rows)
+        factor = table.index_select(0, rows)
+        values = values * factor if table.requires_grad else values.mul_(factor)
     return values.T
+
+
+def _evaluator(recurrence: Recurrence, terms: np.ndarray, coefficients: Tensor) -> Function:
+    """The polynomial itself. Terms go by their number of factors, so that none is multiplied by ones."""
+    counts = np.maximum((terms > 0).sum(-1), 1)
+    members = [np.flatnonzero(counts == count) for count in np.unique(counts)]
+    groups = [(_factors(terms[some], coefficients.device), coefficients[some.tolist()]) for some in members]
+
+    def evaluate(x: Tensor) -> Tensor:
+        table = recurrence.table(x)
+        if coefficients.shape[-1] > _FEW_OUTPUTS:
+            values = torch.cat([_products(table, factors).T for factors, _ in groups])
+            return values.T @ torch.cat([part for _, part in groups])
+        return functools.reduce(torch.add, (part.T @ _products(table, factors).T for factors, part in groups)).T
+
+    return evaluate
 
 
 def basis(data: Data, terms: np.ndarray) -> Function:
@@ -101,14 +121,11 @@ class Polynomial:
         return Polynomial(terms_of_degree(inputs, range(2)))
 
     def fit(self, data: Data) -> Emulator:
-        values = basis(data, self.terms)
-        coefficients, residual = regress(values(data.x), data)
-        cost = max(len(self.terms), self.terms.shape[-1] * int(self.terms.max()))
-
-        def predict(x: Tensor) -> Tensor:
-            return in_blocks(lambda part: values(part) @ coefficients, x, cost, coefficients)
-
-        return Emulator(self, predict, self.optimism * residual, cost)
+        recurrence = Recurrence.over(data, int(self.terms.max()))
+        coefficients, residual = regress(_products(recurrence.table(data.x), _factors(self.terms, data.x.device)), data)
+        evaluate = _evaluator(recurrence, self.terms, coefficients)
+        cost = len(self.terms) + self.terms.shape[-1] * int(self.terms.max())
+        return Emulator(self, lambda x: in_blocks(evaluate, x, cost, coefficients), self.optimism * residual, cost)
 
 
 class _Search:
@@ -136,6 +153,21 @@ class _Search:
         if value < self.least * CLEAR_GAIN**0.3:  # steps are small, so the gain asked of each is too
             self.least, self.size, self.stalls = value, len(self.terms), 0
         return taken
+
+    def best_terms(self) -> np.ndarray:
+        """The best set, without the terms that neither stand out from the misfit nor lie below one that does."""
+        terms, fit = self.terms[: self.size], self.fit
+        values, q = (fit.scale * self.values(terms))[: fit.rows], fit.q[: fit.rows, : self.size]
+        target = (fit.scale * self.data.y)[: fit.rows]
+        inverse = torch.linalg.solve_triangular(
+            q.T @ values, torch.eye(self.size, dtype=q.dtype, device=q.device), upper=True
+        )
+        noise = (target - q @ (q.T @ target)).norm(dim=0) / (fit.rows - self.size) ** 0.5 + self.data.floor
+        needed = ((inverse @ (q.T @ target)).abs() > _STANDS_OUT * inverse.norm(dim=-1, keepdim=True) * noise).any(-1)
+        kept = ~terms.any(-1)
+        for term in terms[needed.cpu().numpy()]:
+            kept |= (terms <= term).all(-1)
+        return terms[kept]
 
     @property
     def going(self) -> bool:
@@ -165,7 +197,7 @@ def search_sparse(data: Data, most: int = MOST_TERMS) -> Polynomial:
         if not len(candidates):
             break
         search.add(_most_promising(search, candidates, count))
-    terms = search.terms[: search.size]
+    terms = search.best_terms()
     return Polynomial(terms, _optimism(Polynomial(terms).fit(data).residual, data, rows))
 
 

@@ -6,12 +6,12 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmeso._methods.emulate.emulators.base import Data, Emulator, best_of, in_blocks, jacobian
+from torchmeso._methods.emulate.emulators.base import Data, Emulator, best_of, in_blocks, jacobian, score
 from torchmeso._methods.emulate.emulators.polynomial import basis, terms_of_degree
 from torchmeso._methods.emulate.emulators.regression import regress
 
 _MOST_CENTRES = 2048  # past this many runs the fit is by least squares on some of them
-_WORK = 1e10  # runs × centres² of such a fit
+_WORK = 4e9  # runs × centres² of such a fit
 _SEARCH_RUNS = 400
 _RUNS_PER_TAIL_TERM = 4
 _SHAPES = ((3, 0.0), (5, 0.0), (7, 0.0), (5, 0.25), (5, 0.5), (3, 1.0), (1, 1.5), (1, 3.0))  # from rough to smooth
@@ -95,14 +95,16 @@ def search_radial(data: Data) -> tuple[Emulator, Data]:
     return (best if best is start else _best_shape(best.model.metric, data)), data
 
 
-def refine(found: Emulator, data: Data) -> Emulator:
-    """The fit to all runs. Closer runs worsen the conditioning, so a rougher shape may now do better."""
+def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
+    """The fit to all runs. Closer runs worsen the conditioning; if they bring little gain, a rougher shape is tried."""
     model = found.model
     assert isinstance(model, Radial)
-    if len(found.residual) == len(data.x):
+    if len(searched.x) == len(data.x):
         return found
-    rougher = [replace(model, power=5, offset=model.offset / 4)] if model.offset or model.power > 5 else []
-    return best_of((shape.fit(data) for shape in [model, *rougher]), data)
+    fit = model.fit(data)
+    if (model.offset == 0 and model.power <= 5) or score(fit.residual, data) < 0.6 * score(found.residual, searched):
+        return fit
+    return best_of([fit, replace(model, power=5, offset=model.offset / 4).fit(data)], data)
 
 
 def _best_shape(metric: Tensor, data: Data) -> Emulator:

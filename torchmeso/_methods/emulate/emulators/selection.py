@@ -17,7 +17,7 @@ _POLYNOMIAL_WORK = 1e10  # runs × terms²
 _RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
 _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
 _AMPLE = 1e-7  # no mixture shows an error this small, so no costlier family is tried
-_ROUGH = 1e-4  # a jump or a kink that matters leaves more than this
+_ROUGH = 2e-4  # a jump or a kink that matters leaves more than this
 _PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
 _PATCH_RUNS = 20_000  # neighbours are found among all pairs
 _RIDGE_INPUTS = 3
@@ -39,19 +39,23 @@ def finalists(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
     with torch.no_grad():
         inputs, ample = views[0].x.shape[-1], _ample(views[0])
         ridges = _ridges(views, 0) if inputs >= _RIDGE_FIRST else []
-        if ridges and _least(ridges, views[0]) <= ample:
+        if _least(ridges, views[0]) <= ample:
             return ridges
-        found = list(_plain(views))
+        found = list(_plain(views, _least(ridges, views[0])))
         index = found[0][0]
-        if inputs >= _RIDGE_INPUTS and (index or inputs < _RIDGE_FIRST) and _least(found, views[0]) > ample:
+        if (
+            inputs >= _RIDGE_INPUTS
+            and (index or inputs < _RIDGE_FIRST)
+            and _least(found, views[0]) > max(ample, _ROUGH)
+        ):
             ridges += _ridges(views, index)
     return found + ridges
 
 
-def _plain(views: Sequence[Data]) -> Iterator[tuple[int, Emulator]]:
+def _plain(views: Sequence[Data], rival: float = math.inf) -> Iterator[tuple[int, Emulator]]:
     first, polynomial = _polynomial(views)
     yield first, polynomial
-    least = score(polynomial.residual, views[0])
+    least = min(rival, score(polynomial.residual, views[0]))
     runs, inputs = views[0].x.shape
     if least <= _ample(views[0]) or runs < max(_LEAST_RUNS, 2 * inputs):
         return
@@ -60,7 +64,7 @@ def _plain(views: Sequence[Data]) -> Iterator[tuple[int, Emulator]]:
     trial, part = trials[index]
     # At best the error falls like the sixth power of the spacing.
     if score(trial.residual, part) * (len(part.x) / runs) ** (6 / inputs) < CLEAR_GAIN * least:
-        radial = refine(trial, views[index])
+        radial = refine(trial, part, views[index])
         least = min(least, score(radial.residual, views[0]))
         yield index, radial
     models = [model for model in (Patches(1), Patches(2)) if 4 * model.neighbours(inputs) <= runs]
@@ -106,4 +110,4 @@ def _ample(data: Data) -> float:
 
 
 def _least(found: list[tuple[int, Emulator]], data: Data) -> float:
-    return min(score(emulator.residual, data) for _, emulator in found)
+    return min((score(emulator.residual, data) for _, emulator in found), default=math.inf)
