@@ -11,7 +11,7 @@ from torch.distributions import Independent, MultivariateNormal, Normal
 
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.problem import Problem, Unsuited
+from torchmeso._inference.problem import Problem, Unsuited, probing
 
 _SLACK = 32.0  # in eps of the terms that make a value: what rounding may leave of a straight line
 _WIDE = 16.0  # slopes are read over this many times the state's size, so that rounding does not harm them
@@ -48,7 +48,7 @@ def read(problem: Problem) -> LinearModel:
     mean, covariance = start.detach().moments()
     spread = covariance.diagonal().sqrt()
     near = mean + _pattern(mean) * torch.where(spread > 0, spread, 0.1 * mean.abs())
-    try:
+    with probing():
         _require_affine(_observer(problem), problem.times[0], near, problem)
         if gaps:
             _require_affine(_mover(problem), gaps[0][0], near, problem)
@@ -58,8 +58,6 @@ def read(problem: Problem) -> LinearModel:
         wide = mean + _pattern(mean) * torch.where(size > 0, size, size.max().clamp(min=1.0))
         system = _read(_mover(problem), _move_times(problem), wide, problem)
         observation = _read(_observer(problem), _observe_times(problem), wide, problem)
-    except ValueError as error:  # the probes may lie where the model is not defined; a real fault is raised again later
-        raise Unsuited from error
     transition = system if dynamics.discrete else _integrate(system, [end - begin for begin, end in gaps])
     return LinearModel(start, system, _repeat(transition, len(gaps)), _repeat(observation, len(problem.times)))
 
@@ -69,7 +67,7 @@ def confirm(problem: Problem, model: LinearModel, predicted: Kernels, filtered: 
     skipped = int(problem.t0 == problem.times[0])
     with torch.no_grad():
         before = torch.cat([_probes(model.start).unsqueeze(0), _probes(filtered)])[skipped:-1]
-        try:
+        with probing():
             for function, times, affine, points in (
                 (_mover(problem), _move_times(problem), model.system, before),
                 (_observer(problem), _observe_times(problem), model.observation, _probes(predicted)),
@@ -78,8 +76,6 @@ def confirm(problem: Problem, model: LinearModel, predicted: Kernels, filtered: 
                     points = points.flatten(0, 1).unsqueeze(0) if len(times) == 1 else points
                     values, noise = _evaluate(function, times, points.unbind())
                     _require_fit(Affine(*(part[: len(times)] for part in affine)), points, values, noise, problem)
-        except ValueError as error:
-            raise Unsuited from error
 
 
 def _move_times(problem: Problem) -> list[float]:

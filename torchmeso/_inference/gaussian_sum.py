@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.legs import Leg, Scout, Windows, advance, misfit, regrid, windows_for
+from torchmeso._inference.legs import Leg, Scout, Windows, advance, misfit, regrid, skew_after, windows_for
 from torchmeso._inference.problem import Pass, Problem, Want, disagreement
 from torchmeso._inference.refinement import assimilate
 from torchmeso._inference.smoothing import pull_back
@@ -139,12 +139,15 @@ def _follow(problem: Problem, want: Want, route: Route) -> tuple[_Run, float]:
     def cross(i: int, kernels: Kernels) -> tuple[Trail, Kernels, float]:
         if i in checked:
             hardness.append(_hardness(problem, i, kernels, *route.legs[i][0]))
-        trail, lost = [], 0.0
+        trail, lost, skew = [], 0.0, None
         for leg, windows in route.legs[i]:
-            kernels = regrid(kernels, leg, windows, route.faintest, route.cap)
+            kernels = regrid(kernels, skew, leg, windows, route.faintest, route.cap)
             start, kernels, more = advance(problem.dynamics, kernels, leg.knots(problem.dynamics))
             trail.append((start, leg))
             lost += more
+            skew = skew_after(problem.dynamics, start, kernels, leg, windows)
+        if skew is not None:
+            kernels = regrid(kernels, skew, leg, windows, route.faintest, route.cap)
         return trail, kernels, lost
 
     return _run(problem, want, cross, route.allowed), math.hypot(*hardness)

@@ -32,23 +32,17 @@ def kalman(models: Sequence[LinearModel], y: Tensor) -> Filtered:
     seen = ~y.isnan()
     innovation = torch.where(seen, y - observation.offset, 0.0)
     if not seen.all():
-        observation = Affine(observation.matrix * seen.unsqueeze(-1), innovation, hide(observation.noise, seen))
-    moves = [None] * (len(y) - len(transition.matrix)) + list(zip(*(part.unbind() for part in transition), strict=True))
-    mean, rows = mean.expand(y.shape[1], -1, -1).unsqueeze(-1), []
-    if not seen.all():
-        covariance = covariance.expand(y.shape[1], -1, -1, -1)
-    steps = zip(
-        moves, observation.matrix.unbind(), observation.noise.unbind(), innovation.unsqueeze(-1).unbind(), strict=True
-    )
-    for move, matrix, noise, value in steps:
-        if move is not None:
-            mean, covariance = move[0] @ mean + move[1].unsqueeze(-1), move[0] @ covariance @ move[0].mT + move[2]
-        root = quick_factor(covariance)
-        update, residual = conditional(root, matrix @ root, noise), value - matrix @ mean
-        later = mean + update.gain @ residual
-        rows.append((mean, covariance, later, update.covariance, residual, update.whitener))
-        mean, covariance = later, update.covariance
-    ahead, wide, mean, covariance, residual, whitener = (torch.stack(column) for column in zip(*rows, strict=True))
+        observation = Affine(observation.matrix * seen.unsqueeze(-1), observation.offset, hide(observation.noise, seen))
+    mean = mean.expand(y.shape[1], -1, -1).unsqueeze(-1)
+    covariance = covariance if seen.all() else covariance.expand(y.shape[1], -1, -1, -1)
+    moves = transition._replace(offset=transition.offset.unsqueeze(-1))
+    series = (*moves, observation.matrix, observation.noise, innovation.unsqueeze(-1))
+    if mean.shape[:2] == (1, 1):  # products of plain matrices take half the time
+        plain = _recursion(mean[0, 0], covariance[0, 0], [part[:, 0, 0] for part in series])
+        columns = [part[:, None, None] for part in plain]
+    else:
+        columns = _recursion(mean, covariance, series)
+    ahead, wide, mean, covariance, residual, whitener = columns
     terms = Conditional(whitener, covariance, whitener).log_density(residual.squeeze(-1)) - hidden_density(seen, y)
     weights = log_weight + terms.cumsum(0)
     totals = weights.logsumexp(-1)
@@ -57,6 +51,21 @@ def kalman(models: Sequence[LinearModel], y: Tensor) -> Filtered:
     )
     weights = weights - totals.unsqueeze(-1)
     return Filtered(increments.mT, _batch_first(weights, ahead, wide), _batch_first(weights, mean, covariance))
+
+
+def _recursion(mean: Tensor, covariance: Tensor, series: Sequence[Tensor]) -> list[Tensor]:
+    """Over time: the predicted and the filtered moments, the residuals and their whiteners. Vectors are columns."""
+    *moves, matrices, noises, values = (part.unbind() for part in series)
+    skipped, rows = [None] * (len(values) - len(moves[0])), []
+    for move, matrix, noise, value in zip([*skipped, *zip(*moves, strict=True)], matrices, noises, values, strict=True):
+        if move is not None:
+            mean, covariance = move[0] @ mean + move[1], move[0] @ covariance @ move[0].mT + move[2]
+        root = quick_factor(covariance)
+        update, residual = conditional(root, matrix @ root, noise), value - matrix @ mean
+        later = mean + update.gain @ residual
+        rows.append((mean, covariance, later, update.covariance, residual, update.whitener))
+        mean, covariance = later, update.covariance
+    return [torch.stack(column) for column in zip(*rows, strict=True)]
 
 
 def smooth(models: Sequence[LinearModel], run: Filtered) -> Kernels:

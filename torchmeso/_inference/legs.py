@@ -13,11 +13,12 @@ from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.refinement import TOLERATED
+from torchmeso._inference.skewness import MOST_DIMENSIONS, skew_of, transported
 from torchmeso._inference.survey import Survey, frame, lifted_root, survey, whitened, within
 from torchmeso._methods.base import divergence
 from torchmeso._methods.remesh.cover import cover
-from torchmeso._methods.remesh.windows import Grid, footprints, remesh
-from torchmeso._systems.definitions import ODE
+from torchmeso._methods.remesh.windows import Footprints, Grid, footprints, remesh_skewed
+from torchmeso._systems.definitions import ODE, is_noisy
 from torchmeso._systems.dynamics import Dynamics, count_steps
 
 _PITCH = 1.5  # spacing of the windows, in their widths
@@ -109,22 +110,36 @@ def _count(squares: list[float], reach: list[float]) -> float:
     )
 
 
-def regrid(kernels: Kernels, leg: Leg, windows: Windows, faintest: float, cap: int) -> Kernels:
+def regrid(kernels: Kernels, skew: Tensor | None, leg: Leg, windows: Windows, faintest: float, cap: int) -> Kernels:
     """Remesh on the leg's windows, leaving out those that would hold less than `faintest`."""
     if windows.widths:
         mean, root = frame(kernels, leg.floor)
         rows = leg.axes[: len(windows.widths)] / (_PITCH * mean.new_tensor(windows.widths)).unsqueeze(-1)
         grid = Grid(torch.linalg.solve_triangular(root, rows, upper=False, left=False), mean, 1 / _PITCH)
-        found = cover(kernels.log_weight, footprints(kernels.detach(), grid), faintest, cap)
-        if found is not None:
-            kernels = kernels if found.order is None else kernels.take(found.order)
-            return remesh(kernels, grid, found.cells, blocks=found.blocks).normalised()
-        wider = windows._replace(widths=[2 * width for width in windows.widths])
-        return regrid(kernels, leg, wider, faintest, cap)
+        prints = footprints(kernels, grid)
+        found = cover(kernels.log_weight, prints, faintest, cap)
+        if found is None:
+            return regrid(kernels, skew, leg, Windows([2 * width for width in windows.widths], 0.0), faintest, cap)
+        skew = None if skew is None else transported(skew, grid.projection)
+        if (order := found.order) is not None:
+            kernels, prints = kernels.take(order), Footprints(*(part[order] for part in prints))
+            skew = None if skew is None else skew[order]
+        return remesh_skewed(kernels, skew, grid, prints, found.cells, found.blocks)[0].normalised()
     if kernels.size == 1:
         return kernels
     mean, covariance = kernels.moments()
     return Kernels(mean.new_zeros(1), mean.unsqueeze(0), covariance.unsqueeze(0))
+
+
+def skew_after(dynamics: Dynamics, start: Kernels, end: Kernels, leg: Leg, windows: Windows) -> Tensor | None:
+    """The skew that the leg made, where it is worth a remeshing: noise keeps kernels wide, whatever their windows."""
+    if not windows.widths or dynamics.size > MOST_DIMENSIONS or not is_noisy(dynamics.fields.system):
+        return None
+    if dynamics.discrete and (dynamics.fields.constant_noise is not None or len(windows.widths) < dynamics.size):
+        return (
+            None  # a Map's windows suit the state before its step, and a second remeshing would cost more than it won
+        )
+    return skew_of(dynamics, start, end, leg.begin, leg.end).nan_to_num(0.0, 0.0, 0.0)
 
 
 def advance(dynamics: Dynamics, kernels: Kernels, knots: list[float]) -> tuple[Kernels, Kernels, float]:
@@ -168,21 +183,27 @@ class Scout:
 
     def cross(self, kernels: Kernels, begin: float, end: float) -> tuple[list[tuple[Kernels, Leg]], Kernels, float]:
         """Carry kernels over a gap: each leg with the kernels that it starts from, the last kernels, the share lost."""
-        trail, lost, t = [], 0.0, begin
+        trail, lost, t, skew = [], 0.0, begin, None
         for stop in [*(jump for jump in breakpoints(self.dynamics) if begin < jump < end), end]:
             while t < stop:
-                leg, start, kernels, more = self._leg(kernels, t, stop, end - begin)
+                leg, start, kernels, more = self._leg(kernels, skew, t, stop, end - begin)
+                windows = windows_for(leg, self.allowed, 1.0, self.cap)
+                skew = skew_after(self.dynamics, start, kernels, leg, windows)
                 trail.append((start, leg))
                 t, lost = leg.end, lost + more
+        if skew is not None:
+            kernels = regrid(kernels, skew, leg, windows, self.faintest, self.cap)
         self.legs.append([leg for _, leg in trail])
         return trail, kernels, lost
 
-    def _leg(self, kernels: Kernels, t: float, stop: float, span: float) -> tuple[Leg, Kernels, Kernels, float]:
+    def _leg(
+        self, kernels: Kernels, skew: Tensor | None, t: float, stop: float, span: float
+    ) -> tuple[Leg, Kernels, Kernels, float]:
         shortest = min(span * _SHORTEST, self.largest)
         for retry in range(_RETRIES + 1):
             count, found = self._settle_step(kernels, t, stop, span, shortest)
             leg = _leg_from(found, kernels, t, stop, count)
-            start = regrid(kernels, leg, windows_for(leg, self.allowed, 1.0, self.cap), self.faintest, self.cap)
+            start = regrid(kernels, skew, leg, windows_for(leg, self.allowed, 1.0, self.cap), self.faintest, self.cap)
             leg, moved = self._until_grown(start, leg)
             sound = _sound(moved)
             lost = float(start.log_weight[~sound].exp().sum())
@@ -213,7 +234,7 @@ class Scout:
     def _until_grown(self, kernels: Kernels, leg: Leg) -> tuple[Leg, Kernels]:
         """Step on until the kernels have outgrown their windows; return the leg as far as it went."""
         root = lifted_root(within(kernels) + leg.floor, kernels.mean[0])
-        for steps, (t0, t1) in enumerate(pairwise(leg.knots(self.dynamics)), 1):  # noqa: B007
+        for steps, (t0, t1) in enumerate(pairwise(leg.knots(self.dynamics)), 1):
             kernels = self.dynamics.step(kernels, t0, t1)
             relative = whitened(root, within(kernels))
             growth = float(torch.linalg.eigvalsh(relative)[-1]) if relative.isfinite().all() else math.inf

@@ -1,9 +1,10 @@
 """One series and one model, without a batch: what the three filters are given, and what they give back."""
 
+import contextlib
 import copy
 import enum
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple, NoReturn
 
@@ -40,6 +41,15 @@ class Pass(NamedTuple):
 
 class Unsuited(Exception):
     """This filter cannot serve the problem, and a more general one must."""
+
+
+@contextlib.contextmanager
+def probing() -> Iterator[None]:
+    """Around calls at points where the model need not be defined. A real fault is raised again by the next filter."""
+    try:
+        yield
+    except ValueError as error:
+        raise Unsuited from error
 
 
 class Start(NamedTuple):

@@ -11,7 +11,6 @@ import torch
 from torch import Tensor
 
 from torchmeso import _cubature
-from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.tilting import bend_of, linear_fit, probing_rule
 from torchmeso._systems.dynamics import Dynamics

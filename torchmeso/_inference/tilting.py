@@ -17,12 +17,15 @@ from torchmeso._gaussian.conditioning import conditional
 from torchmeso._gaussian.factor import gram, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.observation import Observation, log_likelihood
+from torchmeso._methods.remesh.windows import inverse
 
 _MOST_PASSES = 12
 _SETTLED = 3e-3  # mean square move of a proposal, in its deviations, that the quadrature takes in its stride
 _FRESH = 1e-5  # mean square error of a linearisation, in deviations of the observation, that is not worth a pass
 _FADE = 10.0  # a pass fades in while its reason grows by this factor
 _THINNEST = 1e-4  # a curved ridge thinner than this share of the kernel's variance is not followed
+_TRUSTED_LINE = 0.04  # misfit from which passes fade out: they would wander, and the kernel is split if it matters
+_TRUSTED_PARABOLA = 0.08
 _WIDEST = 0.25  # least precision of a proposal, relative to its kernel's
 _DEPTH = 30.0  # nats below the best node at which a node outside the support counts in a fit
 _CELL = 0.05  # variance that a node stands for; it keeps a kernel wide when a bad fit leaves one node all the weight
@@ -55,7 +58,7 @@ def probing_rule(dim: int, dtype: torch.dtype, device: torch.device, quadratic: 
 
 
 def tilt(kernels: Kernels, observation: Observation, for_shape: bool) -> Tilted:
-    """Update every kernel by `observation`. With `for_shape`, misfit counts that harms the density but not its moments."""
+    """Update every kernel. With `for_shape`, misfit also counts if it harms the density but not the moments."""
     if observation.noise is None:
         return _tilt_by_likelihood(kernels, observation, for_shape)
     return _tilt_by_mean(kernels, observation, for_shape)
@@ -106,16 +109,15 @@ def _tilt_by_mean(kernels: Kernels, observation: Observation, for_shape: bool) -
             misfit, bend = bend_of(rule, square)
             distance = (update.whitener @ innovation.unsqueeze(-1)).square().sum((-2, -1))
             hope = log_weight + 0.5 * distance * (1 - 1 / (1 + _DOUBT * misfit))
-            whole = gram(slope)
-        step, target = centre - point, quick_factor(update.covariance + floor)
-        change = torch.cat([step.unsqueeze(-1), target - spread], -1)
-        change = torch.linalg.solve_triangular(spread, change, upper=False)
+            whole, trust = gram(slope), _trust(misfit, _TRUSTED_LINE)
+        step, widening = trust[..., 0] * (centre - point), trust * (quick_factor(update.covariance + floor) - spread)
+        change = torch.linalg.solve_triangular(spread, torch.cat([step.unsqueeze(-1), widening], -1), upper=False)
         stale = square.sum(-1) * change.square().sum((-2, -1)).square()  # the fit's error where the posterior now is
         gate = _gate(log_weight, stale, _FRESH)
         if gate is None or turn + 1 == _MOST_PASSES:
             break
         step = _shortened(step, 4 * misfit * step.square().sum(-1))  # the slope changes over 1 / √(2 misfit)
-        point, spread = point + gate * step, spread + gate * (target - spread)
+        point, spread = point + gate * step, spread + gate * widening
     misfit = misfit + (stale / (1 + stale)).square()
     if for_shape:
         thin = conditional(identity, torch.zeros_like(slope), noise + gram(rest) + _THINNEST * whole)
@@ -150,9 +152,9 @@ def _tilt_by_likelihood(kernels: Kernels, observation: Observation, for_shape: b
         if turn == 0:
             explained = 1 + 0.5 * curvature.square().sum((-2, -1)) + square.sum(-1)
             misfit, bend = bend_of(rule, square / explained.unsqueeze(-1))
-            hope = log_weight + _DOUBT * misfit
+            hope, trust = log_weight + _DOUBT * misfit, _trust(misfit, _TRUSTED_PARABOLA)
         inner = square.sum(-1)
-        step, narrowing = _newton(slope, identity - curvature, inner, spread, ratio.isneginf().any(-1))
+        step, narrowing = _newton(slope, curvature, inner, spread, trust * ratio.isfinite().all(-1)[:, None, None])
         move = step.square().sum(-1) + (narrowing - identity).square().sum((-2, -1))
         gate = _gate(log_weight, move, _SETTLED)
         if gate is None or turn + 1 == _MOST_PASSES:
@@ -190,13 +192,18 @@ def _quadratic_fit(rule: Rule, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     return slope, curvature.unflatten(-1, (dim, dim)), rest.square() * rule.weights
 
 
-def _newton(slope: Tensor, precision: Tensor, rest: Tensor, spread: Tensor, cut: Tensor) -> tuple[Tensor, Tensor]:
-    """The next proposal's mean and root in the present one's coordinates. Kernels that are `cut` stay put."""
+def _trust(misfit: Tensor, limit: float) -> Tensor:
+    """How much of each pass a kernel takes, `(K, 1, 1)`."""
+    return (1 - ramp((misfit / limit - 1) / 3))[:, None, None]
+
+
+def _newton(slope: Tensor, curvature: Tensor, rest: Tensor, spread: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
+    """The next proposal's mean and root in the present one's coordinates."""
     identity = torch.eye(slope.shape[-1], dtype=slope.dtype, device=slope.device)
-    convex = torch.linalg.cholesky_ex(precision.detach() - _WIDEST * gram(spread.detach().mT)).info > 0
-    precision = torch.where((convex | cut)[:, None, None], identity, precision)
-    covariance = torch.linalg.inv_ex(precision).inverse
-    step = (covariance * slope.masked_fill(cut.unsqueeze(-1), 0.0).unsqueeze(-2)).sum(-1)
+    margin = (identity - curvature - _WIDEST * gram(spread.mT)).nan_to_num(0.0, 0.0, 0.0)
+    margin = margin if slope.shape[-1] == 1 else torch.linalg.eigvalsh(margin)[:, :1, None]
+    covariance = inverse(identity - curvature * trust * ramp(margin / _WIDEST))  # a convex likelihood has no peak
+    step = (covariance * trust * slope.unsqueeze(-2)).sum(-1)
     # The fit holds until its cubic residual overtakes its quadratic part, at about precision / √rest.
     rest = rest * covariance.diagonal(dim1=-2, dim2=-1).sum(-1).square()
     return _shortened(step, step.square().sum(-1) * rest / (1 + rest)), quick_factor(covariance)
