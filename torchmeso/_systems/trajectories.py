@@ -1,5 +1,6 @@
 """Paths of systems without noise: all rows in one batch, and NaN from where a row diverges."""
 
+import bisect
 import contextlib
 import math
 import warnings
@@ -25,6 +26,8 @@ _RTOL = 1e-7
 _RTOL_IN_EPS = 84  # 1e-5 in float32: below it the rounding of f passes for error
 _FIRST_STEP = 1e-6  # of the span
 _SHORTEST_STEP = 1e-13  # of the span; a solver that needs less has met a singularity
+_SAME_TIME = 1e-6  # relative: times that are this close differ by rounding
+_NEAR_MISS = 0.01  # of a step
 _SURVEY_RTOL = 1e-3  # enough to tell which rows diverge, and when
 _RUNAWAY_STEP = 1e-4  # of the span: a row that needs less, and has grown by
 _RUNAWAY_GROWTH = 100.0  # this factor over the largest start, is taken to diverge
@@ -85,6 +88,22 @@ def _breakpoints(system: ODE, times: Tensor) -> Tensor:
     return given[(given > times[0]) & (given < times[-1])].unique()
 
 
+class _Sides:
+    """Solvers ask for the two sides of a jump at the next float64, which a narrower dtype would round away."""
+
+    def __init__(self, caller: Caller, jumps: Tensor) -> None:
+        self.times: dict[float, Tensor] = {}
+        if caller.time_dtype != jumps.dtype:
+            for side in (-math.inf, math.inf):
+                far = torch.full_like(jumps, side)
+                self.times |= zip(
+                    jumps.nextafter(far).tolist(), caller.time(jumps).nextafter(caller.time(far)), strict=True
+                )
+
+    def __call__(self, t: Tensor) -> Tensor:
+        return self.times.get(t.item(), t) if self.times else t
+
+
 class _AdaptiveSolver:
     """The function that torchdiffeq calls, which also keeps the norm informed and watches the step."""
 
@@ -93,22 +112,15 @@ class _AdaptiveSolver:
         self.origin, self.span = float(times[0]), float(times[-1] - times[0])
         resolution = 8 * torch.finfo(times.dtype).eps * float(times.abs().max())
         self.shortest = max(_SHORTEST_STEP * self.span, resolution)
-        # A step that lands on a breakpoint unforced makes torchdiffeq miss all later ones, hence the odd factor.
-        self.largest = (dt or float(times.diff().max())) * (1 + 1e-9)
+        self.largest = (dt or float(times.diff().max())) * (1 + _SAME_TIME)
         self.jumps = _breakpoints(system, times)
         self.rtol = system.rtol or max(_RTOL, _RTOL_IN_EPS * torch.finfo(caller.dtype).eps)
         self.runaway = math.inf  # the size past which a row that holds up the solver is given up
         self.steps = 0
-        # The solver asks for the two sides of a jump at the next float64, which a narrower dtype would round away.
-        self.sides: dict[float, Tensor] = {}
-        if caller.time_dtype != times.dtype:
-            for side in (-math.inf, math.inf):
-                far, narrow = torch.full_like(self.jumps, side), caller.time(self.jumps)
-                self.sides |= zip(self.jumps.nextafter(far).tolist(), narrow.nextafter(caller.time(far)), strict=True)
+        self.sides, self.stops = _Sides(caller, self.jumps), [*self.jumps.tolist(), math.inf]
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        time = self.sides.get(t.item(), t) if self.sides else t
-        rate = self.caller.vector(self.system.f, "f", time, x, self.extra)
+        rate = self.caller.vector(self.system.f, "f", self.sides(t), x, self.extra)
         self.norm.end, self.norm.rate = x.detach(), rate.detach()
         return rate
 
@@ -118,6 +130,10 @@ class _AdaptiveSolver:
         require_within(self.steps, MAX_STEPS, "solver steps", "the system is stiff; loosen `rtol` or shorten `t`")
         self.bar.update(max(time - self.origin - self.bar.n, 0.0))
         self.norm.begin(x)
+        # A step that lands on a breakpoint unforced makes torchdiffeq miss all later ones, so it is made to overshoot.
+        gap = self.stops[bisect.bisect(self.stops, time)] - time
+        if gap <= self.largest and abs(gap - step) <= _NEAR_MISS * step:
+            dt.fill_(gap * (1 + _NEAR_MISS))
         if step < _RUNAWAY_STEP * self.span:
             hardest = self.norm.ratios >= self.norm.ratios.max().clamp(max=1.0)
             if step > self.shortest:
@@ -163,14 +179,15 @@ class _AdaptiveSolver:
 
 def _solve_fixed(system: ODE, caller: Caller, x0: Tensor, times: Tensor, extra: Extra, dt: float | None) -> Tensor:
     """Solvers that take their steps as given. Without a `dt`, it is halved until a few of the rows have settled."""
-    knots = torch.cat([times.detach(), _breakpoints(system, times)]).unique()
+    jumps = _breakpoints(system, times)
+    knots, sides = _knots(times.detach(), jumps), _Sides(caller, jumps)
     span, rtol = float(knots[-1] - knots[0]), system.rtol or _FIXED_STEP_RTOL
 
     def run(rows: slice, step: float | None) -> Tensor:
         options = {} if step is None else {"grid_constructor": lambda *_: _grid(knots, step), "perturb": True}
         params = take_rows(extra, rows)
         return odeint(
-            lambda t, x: caller.vector(system.f, "f", t, x, params),
+            lambda t, x: caller.vector(system.f, "f", sides(t), x, params),
             x0[rows],
             times,
             rtol=system.rtol or _RTOL,
@@ -198,9 +215,19 @@ def _solve_fixed(system: ODE, caller: Caller, x0: Tensor, times: Tensor, extra: 
     return run(slice(None), dt)
 
 
+def _knots(times: Tensor, jumps: Tensor) -> Tensor:
+    """All jumps and output times, but for those times that are a jump up to rounding."""
+    fenced, inner = torch.cat([times[:1], jumps, times[-1:]]), times[1:-1].contiguous()
+    after = torch.searchsorted(fenced, inner)
+    apart = torch.minimum(fenced[after] - inner, inner - fenced[after - 1]) > _SAME_TIME * (
+        fenced[after] - fenced[after - 1]
+    )
+    return torch.cat([fenced, inner[apart]]).unique()
+
+
 def _grid(knots: Tensor, step: float) -> Tensor:
     """Every knot, and equal steps of at most `step` between each two."""
-    counts = (knots.diff() / step * (1 - 1e-6)).ceil().long()
+    counts = (knots.diff() / step * (1 - _SAME_TIME)).ceil().long()
     interval = torch.repeat_interleave(counts)
     within = torch.arange(len(interval), device=knots.device) - (counts.cumsum(0) - counts)[interval]
     return torch.cat([knots[interval] + knots.diff()[interval] * within / counts[interval], knots[-1:]])

@@ -10,7 +10,6 @@ from torchmeso._methods.emulate.distance import gap
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._methods.remesh.level import Level
 from torchmeso._methods.remesh.march import March
-from torchmeso._methods.remesh.mesh import Mesh
 from torchmeso._methods.remesh.search import WORKABLE, Search
 from torchmeso._methods.remesh.solver import Solver
 from torchmeso._mixture.reduction import reduce
@@ -69,16 +68,16 @@ class Densities(Solver[Kernels]):
         return stack(readings)
 
     def _read(self, march: March) -> Kernels:
-        if march.growth > (_FRESH if self.shows_state else 0.0):
+        if march.growth > _FRESH:
             march.remesh()
         kernels = march.state.kernels.normalised()
         if self.shows_state:
             return kernels.marginal(slice(self.dynamics.dim))
-        if march.level.rank and not march.windowed:
+        if march.level.rank:
             with torch.no_grad():
                 bend = march.probe.of_values(kernels, self.shown(march.time, march.probe.points(kernels)))
             if not bend <= march.level.bend:
-                kernels = march.remeshed(Mesh())[0].normalised()
+                kernels = march.split().normalised()
         nodes = march.stepper.nodes(kernels)
         values = self.shown(march.time, nodes)
         self._require_finite(march.time, kernels, nodes, values)

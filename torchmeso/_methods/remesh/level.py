@@ -47,5 +47,6 @@ class Level:
     @property
     def plain_kernels(self) -> float:
         """How many windows a Gaussian takes."""
-        radius = math.sqrt(-2 * math.log(self.threshold) * (1 + self.resolution**-2)) / self.spacing
-        return (math.sqrt(math.pi) * radius) ** self.rank / math.gamma(self.rank / 2 + 1)
+        variance = (1 + self.resolution**-2) / self.spacing**2  # of its footprint on the lattice
+        depth = -math.log(self.threshold * (2 * math.pi * variance) ** (self.rank / 2))
+        return (2 * math.pi * variance * max(depth, 1.0)) ** (self.rank / 2) / math.gamma(self.rank / 2 + 1)

@@ -1,6 +1,7 @@
 """Marching a mixture through time at one level: choosing steps, and deciding when to remesh."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -20,8 +21,10 @@ _SHORTEST_STEP = 1e-12  # of the span
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.85, 0.2, 4.0  # of the step's change
 _UNSTABLE = 0.5  # an error, in a kernel's deviations, that not even the lightest kernel may have
 _GAUSSIAN_STEP_ERROR = 1e-3  # of the level's: without windows steps are cheap, and theirs is the only error
+_ROUGH_STEP_ERROR, _ROUGH_EVIDENCE = 0.1, 2
 _DUE = 0.6  # of the level's growth: time to remesh
 _OVERDUE = 1.7  # a step that grows the kernels this much is taken again
+_SPLIT = 0.6  # of the resolution: an output's skew is not taken up by a later remeshing, so it must be small
 _LOOK_AHEAD = 30.0  # in elapsed times: how long the noise is trusted to go on widening a young density
 _RUNAWAY = 1 / 16  # of the step that the bulk allows: kernels that need less are dropped, if they weigh under
 _NEGLIGIBLE = 1e-7
@@ -59,6 +62,8 @@ class March:
         self.bend = 0.0  # gathered before the first remeshing
         self.growth = 0.0  # since the last one, as a share of the level's
         self.lost = 0.0
+        self.rejected = (math.nan, 0.0, 0.0)  # the last step that was: its start, its length and its error
+        self.rough = 0  # retaken steps in a row whose error fell slowly
         self.steps, self.pairs, self.most_kernels = 0, 0, start.size
         self.resolutions: list[float] = []  # of each remeshing, after any widening
 
@@ -71,13 +76,15 @@ class March:
         t0, t1 = self.time, self._next_time(target)
         local = widened(self.level, self.mesh.rungs)
         tolerance = local.step_error * (1.0 if self.windowed or not self.level.rank else _GAUSSIAN_STEP_ERROR)
-        state, errors = self._advance(t0, t1, tolerance)
+        state, errors = checkpointed(self.stepper.advance, self.state, t0, t1, tolerance)
         error, growth, wild = self._measure(state, errors)
+        tolerance = max(tolerance, self._roughness(t1 - t0, error) * local.resolution**2)
         growth /= local.growth
         allowed = (t1 - t0) * min(_SAFETY * (tolerance / max(error, 1e-300)) ** 0.2, 1 / max(growth, 1e-300))
         if wild > 0:
             self._tame(errors, wild, t1 - t0, allowed)
         elif not self.dynamics.discrete and (error > tolerance or growth > _OVERDUE):
+            self.rejected = (t0, t1 - t0, error)
             self._shorten(max(allowed, _LEAST_FACTOR * (t1 - t0)), 1.0)
         elif self.windowed or self._stays_gaussian(state, t0, t1, target):
             self.state, self.time, self.growth = state, t1, self.growth + growth
@@ -85,8 +92,12 @@ class March:
             if self.growth > _DUE or (self.windowed and self.dynamics.discrete):
                 self.remesh()
 
-    def _advance(self, t0: float, t1: float, tolerance: float) -> tuple[State, Tensor]:
-        return checkpointed(self.stepper.advance, self.state, t0, t1, tolerance)
+    def _roughness(self, h: float, error: float) -> float:
+        """Where the drift jumps in the state, the error is proportional to the step, and shorter ones gain nothing."""
+        time, longer, larger = self.rejected
+        if self.windowed and time == self.time and h < 0.9 * longer:
+            self.rough = self.rough + 1 if larger * (h / longer) ** 2 < error else 0
+        return _ROUGH_STEP_ERROR if self.rough >= _ROUGH_EVIDENCE else 0.0
 
     def _next_time(self, target: float) -> float:
         self.steps += 1
@@ -153,18 +164,26 @@ class March:
         """Whether the start is about as wide, along the windows' directions, as it is one step later."""
         directions = self.stepper.directions
         before, after = (directions @ s.kernels.detach().moments()[1] @ directions.mT for s in (self.state, state))
-        return bool((4 * before.diagonal() >= after.diagonal()).all())
+        return not torch.linalg.cholesky_ex(4 * before - after).info
 
     def remesh(self) -> None:
-        kernels, self.mesh = self.remeshed(self.mesh)
+        # A map can change the density's features altogether in one step.
+        kernels, self.mesh = self._refit(Mesh() if self.dynamics.discrete else self.mesh, self.level)
         self.state, self.growth = State(kernels), 0.0
+        self.resolutions.append(widened(self.level, self.mesh.rungs).resolution)
 
-    def remeshed(self, mesh: Mesh) -> tuple[Kernels, Mesh]:
-        """The present mixture under windows; the march itself is left as it is."""
+    def split(self) -> Kernels:
+        """The present mixture in narrower kernels, to go through a bent output. The march is left as it is."""
+        finer = replace(self.level, resolution=_SPLIT * self.level.resolution)
+        kernels, mesh = self._refit(self.mesh, finer)
+        if not self.windowed:
+            self.resolutions.append(widened(self.level, mesh.rungs).resolution)
+        return kernels
+
+    def _refit(self, mesh: Mesh, level: Level) -> tuple[Kernels, Mesh]:
         try:
-            kernels, mesh = refit(self.state, self.stepper.directions, self.level, mesh)
+            kernels, mesh = refit(self.state, self.stepper.directions, level, mesh)
         except FloatingPointError:
             raise Runaway(self.time, 1.0, self.longest) from None
         self.pairs, self.most_kernels = self.pairs + mesh.pairs, max(self.most_kernels, kernels.size)
-        self.resolutions.append(widened(self.level, mesh.rungs).resolution)
         return kernels, mesh

@@ -14,12 +14,12 @@ from torchmeso._systems.fields import OutOfRuns
 # By rank:
 WORKABLE = (1, 16, 120, 400, 1200)  # the fewest kernels with which two trials still differ as the orders say
 _USUAL = (0.45, 0.3, 0.45, 0.6, 0.7)  # the resolution that gives an error of about 0.01
-_HEADROOM = (1, 25, 8, 3, 2)  # a level's kernels over a Gaussian's: sharp edges would take any number
+_HEADROOM = (1, 30, 14, 8, 6)  # a level's kernels over a Gaussian's: sharp edges would take any number
 _FINEST_FOR_A_CAP, _FINEST = 0.1, 0.03
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
 _ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5  # in the resolution: about 2 at sharp flanks, 6 where all is smooth
 _STRONG = 0.4  # of the best score: such directions get windows from the start
-_WORK, _WORK_FOR_A_TOL = 4e10, 1e11  # of one trial, in Solver's measure
+_WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one trial, in Solver's measure
 _RETRIES = 2
 
 
@@ -123,7 +123,7 @@ class Search(Generic[Result]):
         if self.aim is None and (not fine.windowed or level.resolution <= _FINEST_FOR_A_CAP):
             return None
         goal = 0.8 * max(self.aim**2 - rest**2, 0.1 * self.aim**2) ** 0.5 if self.aim else 1e-300
-        ratio = min(max((error / goal) ** (1 / order), _LEAST_RATIO**1.5), _MOST_RATIO)
+        ratio = min(max((error / goal) ** (1 / order), _LEAST_RATIO**2), _MOST_RATIO ** (1 / max(level.rank, 1) ** 0.5))
         while ratio > _LEAST_RATIO and not self._affords(fine, ratio):
             ratio /= 1.05
         return self._level(level.resolution / ratio, level.rank) if ratio > _LEAST_RATIO else None

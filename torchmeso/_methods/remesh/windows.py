@@ -112,7 +112,8 @@ def _piece_table(kernels: Kernels, grid: Grid, prints: Footprints, seen: Tensor,
     (count, dim), rank, device = kernels.mean.shape, len(grid.projection), seen.device
     middle = seen[:, 1 : rank + 1]
     scatter = seen[:, _square(rank, device) + rank + 1] - middle.unsqueeze(-1) * middle.unsqueeze(-2)
-    gain = prints.cross @ prints.precision
+    # With all windows there, scatter is the spread and this is Kalman's gain. With any others, `within` is still valid.
+    gain = prints.cross @ inverse((prints.spread + scatter) / 2)
     within = kernels.covariance - gain @ scatter @ gain.mT
     base = kernels.mean - grid.origin - (gain * middle.unsqueeze(-2)).sum(-1)
 
