@@ -100,6 +100,12 @@ def test_diverging_after_failing_is_failing():
     assert_close(estimate, stats.norm.sf(1 / (t + 0.25), 0.5, 0.25), 0.1)
 
 
+def test_blowing_up_after_failing_does_not_stall_the_solver():
+    t = np.array([0.0, 0.5, 1.0])
+    estimate = tm.first_passage(lambda t, x: x * x, Normal(number(1.0), 0.5), t, lambda t, x: 10 - x, rtol=0.1)
+    assert_close(estimate, stats.norm.sf(1 / (t + 0.1), 1, 0.5), 0.1)
+
+
 def test_diverging_before_failing_is_refused():
     with pytest.raises(tm.DivergenceError, match="diverges") as refusal:
         tm.first_passage(lambda t, x: x.sqrt(), Normal(number(1.0), 1.0), [0.0, 1.0], lambda t, x: 9 - x, runs=200)

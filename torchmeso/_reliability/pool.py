@@ -15,10 +15,10 @@ from torch import Tensor
 
 from torchmeso._gaussian.tails import normal_cdf
 from torchmeso._reliability.gradient import with_gradient
-from torchmeso._reliability.proposal import REPLICATES, fit_proposal, systematic
-from torchmeso._reliability.runs import Finding, Runs, yardstick
+from torchmeso._reliability.proposal import REPLICATES, Proposal, fit_proposal, systematic
+from torchmeso._reliability.runs import EARLY_FLOOR, Finding, Runs, yardstick
 from torchmeso._reliability.subset import descend
-from torchmeso._reliability.surrogate import Surrogate
+from torchmeso._reliability.surrogate import Surrogate, principal
 
 _PARTICLES = 768
 _SCOUTS = 4096
@@ -26,6 +26,7 @@ _MOST_DIRECTIONS = 48
 _FULL_RANK = 2  # up to this many inputs the proposal spans them all
 _LEAST_SHARE = 1e-3  # of the normals' squares, for a direction to count
 _HINTS = 24
+_NORMALS = 160
 _UNSEEN_MISSES = 2.0  # wrong verdicts of the usual weight that a sample may have been too small to show
 _SAFETY = 1.3  # both variances come from few numbers, so three plain deviations would be passed too often
 _GRADIENT_NUMBERS = 2**24  # kept for the backward pass
@@ -86,15 +87,18 @@ class Pool:
         own = REPLICATES * parts.var(0)
         variance = own + misses.square().sum(0) + self._unseen(chosen, chances, value)
         broken = float(stands_for @ truth[:, -1].isinf().to(verdict.dtype))
-        return Finding(value, _SAFETY * variance.sqrt(), broken), Finding(value, _SAFETY * own.sqrt()).relative_error
+        error = _SAFETY * variance.sqrt()
+        # A large error comes from heavy weights, which a sample more often lacks than has: the truth is then higher.
+        error = error * (1 + (error / yardstick(value)).nan_to_num(0.0, 0.0).clamp(max=1.0))
+        return Finding(value, error, broken), Finding(value, _SAFETY * own.sqrt()).relative_error
 
     def _unseen(self, chosen: Tensor, chances: Tensor, value: Tensor) -> Tensor:
         """The variance from wrong verdicts that the surrogate's own errors make likely, but that no run showed."""
         doubt = normal_cdf(-(self.margins / self.errors).abs())
         unrun = (self.weights.square() / chances).index_fill(0, chosen, 0.0)
         variance, expected = unrun @ doubt, chances @ doubt
-        # Where the pool has no failures at all, it still cannot rule out less than one of its points.
-        grain = (self.weights / chances)[chosen].min() if value[-1] == 0 else value[-1] / len(chances)
+        # Where the pool has no failures at all, it cannot rule out what a few of its points would stand for.
+        grain = 10 * EARLY_FLOOR * value[-1] / len(chances) if value[-1] else (self.weights / chances)[chosen].min()
         return variance * (_UNSEEN_MISSES / expected.clamp(min=_UNSEEN_MISSES)) + grain**2
 
     def attach_gradient(self, finding: Finding, surrogate: Surrogate, columns: int) -> Finding:
@@ -123,24 +127,27 @@ def make_pool(surrogate: Surrogate, distrust: float, failures: Tensor, size: int
     level = max(0.0, float(found.margins[:, 0].kthvalue(len(found.z) // 8).values))
     particles = found.z[found.margins[:, 0] <= level]
     hints = _spread_out(failures, _HINTS)
-    basis = _basis(surrogate, torch.cat([particles, hints]))
-    proposal = fit_proposal(basis, particles, particles.new_ones(len(particles)), hints, runs)
+    proposal = _propose(surrogate, particles, particles.new_ones(len(particles)), hints, runs)
     for _ in range(2):
         scouts = fill(*proposal.draw(_SCOUTS, runs))
         wanted = scouts.importance(scouts.chance)
         # Capping the few largest weights keeps one stray point from taking over the fit.
         wanted = wanted.clamp(max=1 / math.sqrt(len(wanted)))
-        basis = _basis(surrogate, torch.cat([scouts.z[systematic(192 * wanted / wanted.sum(), runs)], hints]))
-        proposal = fit_proposal(basis, scouts.z, wanted, hints, runs)
+        proposal = _propose(surrogate, scouts.z, wanted, hints, runs)
     return fill(*proposal.draw(size, runs))
 
 
-def _basis(surrogate: Surrogate, z: Tensor) -> Tensor:
-    """The directions that matter to the limit near `z`. Across the others, failure is as likely as anywhere."""
-    if z.shape[1] <= _FULL_RANK:
-        return torch.eye(z.shape[1], dtype=z.dtype, device=z.device)
-    axes, share = surrogate.directions(z)
-    return axes[:, : max(1, min(_MOST_DIRECTIONS, int((share > _LEAST_SHARE).sum())))]
+def _propose(surrogate: Surrogate, z: Tensor, weights: Tensor, hints: Tensor, runs: Runs) -> Proposal:
+    """Cover weighted points, in the directions that matter to the limit there: across the others nothing changes."""
+    if runs.dim <= _FULL_RANK:
+        return fit_proposal(torch.eye(runs.dim, dtype=z.dtype, device=z.device), z, weights, hints, z[:0], runs)
+    typical = z[systematic(_NORMALS * weights / weights.sum(), runs)]
+    normals = surrogate.normals(torch.cat([typical, hints]))
+    axes, share = principal(normals)
+    basis = axes[:, : max(1, min(_MOST_DIRECTIONS, int((share > _LEAST_SHARE).sum())))]
+    # A point's part along its own normal is free of the other directions' noise, so few of them locate many modes.
+    feet = (normals[: len(typical)] * typical).sum(-1, keepdim=True) * normals[: len(typical)]
+    return fit_proposal(basis, z, weights, hints, feet if basis.shape[1] > _FULL_RANK else z[:0], runs)
 
 
 def _spread_out(z: Tensor, count: int) -> Tensor:

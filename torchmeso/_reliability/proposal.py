@@ -20,6 +20,7 @@ _UNIT_SHARE = 0.25  # goes to round twins of unit variance or more, which keep t
 _POINTS_PER_KERNEL = 24
 _MOST_KERNELS = 48
 _THINNEST = 1e-4  # variance, for a cluster of one point
+_EVEN_RANK = 16  # directions in which the feet weigh as much as the clusters, whose fit gets worse with each one
 _LLOYD_STEPS = 4
 
 
@@ -58,8 +59,8 @@ class Proposal(NamedTuple):
         return z, (log_normal - torch.stack(terms).logsumexp(0)).exp() / len(z)
 
 
-def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, hints: Tensor, runs: Runs) -> Proposal:
-    """Cover the weighted points `z`, and with a little weight also the points `hints`."""
+def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, hints: Tensor, feet: Tensor, runs: Runs) -> Proposal:
+    """Cover the weighted points `z`. Unit kernels sit on the `feet` and, with a little weight, on the `hints`."""
     (dim, rank), weights = basis.shape, weights / weights.sum()
     x, effective = z @ basis, float(1 / weights.square().sum())
     across = 1.0
@@ -82,6 +83,7 @@ def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, hints: Tensor, runs:
         (share * (1 - _UNIT_SHARE), mean, fitted + _THINNEST * identity, z.new_full((1,), across)),
         (share * _UNIT_SHARE, mean, round_variance * identity, z.new_full((1,), max(across, 1.0))),
         (hinted, centres, identity, z.new_ones(1)),
+        (z.new_full((len(feet),), rank / (_EVEN_RANK * max(len(feet), 1))), feet @ basis, identity, z.new_ones(1)),
         (torch.full_like(wide, _WIDE_SHARE / 3), z.new_zeros(3, rank), wide[:, None, None] ** 2 * identity, wide),
     ]
     kernels = Kernels(

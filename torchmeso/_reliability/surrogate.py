@@ -19,7 +19,7 @@ _NUGGET = 1e-13  # of the kernel's typical size: keeps runs that nearly coincide
 _NEIGHBOURS = 8  # whose leave-one-out errors make the local error
 _METRIC_FLOOR = 0.02  # the least weight of a direction, against the steepest one's 1
 _METRIC_STEPS = 3
-_SLOPE_POINTS = 256
+_SLOPE_POINTS = 320
 _EXACT = 3e-5  # a loss, which is the root of a relative error, that leaves nothing to improve
 _FAR = 4.0  # in local spacings: the error grows with the distance from the runs up to here
 
@@ -128,9 +128,8 @@ class Surrogate:
         parts = (self._columns_at(block, self._distance_squared(block), coefficients) for block in self._blocks(z))
         return torch.cat([self._margins(part) for part in parts])
 
-    def directions(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The principal directions `(d, r)` of the margins' unit normals at `z`, and the share `(r,)` along each."""
-        z = z[:: -(-len(z) // max(_SLOPE_POINTS, z.shape[1] // 2))]
+    def normals(self, z: Tensor) -> Tensor:
+        """The unit gradient `(m, d)` of the lowest column at each of the points."""
         distance = self._distance_squared(z)
         lowest = self._columns_at(z, distance, self.coefficients).flatten(1).argmin(-1)
         radial, polynomial = self.coefficients.T[lowest].split([len(self.z), len(self.coefficients) - len(self.z)], 1)
@@ -141,15 +140,20 @@ class Surrogate:
             along, plain = slope.split([self.form.metric.shape[1], z.shape[1]], -1)
             slope = along @ self.form.metric.T + _METRIC_FLOOR * plain
         slope = slope / self._unit + _trend_slope(z, self.form.trend, polynomial)
-        _, size, axes = torch.linalg.svd(torch.nn.functional.normalize(slope.nan_to_num(0.0), dim=-1), False)
-        return axes.T, size.square() / size.square().sum().clamp(min=1.0)
+        return torch.nn.functional.normalize(slope.nan_to_num(0.0), dim=-1)
 
     def bent(self) -> Form:
         """This form, with distances measured mostly along the directions in which the margins change."""
         nearest = self._margins(self._columns.detach())[:, -1].abs().argsort()[: max(8, 2 * len(self.z) // 3)]
-        axes, share = self.directions(self.z[nearest])
+        axes, share = principal(self.normals(self.z[nearest[:: 1 + len(nearest) // _SLOPE_POINTS]]))
         weight = (share / share[0].clamp(min=1e-30)).sqrt()
         return self.form._replace(metric=(axes * weight)[:, weight > _METRIC_FLOOR])
+
+
+def principal(normals: Tensor) -> tuple[Tensor, Tensor]:
+    """The principal directions `(d, r)` of unit vectors, and the share `(r,)` of their squares along each."""
+    _, size, axes = torch.linalg.svd(normals, full_matrices=False)
+    return axes.T, size.square() / size.square().sum().clamp(min=1.0)
 
 
 def fit(z: Tensor, columns: Tensor, margins: Margins, start: Form, thorough: bool) -> Surrogate:

@@ -12,6 +12,7 @@ from torchdiffeq._impl.rk_common import RKAdaptiveStepsizeODESolver
 from torchmeso._methods.base import Simulator
 from torchmeso._propagation.common import Responses
 from torchmeso._propagation.setting import Setting
+from torchmeso._reliability.brake import Brake
 from torchmeso._systems.definitions import ODE, SDE, Map
 from torchmeso._systems.fields import Extra
 from torchmeso._systems.trajectories import solve, take_rows
@@ -66,6 +67,8 @@ class Watch:
             return _forgive(self._look(x, self.edges, extra)[1].movedim(0, 1))
         parts, first = [self._values(self.edges[0], x, extra)[None]], 0
         failed = (parts[0][0] <= 0).any(-1)
+        if self.system is self.setting.system and _is_adaptive(self.system):
+            self.system = Brake(self.system, self.limit, parts[0][0]).system
         while first < len(self.edges) - 1:
             edges = self.edges[first : first + 1 + max(1, _CHUNK_NUMBERS // (x.numel() * self.looks))]
             cuts = torch.full((len(edges) - 1,), self.looks, dtype=torch.long, device=x.device)

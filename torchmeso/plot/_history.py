@@ -1,13 +1,13 @@
 """One coordinate of an evolution against time."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import torch
 
 from torchmeso._checks import check_count
-from torchmeso._mixture import GaussianMixture, ScalarMixture
+from torchmeso._mixture import ScalarMixture, from_kernels
 from torchmeso._propagation import Evolution
 from torchmeso.plot._canvas import INK, array, axes, coordinates, require_unbatched
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
 
-_REACH = 3.5  # deviations on either side of the mean that the default limits hold, at every time
+_TAIL = 1e-3  # of the probability, that the default limits may leave out on each side at any time
 # The colours saturate at this quantile of the times' peaks: a start from a point would leave all else blank.
 _SATURATION = 0.8
 
@@ -38,15 +38,19 @@ def fan(
         color: The colour of the median and the bands, which carry labels for `ax.legend()`.
         ax: Where to draw.
     """
-    index = _check(evolution, index)
+    marginals = _marginals(evolution, index)
     if not all(0 < level < 1 for level in levels):
         raise ValueError(f"levels must be probabilities between 0 and 1, such as 0.9, but got {levels}.")
     widest_first = sorted(levels, reverse=True)
     wanted = [0.5, *(p for level in widest_first for p in ((1 - level) / 2, (1 + level) / 2))]
-    median, *edges = np.array([array(_marginal(evolution, i, index).icdf(wanted)) for i in range(len(evolution))]).T
+    median, *edges = array(marginals.icdf([[p] for p in wanted]))
     t, ax = array(evolution.t), axes(ax)
-    for level, low, high in zip(widest_first, edges[::2], edges[1::2], strict=True):
-        ax.fill_between(t, low, high, color=color, alpha=0.2, linewidth=0, label=f"{100 * level:g} %")
+    from matplotlib.colors import to_rgb
+
+    # Solid tints, because see-through bands would all look alike in a legend.
+    tints = 1 - np.linspace(0, 0.55, len(levels) + 1)[1:, None] * (1 - np.array(to_rgb(color)))
+    for level, low, high, tint in zip(widest_first, edges[::2], edges[1::2], tints, strict=True):
+        ax.fill_between(t, low, high, color=tint, linewidth=0, label=f"{100 * level:g} %")
     ax.plot(t, median, color=color, linewidth=1, label="median")
     ax.set_xlabel("time")
     ax.margins(x=0)
@@ -71,20 +75,18 @@ def density_history(
     Args:
         evolution: An unbatched evolution.
         index: The coordinate to show.
-        limits: `(low, high)` of the coordinate; by default 3.5 deviations around the mean at every time.
+        limits: `(low, high)` of the coordinate; by default enough for 99.8 % of the probability at every time.
         resolution: Cells along the coordinate.
         cmap: A matplotlib colour map. It is read at the square root of the density, to show the tails.
         colorbar: Whether to add a colour bar.
         ax: Where to draw.
     """
-    index = _check(evolution, index)
-    low, high = _limits(evolution, index) if limits is None else limits
+    marginals = _marginals(evolution, index)
+    low, high = _limits(marginals) if limits is None else limits
     if not low < high:
         raise ValueError(f"limits must be (low, high), but got {limits}.")
     edges = np.linspace(low, high, check_count(resolution, "resolution", 2) + 1)
-    at = torch.from_numpy(edges).to(evolution.mean.device)
-    below = np.array([array(_marginal(evolution, i, index).cdf(at)) for i in range(len(evolution))])
-    values = np.diff(below).clip(0).T / (edges[1] - edges[0])
+    values = np.diff(array(marginals.cdf(edges[:, None].tolist())), axis=0).clip(0) / (edges[1] - edges[0])
     ax = axes(ax)
     from matplotlib.colors import PowerNorm
 
@@ -97,19 +99,16 @@ def density_history(
     return ax
 
 
-def _check(evolution: Evolution, index: int) -> int:
+def _marginals(evolution: Evolution, index: int) -> ScalarMixture:
+    """One coordinate at every time, as a batch `(T,)`."""
     if not isinstance(evolution, Evolution):
         raise TypeError(f"evolution must be an Evolution, as from tm.propagate, but got {type(evolution).__name__}.")
-    require_unbatched(evolution[0].batch_shape, "evolution")
-    return coordinates(index, evolution[0].event_shape.numel(), "index", (1,))[0]
+    require_unbatched(evolution.batch_shape, "evolution")
+    kernels = evolution._kernels.marginal(coordinates(index, evolution._kernels.dim, "index", (1,)))
+    return cast(ScalarMixture, from_kernels(kernels, scalar=True))
 
 
-def _marginal(evolution: Evolution, time: int, index: int) -> ScalarMixture:
-    mixture = evolution[time]
-    return mixture.marginal(index) if isinstance(mixture, GaussianMixture) else mixture
-
-
-def _limits(evolution: Evolution, index: int) -> tuple[float, float]:
-    mean, spread = (array(x).reshape(len(evolution), -1)[:, index] for x in (evolution.mean, evolution.stddev))
-    low, high = (mean - _REACH * spread).min(), (mean + _REACH * spread).max()
-    return (low, high) if low < high else (low - 0.5, high + 0.5)
+def _limits(marginals: ScalarMixture) -> tuple[float, float]:
+    ends = array(marginals.icdf([[_TAIL], [1 - _TAIL]]))
+    margin = 0.05 * (np.ptp(ends) or 10.0)
+    return ends.min() - margin, ends.max() + margin
