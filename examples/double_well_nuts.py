@@ -12,7 +12,8 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro.infer import MCMC, NUTS, init_to_value
+from pyro.infer import MCMC, NUTS
+from pyro.infer.autoguide import init_to_value
 
 import torchmeso as tm
 from reference import filters
@@ -40,7 +41,7 @@ def main():
     y = (torch.tensor(np.loadtxt(path))[:, None] if path else filters.well_series()[1])[:COUNT]
 
     pyro.set_rng_seed(0)
-    chain = MCMC(NUTS(model, init_strategy=init_to_value(values={"a": PRIOR.mean})), num_samples=500, warmup_steps=100)
+    chain = MCMC(NUTS(model, init_strategy=init_to_value(values={"a": PRIOR.mean})), num_samples=400, warmup_steps=100)
     chain.run(y, series(2.0).plan(y))
     draws = chain.get_samples()["a"]
 
