@@ -108,4 +108,5 @@ def test_many_bent_directions_and_outputs():
 def test_the_error_falls_like_the_fourth_power_of_the_width():
     results = [tm.pushforward(maps.banana, maps.standard_normal(2), runs=20, kernels=count) for count in (30, 120)]
     coarse, fine = (maps.area_keeping_l1(maps.banana, result, 4096) for result in results)
-    assert math.log(coarse / fine, 4) > 3  # the cut-off tails and the ripple take a growing share of the kernels
+    wide, narrow = (result.covariance_matrix[0, 0, 0].sqrt() for result in results)
+    assert math.log(coarse / fine, wide / narrow) == pytest.approx(4, abs=0.5)

@@ -26,7 +26,7 @@ _SEARCH_COLUMNS = 48  # outputs on which the emulators' settings are chosen
 _PROBE_TIMES = 6  # on which a mixture is planned
 _PROBE_COLUMNS = 24
 _SWITCH = 0.5  # a time leaves the emulator that suits most times only for one this much better
-_HARD = 0.015  # a miss at which doing without an emulator begins to compete
+_BANDS = (1e-6, 0.015)  # of misses: times that are barely bent, and those where no emulator at all begins to compete
 _USELESS = 0.3  # an emulator that misses by this share of the spread explains too little to try
 _TRUSTED = 1e-7  # an emulator this exact has found the formula, and is believed beyond the runs
 _NOISY = 2e-3  # in many dimensions, a miss above this is variance that the emulator lacks
@@ -82,11 +82,12 @@ class Analysis:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
-        """One for each emulator; two if it suits some of its times much better than others."""
+        """One for each emulator, or several if it suits some of its times much better than others."""
         misses = torch.stack([candidate.misses for candidate in self.candidates])[self.choice, self.every]
-        group = 2 * self.choice + ((misses > _HARD) & (self.choice >= 0))
+        bands = len(_BANDS) + 1
+        group = bands * self.choice + torch.bucketize(misses, misses.new_tensor(_BANDS)) * (self.choice >= 0)
         with torch.no_grad():
-            return [self._part(int(index) // 2, self.every[group == index]) for index in group.unique()]
+            return [self._part(int(index) // bands, self.every[group == index]) for index in group.unique()]
 
     def kernels(self) -> Kernels:
         """The result `(T, K, ...)`, in the outputs' own units and with gradients."""
@@ -117,7 +118,13 @@ class Analysis:
 
     def _assign(self) -> tuple[list[_Candidate], Tensor]:
         """The candidates, and each time's index among them; −1 for no emulator."""
-        affine = self._candidate(0, Polynomial.affine(self.x[0].shape[-1]).fit(self._data(0, self.every)))
+        affine = max(
+            (
+                self._candidate(view, Polynomial.affine(self.x[view].shape[-1]).fit(self._data(view, self.every)))
+                for view in sorted({0, len(self.views) - 1})
+            ),
+            key=lambda candidate: int((candidate.misses <= self.rounding).sum()),
+        )
         bent = self.every[affine.misses > self.rounding]
         if not len(bent):
             return [affine], torch.zeros_like(self.every)
@@ -165,14 +172,17 @@ class Analysis:
         return min(part, self._without_emulator(times, probes), key=_merit)
 
     def _emulated(self, candidate: _Candidate, times: Tensor, probes: Tensor) -> Part:
-        trial, miss = self._source(candidate, probes), float(candidate.misses[times].max())
+        trial = self._source(candidate, probes, *self._fitted(candidate, probes))
+        miss = float(candidate.misses[times].max())
         singular = singular_times((trial.parts or trial.whole)(), 10 * self.rounding)
         mixture = best_mixture(trial, self.aims.goal(self.y.shape[1:], len(times), singular, miss))
 
         def build() -> Kernels:
             if len(probes) == len(times) and not self._tracked:
                 return mixture.plan.kernels
-            return mixture.build(self._source(candidate, times))
+            data, emulator = self._fitted(candidate, times)
+            kernels = mixture.build(self._source(candidate, times, data, emulator))
+            return _with_misfit_gradient(kernels, data, emulator) if self._tracked else kernels
 
         doubt = mixture.plan.doubt() + self._bias(candidate, probes) if miss > self.rounding else NO_GAP
         return Part(times, build, mixture.plan.coarseness, doubt, mixture.plan.lost)
@@ -205,10 +215,12 @@ class Analysis:
         plan = plan_runs(runs(probes), self.z, self.aims.goal(self.y.shape[1:], len(times), singular, 0.0))
         return Part(times, lambda: plan.build(runs(times)), NO_GAP, plan.coarseness)
 
-    def _source(self, candidate: _Candidate, times: Tensor) -> Source:
-        data, emulator = self._data(candidate.view, times), candidate.emulator
-        if len(times) < len(self.every) or self._tracked:
-            emulator = emulator.model.fit(data)
+    def _fitted(self, candidate: _Candidate, times: Tensor) -> tuple[Data, Emulator]:
+        data = self._data(candidate.view, times)
+        refit = len(times) < len(self.every) or self._tracked
+        return data, candidate.emulator.model.fit(data) if refit else candidate.emulator
+
+    def _source(self, candidate: _Candidate, times: Tensor, data: Data, emulator: Emulator) -> Source:
         miss, shape = float(candidate.misses[times].max()), (len(times), self.y.shape[-1])
         trusted = miss < max(_TRUSTED, 3 * self.rounding)
         predict = emulator.predict if trusted else _tamed(emulator.predict, data)
@@ -217,6 +229,20 @@ class Analysis:
         return source(
             view, predict, shape, self.z, smooth=emulator.smooth, noise=noise, miss=errors, cost=emulator.cost
         )
+
+
+def _with_misfit_gradient(kernels: Kernels, data: Data, emulator: Emulator) -> Kernels:
+    """The same kernels, whose moments also follow changes of the model that the emulator cannot take.
+
+    A model that is affine at this value of a parameter may bend at the next. The runs estimate that share directly.
+    """
+    misfit = (data.y - emulator.predict(data.x)).unflatten(1, (-1, kernels.dim)).transpose(0, 1)  # (T, n, d)
+    change = data.weight[:, None] * (misfit - misfit.detach())
+    y = data.y.detach().unflatten(1, (-1, kernels.dim)).transpose(0, 1)
+    cross = change.mT @ (y - data.weight[None] @ y)
+    return Kernels(
+        kernels.log_weight, kernels.mean + change.sum(1, keepdim=True), kernels.covariance + (cross + cross.mT)[:, None]
+    )
 
 
 def _handicap(emulator: Emulator) -> float:

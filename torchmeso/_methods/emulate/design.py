@@ -66,6 +66,10 @@ class Design:
         """The points `z (n, dim)` of the next round; none when the design is finished."""
         return sequence(self._wanted, self._law.dim, self._law.home)[self._runs :]
 
+    def spare(self, count: int) -> Tensor:
+        """Up to `count` points that come after the next round, as far as the cap allows."""
+        return sequence(min(self._cap, self._wanted + max(count, 0)), self._law.dim, self._law.home)[self._wanted :]
+
     def tell(self, y: Tensor) -> None:
         """Take the finite outputs `(n, T, d)` of the round that `ask` gives."""
         self._told.append(y)

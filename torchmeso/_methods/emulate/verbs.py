@@ -1,6 +1,7 @@
 """`Adaptive` for a law alone, and for a law through a model. Each element of a batch is a problem of its own."""
 
 import torch
+from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._methods.base import Budget, Outcome, Simulator
@@ -17,6 +18,7 @@ from torchmeso._report import Report
 from torchmeso.laws._base import Law
 
 _SCALING_POINTS = 256
+_FAILURE_RUNS = 256  # enough to give the share of failed runs to about 1 %
 
 
 def carry(law: Law, simulate: Simulator, budget: Budget) -> Outcome:
@@ -26,10 +28,26 @@ def carry(law: Law, simulate: Simulator, budget: Budget) -> Outcome:
     while rounds := [(one, design, z) for one, design in zip(laws, designs, strict=True) if len(z := design.ask())]:
         theta = torch.cat([one.transform(z) for one, _, z in rounds])
         y = simulate(theta)
-        simulate.require_finite(theta, y, torch.cat([weights(z) for _, _, z in rounds]))
+        if not y.isfinite().all():
+            _refuse(simulate, theta, y, rounds)
         for (_, design, _), part in zip(rounds, y.split([len(z) for _, _, z in rounds]), strict=True):
             design.tell(part)
     return _together([design.outcome() for design in designs], law)
+
+
+def _refuse(simulate: Simulator, theta: Tensor, y: Tensor, rounds: list[tuple[Law, Design, Tensor]]) -> None:
+    """Raise for failed runs. A small round says little of their share, so one element first gets some more."""
+    sizes = [len(z) for _, _, z in rounds]
+    failures = [int((~part.isfinite()).flatten(1).any(-1).sum()) for part in y.split(sizes)]
+    worst = failures.index(max(failures))
+    (law, design, z), theta, y = rounds[worst], theta.split(sizes)[worst], y.split(sizes)[worst]
+    if len(more := design.spare(_FAILURE_RUNS - len(z))):
+        z, theta, y = (
+            torch.cat([z, more]),
+            torch.cat([theta, law.transform(more)]),
+            torch.cat([y, simulate(law.transform(more))]),
+        )
+    simulate.require_finite(theta, y, weights(z))
 
 
 def approximate(law: Law, budget: Budget) -> Outcome:

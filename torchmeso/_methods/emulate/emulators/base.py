@@ -16,6 +16,7 @@ Function = Callable[[Tensor], Tensor]
 
 EXACT = 1e-11  # a residual that a least-squares fit in float64 cannot be relied on to beat
 CLEAR_GAIN = 0.9  # a richer model must lower the score by this factor; less is within the score's own noise
+_HELD_OUT = 0.2  # share of the runs that has no say in settings with many degrees of freedom
 _LEAST_ROWS = 256  # in a block, so that a product with many outputs still runs at full speed
 
 
@@ -75,6 +76,18 @@ def score(residual: Tensor, data: Data) -> float:
 def is_exact(value: float, data: Data) -> bool:
     """Whether no model can clearly beat this score."""
     return CLEAR_GAIN * value <= data.floor
+
+
+def searched_rows(data: Data) -> int:
+    """How many of the runs may steer a search. The others are kept to tell its `optimism`."""
+    return round((1 - _HELD_OUT) * len(data.x))
+
+
+def optimism(residual: Tensor, data: Data, rows: int) -> float:
+    """By how much leaving one out understates the error, when settings were chosen on the first `rows` runs."""
+    size = data.weight * (residual.abs() + data.floor).sqrt().sum(-1)
+    ratio = (size[rows:].sum() / data.weight[rows:].sum()) / (size.sum() / data.weight.sum())
+    return max(1.0, float(ratio) ** 2)
 
 
 def best_of(emulators: Iterable[Emulator], data: Data) -> Emulator:

@@ -20,6 +20,8 @@ from torchmeso._methods.emulate.emulators.base import (
     Function,
     in_blocks,
     is_exact,
+    optimism,
+    searched_rows,
     score,
 )
 from torchmeso._methods.emulate.emulators.regression import GrowingFit, regress
@@ -29,7 +31,6 @@ _MOST_DEGREE = 40
 _MOST_CANDIDATES = 2500  # terms tried against the residual in one step
 _RUNS_PER_TERM = 1.5  # at least; nearer to interpolation a polynomial swings between the runs
 _PATIENCE = 3  # steps without gain: an odd or even function gains on every second degree only
-_HELD_OUT = 0.2  # share of the runs that has no say in which terms are picked
 _STANDS_OUT = 3.0  # standard errors
 _FEW_OUTPUTS = 16
 _NO_SPREAD = 1e-7  # an input with k distinct values has no polynomial of degree k
@@ -114,7 +115,7 @@ class Polynomial:
     """Least squares on given terms."""
 
     terms: np.ndarray  # (P, q)
-    optimism: float = 1.0  # by how much leaving one out understates the error of terms picked on the same runs
+    optimism: float = 1.0
 
     @staticmethod
     def affine(inputs: int) -> "Polynomial":
@@ -188,7 +189,7 @@ def search_dense(data: Data, most: int = MOST_TERMS) -> Polynomial:
 
 def search_sparse(data: Data, most: int = MOST_TERMS) -> Polynomial:
     """Terms picked, a few at a time, from the neighbours of those that have mattered so far."""
-    inputs, rows = data.x.shape[-1], round((1 - _HELD_OUT) * len(data.x))
+    inputs, rows = data.x.shape[-1], searched_rows(data)
     search = _Search(data, rows, most)
     search.add(terms_of_degree(inputs, range(2 if inputs < search.most // 2 else 1)))
     while search.going:
@@ -198,7 +199,7 @@ def search_sparse(data: Data, most: int = MOST_TERMS) -> Polynomial:
             break
         search.add(_most_promising(search, candidates, count))
     terms = search.best_terms()
-    return Polynomial(terms, _optimism(Polynomial(terms).fit(data).residual, data, rows))
+    return Polynomial(terms, optimism(Polynomial(terms).fit(data).residual, data, rows))
 
 
 def _neighbours(search: _Search) -> np.ndarray:
@@ -236,10 +237,3 @@ def _most_promising(search: _Search, candidates: np.ndarray, count: int) -> np.n
     new = fit.remainder(search.values(shortlist))[: fit.rows]
     gain = (new.T @ misfit).square().sum(-1) / new.square().sum(0).clamp(min=_NO_SPREAD)
     return shortlist[gain.argsort(descending=True)[:count].cpu().numpy()]
-
-
-def _optimism(residual: Tensor, data: Data, rows: int) -> float:
-    """How much larger the residuals are on the runs that had no say in the terms."""
-    size = data.weight * (residual.abs() + data.floor).sqrt().sum(-1)
-    ratio = (size[rows:].sum() / data.weight[rows:].sum()) / (size.sum() / data.weight.sum())
-    return max(1.0, float(ratio) ** 2)

@@ -6,7 +6,16 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchmeso._methods.emulate.emulators.base import Data, Emulator, best_of, in_blocks, jacobian, score
+from torchmeso._methods.emulate.emulators.base import (
+    Data,
+    Emulator,
+    best_of,
+    in_blocks,
+    jacobian,
+    optimism,
+    score,
+    searched_rows,
+)
 from torchmeso._methods.emulate.emulators.polynomial import basis, terms_of_degree
 from torchmeso._methods.emulate.emulators.regression import regress
 
@@ -15,6 +24,7 @@ _WORK = 4e9  # runs × centres² of such a fit
 _SEARCH_RUNS = 400
 _RUNS_PER_TAIL_TERM = 4
 _SHAPES = ((3, 0.0), (5, 0.0), (7, 0.0), (5, 0.25), (5, 0.5), (3, 1.0), (1, 1.5), (1, 3.0))  # from rough to smooth
+_FEW_INPUTS = 2  # whose metric has too few entries to overfit
 _METRIC_STEPS = 4
 _LEAST_STRETCH = 1e-6  # of the metric's eigenvalues, so that no two runs come to coincide
 _GRADIENT_RUNS = 96
@@ -28,6 +38,7 @@ class Radial:
     metric: Tensor  # (q, q), of unit Frobenius norm
     power: int = 3  # odd
     offset: float = 0.0
+    optimism: float = 1.0
 
     def fit(self, data: Data) -> Emulator:
         runs, inputs = data.x.shape
@@ -44,7 +55,11 @@ class Radial:
             return self._kernel(x, centres) @ weights + tail(x) @ trend
 
         return Emulator(
-            self, lambda x: in_blocks(evaluate, x, 2 * count, weights), residual, 2 * count, frame=self.metric
+            self,
+            lambda x: in_blocks(evaluate, x, 2 * count, weights),
+            self.optimism * residual,
+            2 * count,
+            frame=self.metric,
         )
 
     def _kernel(self, x: Tensor, centres: Tensor) -> Tensor:
@@ -81,7 +96,8 @@ def _regress(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tensor, 
 def search_radial(data: Data) -> tuple[Emulator, Data]:
     """The best metric and shape on the first few hundred runs: that fit, and those runs."""
     inputs = data.x.shape[-1]
-    data = data.head(max(_SEARCH_RUNS, 4 * inputs))
+    rows = searched_rows(data) if inputs > _FEW_INPUTS else len(data.x)
+    data = data.head(min(rows, max(_SEARCH_RUNS, 4 * inputs)))
     metric = torch.eye(inputs, dtype=data.x.dtype, device=data.x.device) / math.sqrt(inputs)
     best = _best_shape(metric, data)
     start = best
@@ -102,9 +118,11 @@ def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
     if len(searched.x) == len(data.x):
         return found
     fit = model.fit(data)
-    if (model.offset == 0 and model.power <= 5) or score(fit.residual, data) < 0.6 * score(found.residual, searched):
-        return fit
-    return best_of([fit, replace(model, power=5, offset=model.offset / 4).fit(data)], data)
+    if (model.offset > 0 or model.power > 5) and score(fit.residual, data) > 0.6 * score(found.residual, searched):
+        fit = best_of([fit, replace(model, power=5, offset=model.offset / 4).fit(data)], data)
+    assert isinstance(fit.model, Radial)
+    factor = optimism(fit.residual, data, len(searched.x))
+    return fit._replace(model=replace(fit.model, optimism=factor), residual=factor * fit.residual)
 
 
 def _best_shape(metric: Tensor, data: Data) -> Emulator:

@@ -5,7 +5,15 @@ from collections.abc import Iterator, Sequence
 
 import torch
 
-from torchmeso._methods.emulate.emulators.base import CLEAR_GAIN, Data, Emulator, best_of, score
+from torchmeso._methods.emulate.emulators.base import (
+    CLEAR_GAIN,
+    Data,
+    Emulator,
+    best_of,
+    optimism,
+    score,
+    searched_rows,
+)
 from torchmeso._methods.emulate.emulators.patches import Patches
 from torchmeso._methods.emulate.emulators.polynomial import MOST_TERMS, search_dense, search_sparse
 from torchmeso._methods.emulate.emulators.radial import refine, search_radial
@@ -93,12 +101,13 @@ def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
 
 def _ridges(views: Sequence[Data], index: int) -> list[tuple[int, Emulator]]:
     data = views[index]
-    directions = search_directions(_searched(data))
+    searched = _searched(data.head(searched_rows(data)))
+    directions = search_directions(searched)
     if directions is None:
         return []
     bent = split(directions, data)[1]
     inner = best_of((emulator for _, emulator in _plain([bent])), bent)
-    return [(index, Ridge(directions, inner.model).fit(data))]
+    return [(index, Ridge(directions, inner.model, optimism(inner.residual, data, len(searched.x))).fit(data))]
 
 
 def _searched(data: Data) -> Data:
