@@ -143,3 +143,22 @@ def sample_paths(drift, diffusion, x, times, dt, seed=0):
             x = x + kick + dt / 2 * (slope + drift(t + dt, x + kick + dt * slope))
         now = time
         yield x
+
+
+def duffing_passage(level, end, paths, dt=0.02):
+    """The share of sampled paths on which |x| has reached `level`, after each step."""
+    system, start = duffing()
+    x = start.stddev * torch.randn(paths, 2, dtype=F64, generator=torch.Generator().manual_seed(1))
+    reached, shares = torch.zeros(paths, dtype=torch.bool), []
+    for state in sample_paths(system.drift, system.diffusion, x, [dt * (i + 1) for i in range(round(end / dt))], dt):
+        reached |= state[:, 0].abs() >= level
+        shares.append(reached.double().mean())
+    return torch.stack(shares)
+
+
+def largest_ks(mixture, sample):
+    """The largest Kolmogorov-Smirnov distance of a mixture's marginals from a sample's."""
+    levels = torch.linspace(0.005, 0.995, 199, dtype=F64)
+    return max(
+        float((mixture.marginal(i).cdf(x.quantile(levels)) - levels).abs().max()) for i, x in enumerate(sample.T)
+    )

@@ -19,11 +19,6 @@ def assert_honest(true, report):
     assert report.error / 10 <= true <= 3 * report.error or max(true, report.error) < 1e-4
 
 
-def largest_ks(mixture, sample):
-    levels = torch.linspace(0.01, 0.99, 99, dtype=torch.float64)
-    return max((mixture.marginal(i).cdf(x.quantile(levels)) - levels).abs().max() for i, x in enumerate(sample.T))
-
-
 @pytest.fixture(scope="module")
 def grid():
     solver = ref.DuffingGrid()
@@ -113,7 +108,7 @@ def test_windows_go_only_where_a_chain_bends():
     system, start = ref.chain(masses=3)
     evolution = tm.propagate(system, start, tensor(0, 6))
     (sample,) = ref.sample_paths(system.drift, system.diffusion, start.sample((50_000,)), [6.0], 0.05)
-    assert largest_ks(evolution[-1], sample) < 0.01
+    assert ref.largest_ks(evolution[-1], sample) < 0.01
     assert evolution.report.kernels < 1000
 
 
@@ -121,7 +116,7 @@ def test_a_neural_drift_in_four_states():
     system, start = ref.network()
     evolution = tm.propagate(system, start, tensor(0, 3), kernels=2000)
     (sample,) = ref.sample_paths(system.drift, system.diffusion, start.sample((50_000,)), [3.0], 0.05)
-    assert largest_ks(evolution[-1], sample) <= 0.02
+    assert ref.largest_ks(evolution[-1], sample) <= 0.02
     assert evolution.report.kernels <= 2000
 
 
@@ -165,7 +160,7 @@ def test_a_noisy_map(state_dependent):
     x = start.sample((200_000, 1))
     for t in times[:-1]:
         x = step(t, x) + noise(t, x)[..., 0].sqrt() * torch.randn_like(x)
-    assert largest_ks(evolution[-1], x) < 0.005
+    assert ref.largest_ks(evolution[-1], x) < 0.005
 
 
 def test_a_positive_map_keeps_the_mean_and_variance_of_its_noise():

@@ -26,7 +26,7 @@ def duffing_results(theta):
 
 def passage_results(theta):
     system = tm.SDE(lambda t, x: theta[0] - theta[1] * x**3, lambda t, x: theta[2] * (1 + 0.1 * x[..., None]))
-    return tm.first_passage(system, theta[3:] - 0.5, tensor(0, 2), lambda t, x: 1.5 - x[:, 0], rtol=0.1).value[1:]
+    return tm.first_passage(system, theta[3:] - 0.5, tensor(0, 2), lambda t, x: 0.6 - x[:, 0], rtol=0.1).value[1:]
 
 
 @pytest.mark.parametrize("results", [duffing_results, passage_results])
@@ -38,13 +38,19 @@ def test_gradients_match_finite_differences(results):
     torch.testing.assert_close(slopes @ direction, differences, rtol=5e-3, atol=0)
 
 
-def test_the_backward_pass_keeps_little_more_than_the_kernels():
-    rate, saved = tensor(1.0).requires_grad_(), []
-    system = tm.SDE(lambda t, x: rate * ref.duffing_drift(t, x), ref.duffing()[0].diffusion)
-    with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.numel()) or x, lambda x: x):
-        evolution = tm.propagate(system, ref.duffing()[1], tensor(0, 3), kernels=600)
-    # Without checkpoints one remeshing alone would keep a number for each pair of kernels.
-    assert 0 < max(saved) < 10 * evolution.report.kernels
+def test_checkpoints_keep_little_of_what_the_backward_pass_needs(monkeypatch):
+    def kept():
+        rate, saved = tensor(1.0).requires_grad_(), []
+        system = tm.SDE(lambda t, x: rate * ref.duffing_drift(t, x), ref.duffing()[0].diffusion)
+        with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.numel()) or x, lambda x: x):
+            end = tm.propagate(system, ref.duffing()[1], tensor(0, 2), kernels=200)[-1]
+        return sum(saved), torch.autograd.grad(end.variance[0], rate)
+
+    few, slope = kept()
+    monkeypatch.setattr("torchmeso._methods.remesh.checkpoint._FEW_KERNELS", 10**9)
+    many, same = kept()
+    assert few < many / 5
+    torch.testing.assert_close(slope, same)
 
 
 def test_a_batch_is_its_elements():

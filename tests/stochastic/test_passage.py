@@ -35,8 +35,7 @@ def test_two_barriers_that_move():
 def test_a_barrier_on_a_coordinate_without_noise():
     system, start = ref.duffing()
     estimate = tm.first_passage(system, start, tensor(0, 6), lambda t, x: 4.5 - x[:, 0].abs(), rtol=0.05)
-    paths = ref.sample_paths(system.drift, system.diffusion, start.sample((40_000,)), torch.arange(1, 201) * 0.03, 0.03)
-    sampled = torch.stack([x[:, 0].abs() >= 4.5 for x in paths]).any(0).double().mean()
+    sampled = ref.duffing_passage(4.5, 6.0, 40_000)[-1]
     assert estimate.value[-1].item() == pytest.approx(sampled.item(), rel=0.05)
 
 

@@ -61,7 +61,7 @@ class AbsorbingMarch(March):
     def bend_of(self, state: State, t0: float, t1: float, target: float) -> float:
         if self._clearance(state.kernels, t1, t1 - t0) < _CLEAR:
             return math.inf
-        return super().bend_of(state, t0, t1, t1)
+        return super().bend_of(state, t0, t1, target)
 
     @torch.no_grad()
     def _clearance(self, kernels: Kernels, t: float, interval: float) -> float:

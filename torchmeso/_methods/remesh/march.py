@@ -25,6 +25,7 @@ _ROUGH_STEP_ERROR, _ROUGH_EVIDENCE = 0.1, 2
 _DUE = 0.6  # of the level's growth: time to remesh
 _OVERDUE = 1.7  # a step that grows the kernels this much is taken again
 _SPLIT = 0.6  # of the resolution: an output's skew is not taken up by a later remeshing, so it must be small
+_INFANCY = 1e-6  # of the span: whatever shape a point has grown into by then is forgotten
 _LOOK_AHEAD = 30.0  # in elapsed times: how long the noise is trusted to go on widening a young density
 _RUNAWAY = 1 / 16  # of the step that the bulk allows: kernels that need less are dropped, if they weigh under
 _NEGLIGIBLE = 1e-7
@@ -146,8 +147,9 @@ class March:
         if not self.level.rank:
             return True
         bend = self.bend_of(state, t0, t1, target)
-        if self.bend + bend <= self.level.bend:
-            self.bend += bend
+        infant = t0 == self.origin and t1 - t0 < _INFANCY * self.span and not self.dynamics.discrete
+        if infant or self.bend + bend <= self.level.bend:
+            self.bend += 0.0 if infant else bend
             return True
         if t0 > self.origin or self.dynamics.discrete or self._spread_out(state):
             self.remesh()

@@ -31,6 +31,7 @@ _TRIES = 12
 _FLAT = 0.01  # a floor under the curvature, so that windows widen by a bounded factor at a time
 _OVERHANG = 2.0  # a kernel this much wider than its window holds a tail or a gap, and says nothing of curvature
 _SHARPEST = 0.05  # of a window's variance: narrower kernels count as about this wide
+_MOST_CURVATURE = 100.0  # over the fitted one: else the last windows of a tail would set the width of all
 _THINNEST = 1e-10  # of a variance: a direction that is thinner holds only rounding
 
 
@@ -120,9 +121,12 @@ def _features(log_weight: Tensor, spread: Tensor, resolution: float) -> Tensor:
     overhang = (spread.square().sum((-1, -2), keepdim=True) / (rank * _OVERHANG**2)).square()
     curvature = ((1 + _SHARPEST) * inverse(spread + _SHARPEST * identity) - identity) / (1 + overhang)
     fit = 1 / (1 + resolution**2)
-    curvature = curvature.reshape(-1, rank) * ((fit + _SHARPEST) / (1 - fit))
-    weight = log_weight.softmax(0) * (curvature.reshape(len(spread), -1).square().sum(-1) / rank + _FLAT).sqrt()
-    cube = curvature.mT @ (curvature * weight.repeat_interleave(rank).unsqueeze(-1)) + _FLAT * identity
+    curvature = curvature * ((fit + _SHARPEST) / (1 - fit))
+    square = curvature.square().sum((-1, -2), keepdim=True) / rank
+    fade = (1 + square / _MOST_CURVATURE**2).rsqrt()
+    curvature = curvature * fade
+    weight = log_weight.softmax(0)[:, None, None] * (square + _FLAT).sqrt() * fade
+    cube = curvature.reshape(-1, rank).mT @ (curvature * weight).reshape(-1, rank) + _FLAT * identity
     size = cube.trace() / rank
     # Padé's approximation of X^(−1/3) near I. Unlike an eigendecomposition, it has a gradient at I itself.
     return torch.linalg.solve_ex(size * identity + 2 * cube, 2 * size * identity + cube).result * size ** (-1 / 3)

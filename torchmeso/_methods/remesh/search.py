@@ -15,7 +15,7 @@ from torchmeso._systems.fields import OutOfRuns
 WORKABLE = (1, 16, 120, 400, 1200)  # the fewest kernels with which two trials still differ as the orders say
 _USUAL = (0.45, 0.3, 0.45, 0.6, 0.7)  # the resolution that gives an error of about 0.01
 _HEADROOM = (1, 30, 14, 8, 6)  # a level's kernels over a Gaussian's: sharp edges would take any number
-_FINEST_FOR_A_CAP, _FINEST = 0.1, 0.03
+_FINEST_FOR_A_CAP, _FINEST = 0.1, 0.01
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
 _ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5  # in the resolution: about 2 at sharp flanks, 6 where all is smooth
 _STRONG = 0.4  # of the best score: such directions get windows from the start
