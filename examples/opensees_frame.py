@@ -25,7 +25,7 @@ LAW = {
     "modulus": stats.norm(205e9, 6e9),  # Pa
     "yield_stress": stats.lognorm(0.07, scale=300e6),  # Pa
     "gravity": stats.norm(120e3, 15e3),  # N on each joint
-    "wind": stats.lognorm(0.18, scale=62e3),  # N at the roof, falling linearly to the ground
+    "wind": stats.lognorm(0.18, scale=85e3),  # N at the roof, falling linearly to the ground
 }
 
 

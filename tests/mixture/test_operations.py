@@ -92,6 +92,16 @@ def test_gradients_of_draws_are_unbiased_for_every_parameter(embedding):
         assert (found - expected).abs().max() < 0.04 * expected.abs().max()
 
 
+def test_a_mixture_follows_an_optimiser_s_steps():
+    loc, root = torch.zeros(1, 2, requires_grad=True), torch.eye(2).requires_grad_()
+    mixture, x = tm.GaussianMixture(loc, scale_tril=root), torch.tensor([3.0, 1.0])
+    optimiser = torch.optim.SGD([loc, root], lr=0.01, maximize=True)
+    for _ in range(3):
+        mixture.log_prob(x).backward()
+        optimiser.step()
+    assert mixture.log_prob(x) == tm.GaussianMixture(loc, scale_tril=root).log_prob(x)
+
+
 def test_atoms_have_no_gradient_for_their_weights():
     draws = tm.ScalarMixture([0.0, 1.0], 0, logits=torch.zeros(2, requires_grad=True)).rsample((20,))
     assert set(draws.tolist()) == {0, 1}

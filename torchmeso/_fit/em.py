@@ -174,7 +174,7 @@ class MixtureEM(nn.Module):
             least = torch.finfo(mean.dtype).tiny
             log_weight = found.mass.clamp_min(least).log().masked_fill(log_weight == -math.inf, -math.inf)
         if "loc" in self.learn:
-            mean = _where(found.count > COUNT_SLACK, found.mean, mean)
+            mean = _where(found.members > COUNT_SLACK, found.mean, mean)
         collapsed = torch.zeros_like(log_weight, dtype=torch.bool)
         if "covariance" not in self.learn:
             return Kernels(log_weight, mean, covariance), collapsed
@@ -182,7 +182,7 @@ class MixtureEM(nn.Module):
             return Kernels(log_weight, mean, shapes.inscribed(points, mean)), collapsed
         offset = found.mean - mean
         scatter = found.covariance + offset[..., :, None] * offset[..., None, :] + frame.filler
-        supported = found.count > kernels.dim + 1 - COUNT_SLACK
+        supported = found.members > kernels.dim + 1 - COUNT_SLACK
         if self.shape == "homogeneous":
             scatter, supported = shapes.homogeneous(found.mass, scatter), torch.ones_like(supported)
         wide = shapes.has_width(scatter, mean if self.shape == "adaptive" else mean.abs().amax(1, keepdim=True))

@@ -25,7 +25,7 @@ class Statistics(NamedTuple):
     """The share of the points that each kernel is responsible for."""
 
     log_likelihood: Tensor  # (B,), the weighted mean over the points
-    count: Tensor  # (B, K): how many points, whatever their weights
+    members: Tensor  # (B, K): how many points, whatever their weights
     mass: Tensor  # (B, K)
     mean: Tensor  # (B, K, d)
     covariance: Tensor  # (B, K, d, d), about that mean
@@ -42,7 +42,7 @@ def statistics(points: Points, kernels: Kernels) -> Statistics:
     # A kernel may become so narrow in one step that its sums of monomials cancel.
     variance = found.covariance.diagonal(dim1=-2, dim2=-1)
     narrow = (variance < RESOLUTION * torch.finfo(root.dtype).eps * found.mean.square()).any(-1)
-    blurred = (narrow & (found.count > kernels.dim)).any(0) & easy
+    blurred = (narrow & (found.members > kernels.dim)).any(0) & easy
     return _quick(points, ready, easy & ~blurred) if blurred.any() else found
 
 
@@ -105,7 +105,7 @@ def _quick(points: Points, ready: density.Whiteners, easy: Tensor) -> Statistics
     groups: list[_Expanded | _Direct] = [_Expanded(ready.some(easy))] if easy.any() else []
     groups += [] if easy.all() else [_Direct(ready.some(~easy))]
     score = points.x.new_zeros(len(points.x))
-    for some, rows in blocks(*points.weight.shape, sum(group.cost for group in groups)):
+    for some, rows in blocks(len(score), points.x.shape[1], sum(group.cost for group in groups)):
         logs, weight = [group.evaluate(some, points.x[some, rows]) for group in groups], points.weight[some, rows]
         log_total = functools.reduce(torch.logaddexp, logs)
         for group, log in zip(groups, logs, strict=True):
@@ -119,7 +119,7 @@ def _quick(points: Points, ready: density.Whiteners, easy: Tensor) -> Statistics
 def _tracked(points: Points, ready: density.Whiteners) -> Statistics:
     """With gradients: each block is computed again in the backward pass."""
     group, score = _Direct(ready), points.x.new_zeros(len(points.x))
-    for some, rows in blocks(*points.weight.shape, group.cost // 4):
+    for some, rows in blocks(len(score), points.x.shape[1], group.cost // 4):
         block = points.x[some, rows], points.weight[some, rows], *(part[some] for part in ready)
         part, *sums = checkpoint(_block_sums, *block, use_reentrant=False, preserve_rng_state=False)
         score[some] += part.detach()

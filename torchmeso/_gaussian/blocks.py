@@ -51,7 +51,7 @@ class _Blockwise(torch.autograd.Function):
         inputs, again = ctx.saved_tensors, torch.is_grad_enabled()
         totals = {i: torch.zeros_like(inputs[i]) for i, wanted in enumerate(ctx.needs_input_grad[3:]) if wanted}
         for some, rows in blocks(grad.shape[0], grad.shape[1], ctx.cost):
-            places = [(some, rows), *[some] * (len(inputs) - 1)]
+            places: list[Any] = [(some, rows), *[some] * (len(inputs) - 1)]
             with torch.enable_grad():
                 parts = [tensor[place] for tensor, place in zip(inputs, places, strict=True)]
                 out = ctx.function(*parts)

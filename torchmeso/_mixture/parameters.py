@@ -17,7 +17,8 @@ _RESOLVED_PIVOT = 4.0  # in d·eps of a narrow dtype: a smaller share of unexpla
 class Parameters:
     """Normalised kernels of one batch shape, in the working dtype.
 
-    They come with their covariances or with their lower-triangular roots, and make the other on first use.
+    They come with their covariances or with their lower-triangular roots, and make the other when it is needed.
+    Means and roots are cast at each use: like torch's distributions, a mixture follows an optimiser's steps on them.
     """
 
     def __init__(
@@ -25,24 +26,37 @@ class Parameters:
     ) -> None:
         dtype = working_dtype(mean.device)
         self.log_weight = logits.to(dtype).log_softmax(-1)  # (*batch, K)
-        self.mean = mean.to(dtype)  # (*batch, K, d)
-        self.rooted = root is not None
-        if root is not None:
-            self.root = root.to(dtype)
-        elif covariance is not None:
-            self.covariance = _widen(covariance, dtype)
+        self._mean, self._root = mean, root
+        if covariance is not None:
+            self._covariance = _widen(covariance, dtype)
 
     @classmethod
     def of(cls, kernels: Kernels) -> "Parameters":
         return cls(kernels.log_weight, kernels.mean, covariance=kernels.covariance)
 
-    @lazy_property
+    @property
+    def rooted(self) -> bool:
+        """Whether the roots are what was given."""
+        return self._root is not None
+
+    @property
+    def mean(self) -> Tensor:
+        return self._mean.to(self.log_weight.dtype)
+
+    @property
     def covariance(self) -> Tensor:
-        return gram(self.root)
+        return gram(self.root) if self.rooted else self._covariance
+
+    @property
+    def root(self) -> Tensor:
+        if self._root is None:
+            return self._factor
+        root = self._root.to(self.log_weight.dtype)
+        return root if root.shape[-1] == 1 else root.tril()
 
     @lazy_property
-    def root(self) -> Tensor:
-        return safe_sqrt(self.covariance) if self.mean.shape[-1] == 1 else factor(self.covariance)
+    def _factor(self) -> Tensor:
+        return safe_sqrt(self._covariance) if self._mean.shape[-1] == 1 else factor(self._covariance)
 
     @lazy_property
     def singular(self) -> bool:

@@ -72,7 +72,7 @@ class GaussianMixture(Mixture):
         if scale_tril is None:
             parameters = Parameters(logits, mean, covariance=(0.5 * (matrix + matrix.mT)).expand(*shape, dim, dim))
         else:
-            parameters = Parameters(logits, mean, root=matrix.tril().expand(*shape, dim, dim))
+            parameters = Parameters(logits, mean, root=matrix.expand(*shape, dim, dim))
         self._fill(parameters, loc.dtype, validate_args=validate_args)
 
     @property

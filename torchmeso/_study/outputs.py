@@ -22,7 +22,7 @@ def select(outputs: Tensor, output: Output) -> Tensor:
             outputs = columns[:, list(output) if isinstance(output, tuple) else output]  # type: ignore[index]
         except (IndexError, TypeError):
             raise ValueError(
-                f"output must be a function of the outputs, or columns from 0 to {columns.shape[1] - 1}, but got {output!r}."
+                f"output must be a function, or columns from 0 to {columns.shape[1] - 1}, but got {output!r}."
             ) from None
     if outputs.ndim > 2:
         raise ValueError(
