@@ -1,28 +1,54 @@
-"""Whole probability densities through maps, ODEs and SDEs, as Gaussian mixtures."""
+"""Whole probability densities through maps, ODEs and SDEs, as Gaussian mixtures for PyTorch and Pyro.
 
-import importlib
-from typing import Any
+The public interface is `__all__` of this package and of `laws`, `points`, `models` and `plot`. Every name that starts
+with an underscore is private.
+"""
 
-_HOMES = {
-    "errors": "AccuracyWarning ModelError DivergenceError LimitError",
-    "_report": "Report",
-    "_mixture": "GaussianMixture ScalarMixture",
-    "_fit": "MixtureEM",
-    "_systems": "ODE SDE Map",
-    "_methods.classic": "Classic",
-    "_methods.adaptive": "Adaptive",
-    "_propagation": "approximate pushforward propagate Evolution",
-    "_inference": "update StateSpaceModel Plan",
-    "_reliability": "failure_probability first_passage Estimate",
-    "_storage": "save load",
-    "_study": "Study",
-}
+from torchmeso import laws, models, plot, points
+from torchmeso._fit import MixtureEM
+from torchmeso._inference import Plan, StateSpaceModel, update
+from torchmeso._methods.adaptive import Adaptive
+from torchmeso._methods.classic import Classic
+from torchmeso._mixture import GaussianMixture, ScalarMixture
+from torchmeso._propagation import Evolution, approximate, propagate, pushforward
+from torchmeso._reliability import Estimate, failure_probability, first_passage
+from torchmeso._report import Report
+from torchmeso._storage import load, save
+from torchmeso._study import Study
+from torchmeso._systems import ODE, SDE, Map
+from torchmeso.errors import AccuracyWarning, DivergenceError, LimitError, ModelError
 
+__version__ = "0.1.0"
 
-def __getattr__(name: str) -> Any:
-    if name in ("laws", "points", "models", "plot"):
-        return importlib.import_module(f"torchmeso.{name}")
-    for home, names in _HOMES.items():
-        if name in names.split():
-            return getattr(importlib.import_module(f"torchmeso.{home}"), name)
-    raise AttributeError(f"module 'torchmeso' has no attribute {name!r}")
+__all__ = [
+    "ODE",
+    "SDE",
+    "AccuracyWarning",
+    "Adaptive",
+    "Classic",
+    "DivergenceError",
+    "Estimate",
+    "Evolution",
+    "GaussianMixture",
+    "LimitError",
+    "Map",
+    "MixtureEM",
+    "ModelError",
+    "Plan",
+    "Report",
+    "ScalarMixture",
+    "StateSpaceModel",
+    "Study",
+    "approximate",
+    "failure_probability",
+    "first_passage",
+    "laws",
+    "load",
+    "models",
+    "plot",
+    "points",
+    "propagate",
+    "pushforward",
+    "save",
+    "update",
+]
