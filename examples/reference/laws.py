@@ -1,5 +1,6 @@
 """One law of every kind, for the tests that all kinds must pass."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -113,5 +114,6 @@ CASES: dict[str, Callable[[Callable[..., torch.Tensor]], Case]] = {
 }
 
 
+@functools.cache
 def case(name: str, dtype: torch.dtype = torch.float64, device: torch.device | str | None = None) -> Case:
     return CASES[name](lambda values: torch.tensor(values, dtype=dtype, device=device))

@@ -66,8 +66,8 @@ def test_a_support_keeps_the_drift_on_legal_states():
     system = tm.SDE(
         lambda _, x: 1 - x.sqrt() ** 2, lambda _, x: 0.5 * x.sqrt()[..., None], support=constraints.positive
     )
-    method = tm.Classic(rule="gauss-hermite", auxiliary=1024, rebuild_every=0.04)
-    end = tm.propagate(system, t([2.0]), t([0, 1]), dt=0.02, kernels=20, method=method)[-1]
+    method = tm.Classic(rule="gauss-hermite", auxiliary=4096, rebuild_every=0.02)
+    end = tm.propagate(system, t([2.0]), t([0, 1]), dt=0.02, kernels=40, method=method)[-1]
     fall = math.exp(-1)  # the Cox-Ingersoll-Ross moments
     assert end.mean.item() == pytest.approx(1 + fall, rel=1e-3)
     assert end.variance.item() == pytest.approx(0.5 * (fall - fall**2) + 0.125 * (1 - fall) ** 2, rel=1e-2)

@@ -54,6 +54,22 @@ def test_no_rows_give_no_rows(name):
     assert law.transform(torch.zeros(0, law.dim, dtype=torch.float64)).shape == (0, law.size)
 
 
+@pytest.mark.parametrize("name", CASES)
+def test_a_law_expands_to_a_batch_of_copies(name):
+    law = as_law(case(name).law, "law")
+    batch, z = law.expand(torch.Size([2, 3])), torch.randn(4, 2, 3, law.dim, dtype=torch.float64)
+    expected = law.transform(z.flatten(0, 2)).reshape(4, 2, 3, -1)
+    torch.testing.assert_close(batch.transform(z), expected)
+    torch.testing.assert_close(batch.transform(z[:, :1, :1]), expected[:, :1, :1].expand_as(expected))
+    torch.testing.assert_close(batch.element(5).transform(z[:, 1, 2]), expected[:, 1, 2])
+    assert batch.bounds().lower.shape == (2, 3, law.size)
+
+
+def test_an_expanded_list_of_gaussians_has_kernels_for_each_element():
+    kernels = as_law([dist.Normal(0.0, 1.0), 2.0], "law").expand(torch.Size([3])).gaussian
+    assert [part.shape for part in kernels] == [(3, 1), (3, 1, 2), (3, 1, 2, 2)]
+
+
 def _mixture(a, components):
     return torch.distributions.MixtureSameFamily(dist.Categorical(logits=torch.stack([a, 1 - a], -1)), components)
 

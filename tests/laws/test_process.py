@@ -59,6 +59,11 @@ def test_gradients_reach_the_spectrums_parameters():
     assert torch.autograd.grad(process.basis(1.0).square().sum(), height)[0].item() == pytest.approx(1, abs=1e-3)
 
 
+def test_a_spectrum_needs_only_the_ends_of_the_span():
+    process = tm.laws.RandomProcess(grid(10, 2), spectrum=lambda w: torch.exp(-w), terms=80)
+    assert process.basis(3.0).square().sum().item() == pytest.approx(1, abs=1e-3)
+
+
 def test_at_takes_one_time_or_one_for_each_row():
     process = tm.laws.RandomProcess(torch.linspace(0, 1, 50), torch.minimum, terms=6)
     coefficients, t = process.sample(4), torch.rand(4)

@@ -7,7 +7,7 @@ import torchmeso as tm
 from reference.laws import CASES, case, columns
 
 # Each with the error allowed in a mean and a deviation, as a share of the deviation. Classic's kernels add variance.
-METHODS = {"adaptive": (tm.Adaptive(), 0.05), "classic": (tm.Classic(auxiliary=1024), 0.2)}
+METHODS = {"adaptive": ({"tol": 0.2}, 0.05), "classic": ({"method": tm.Classic(auxiliary=2048)}, 0.2)}
 
 pytestmark = [pytest.mark.parametrize("name", CASES), pytest.mark.parametrize("method", METHODS)]
 
@@ -29,22 +29,20 @@ def assert_moments(result, draws, slack):
 
 
 def test_approximate(name, method):
-    source, (method, slack) = case(name), METHODS[method]
-    assert_moments(tm.approximate(source.law, kernels=55, method=method), source.draw(20_000), slack)
+    source, (options, slack) = case(name), METHODS[method]
+    assert_moments(tm.approximate(source.law, **options), source.draw(20_000), slack)
 
 
 def test_pushforward_in_float32(name, method):
-    source, (method, slack) = case(name, torch.float32), METHODS[method]
+    source, (options, slack) = case(name, torch.float32), METHODS[method]
     read = watched(source, torch.float32)
-    result = tm.pushforward(lambda x: read(x)[:, :2].sum(-1), source.law, kernels=55, runs=220, method=method)
+    result = tm.pushforward(lambda x: read(x)[:, :2].sum(-1), source.law, **options)
     assert result.mean.dtype == torch.float32
     assert_moments(result, source.draw(20_000)[:, :2].sum(-1), slack)
 
 
 def test_propagate(name, method):
-    source, (method, slack) = case(name), METHODS[method]
+    source, (options, slack) = case(name), METHODS[method]
     read, t = watched(source, torch.float64), torch.tensor([0.0, 1.0], dtype=torch.float64)
-    evolution = tm.propagate(
-        lambda _, x, p: read(p)[:, :1], t[:1], t, params=source.law, kernels=55, runs=220, method=method
-    )
+    evolution = tm.propagate(lambda _, x, p: read(p)[:, :1], t[:1], t, params=source.law, **options)
     assert_moments(evolution[-1], source.draw(20_000)[:, :1], slack)

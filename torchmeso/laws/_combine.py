@@ -49,7 +49,8 @@ class Product(Law):
         counts = [kernels.log_weight.shape[-1] for kernels in parts]
         if math.prod(counts) > max(_MOST_EXACT_KERNELS, *counts):
             return None
-        return functools.reduce(_pairs, (Kernels(*(field.to(self.home) for field in kernels)) for kernels in parts))
+        joint = functools.reduce(_pairs, (Kernels(*(field.to(self.home) for field in kernels)) for kernels in parts))
+        return Kernels(*(field.expand(*self.batch_shape, *field.shape[-ndim:]) for ndim, field in enumerate(joint, 1)))
 
     @property
     def random(self) -> list[int]:

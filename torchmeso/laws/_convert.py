@@ -33,7 +33,7 @@ def as_law(source: Any, name: str) -> Law:
     if isinstance(source, list | tuple):
         return _product([_entry(value, f"{name}[{i}]") for i, value in enumerate(source)], name)
     if isinstance(source, Tensor | np.ndarray | numbers.Real):
-        return _constant(source, min(np.ndim(source), 1), name)
+        return _constant(source, min(getattr(source, "ndim", 0), 1), name)
     return _representable(_random(source, name), name)
 
 

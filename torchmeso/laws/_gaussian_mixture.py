@@ -98,8 +98,8 @@ def _rosenblatt(z: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
         upper = z[:, j] > 0
         mass = normal_cdf(torch.where(upper, -z[:, j], z[:, j]))
         weight = log_weight.softmax(-1)
-        levels = (part.reshape(len(weight), -1) for part in (mass, upper))
-        x = quantile(*levels, weight, centre, scale.expand_as(centre)).reshape(-1, 1)
+        mass, upper = (part.reshape(len(weight), -1) for part in (mass, upper))
+        x = quantile(mass, upper, weight, centre, scale.expand_as(centre)).reshape(-1, 1)
         columns.append(x)
         if j + 1 < z.shape[-1]:
             log_density, residual = _observe(x, centre, scale)

@@ -29,11 +29,12 @@ class RandomProcess(Recipe):
         t: times (T,) that span the process and are close enough together to resolve it.
         covariance: a function c(s, t) that broadcasts, or the matrix (T, T). Gives the Karhunen-Loève series.
         spectrum: in its place, the one-sided power spectral density S(ω) of a stationary process, with ω in radians a
-            unit of time, so that the variance is ∫₀^∞ S dω. Gives a series of cosines and sines, up to π / (t's step).
+            unit of time, so that the variance is ∫₀^∞ S dω. Gives a series of cosines and sines.
         terms: the number of coefficients.
 
     Attributes:
-        explained: the share of the variance that the series keeps.
+        explained: the share of the variance that the series keeps; for a spectrum, of that below π / (t's step), or
+            below the highest frequency that `terms` can reach if that is more.
     """
 
     def __init__(
@@ -49,10 +50,11 @@ class RandomProcess(Recipe):
         self.t, self.terms = as_tensor(t), check_count(terms, "terms")
         require_within(self.terms, MAX_DIMENSION, "terms", "pass fewer `terms`")
         like = next((given for given in (t, covariance) if isinstance(given, Tensor)), None)
-        self._dtype, self._device = (None, None) if like is None else (float_dtype(like), like.device)
+        self._dtype: torch.dtype | None = None if like is None else float_dtype(like)
+        self._device: torch.device | None = None if like is None else like.device
         times = check_times(self.t, "t", self._device or self.t.device)
-        if len(times) < max(self.terms, 2):
-            raise ValueError(f"t has {len(times)} times, too few for terms={terms}: give at least {max(terms, 2)}.")
+        if len(times) < (least := max(self.terms, 2) if spectrum is None else 2):
+            raise ValueError(f"t has {len(times)} times, too few for terms={terms}: give at least {least}.")
         margin = _OVERSHOOT * (times[-1] - times[0])
         self._earliest, self._latest, self._like = times[0] - margin, times[-1] + margin, times
         self._series = self._from_covariance(covariance) if spectrum is None else self._from_spectrum(spectrum)

@@ -57,14 +57,14 @@ class Spectral:
 
     def __init__(self, t: Tensor, spectrum: Callable[[Tensor], Tensor], terms: int) -> None:
         duration, pairs = float(t[-1] - t[0]), (terms + 1) // 2
-        nyquist = math.pi * (len(t) - 1) / duration
-        width = min(2 * math.pi / (_LEAST_PERIOD * duration), nyquist / pairs)
-        power = _bin_power(spectrum, width, nyquist, t)
+        width = 2 * math.pi / (_LEAST_PERIOD * duration)
+        highest = max(math.pi * (len(t) - 1) / duration, pairs * width)
+        power = _bin_power(spectrum, width, highest, t)
         # With terms to spare, narrower bins serve better than empty ones.
         needed = int((power.detach().sort(descending=True).values.cumsum(0) < _BAND * power.detach().sum()).sum()) + 1
         if needed < pairs:
             width *= max(needed / pairs, 1 / _SAMPLES_PER_BIN)
-            power = _bin_power(spectrum, width, nyquist, t)
+            power = _bin_power(spectrum, width, highest, t)
         kept = power.detach().argsort(descending=True, stable=True)[:pairs].repeat_interleave(2)[:terms]
         positive = power[kept] > 0
         self.amplitude = torch.where(positive, power[kept], 1.0).sqrt() * positive
