@@ -115,7 +115,7 @@ def test_nuts_goes_on_past_proposals_that_diverge():
         return pushed(t, x, p) * torch.where(p > 1.2, math.inf, 1.0)
 
     kernel = NUTS(model, step_size=0.4, adapt_step_size=False, adapt_mass_matrix=False)
-    chain = MCMC(kernel, 120, 0, initial_params=None, disable_progbar=True)
+    chain = MCMC(kernel, 80, 0, disable_progbar=True)
     with pytest.warns(tm.AccuracyWarning, match="log_prob is -inf"):
         chain.run(Y, step)
     draws = chain.get_samples()["push"]

@@ -21,6 +21,7 @@ from torchmeso.errors import DivergenceError
 DEFAULT_CAP = 2000
 _LEVELS = 4
 _LOCAL_PER_NAT = 1.8  # the scout's error for a gap, in tol / √T: the gaps' errors mostly cancel
+_SMOOTHER_MARGIN = 0.25  # later data also shape the law within a kernel, where the backward step keeps two moments
 _LOOSEST = 0.05
 _MISFIT_PER_ERROR = 0.4
 _NEGLECT = 0.2  # nats of error for each unit of score that has no windows
@@ -54,6 +55,7 @@ class _Run(NamedTuple):
 def choose(problem: Problem, want: Want, aim: float) -> tuple[Pass, Route]:
     """Scout and refine until the two runs agree, or until the cap on kernels stops them from improving."""
     allowed = min(_LOOSEST, _LOCAL_PER_NAT * aim / math.sqrt(len(problem.times)))
+    allowed *= _SMOOTHER_MARGIN if want is Want.SMOOTHED else 1.0
     faintest, best = _FAINTEST[0], None
     for level in range(_LEVELS):
         coarse, legs = _scout(problem, want, allowed, faintest)

@@ -13,27 +13,22 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
 from torchmeso._checks import check_times
-from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._gaussian.kernels import stack
+from torchmeso._inference.display import Display
 from torchmeso._inference.observation import Prediction, as_noise, check_prediction
 from torchmeso._inference.positivity import keep_positive
 from torchmeso._inference.problem import Pass, Problem, Want
-from torchmeso._inference.refinement import TOLERATED
 from torchmeso._inference.simulation import simulate
 from torchmeso._inference.solving import Plan, Solution, solve
-from torchmeso._inference.splitting import carry, keep
 from torchmeso._inference.update import DEFAULT_NATS, broadcast, flatten
 from torchmeso._methods.adaptive import Adaptive
-from torchmeso._methods.base import Budget, percent
-from torchmeso._mixture.reduction import reduce
-from torchmeso._propagation.common import Responses
+from torchmeso._methods.base import Budget
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
 from torchmeso._report import Report
 from torchmeso._systems.dynamics import Dynamics
-from torchmeso.errors import AccuracyWarning, ModelError
-
-_OUTPUT_MISFIT_PER_NAT = 0.04
-_MOST_SHOWN = 4000  # kernels at each time of a result, unless `kernels` says otherwise
+from torchmeso.errors import AccuracyWarning
+from torchmeso.laws._base import Law
 
 
 class _Series(constraints.Constraint):
@@ -106,7 +101,7 @@ class StateSpaceModel(TorchDistribution):
         self._observe, self._budget = observe, Budget(kernels, None, tol)
         self.t = t if isinstance(t, Tensor) else setting.times.to(setting.caller.time_dtype)
         self._times: list[float] = setting.times.tolist()
-        self._t0 = _read_t0(t0, self._times[0], self.t.dtype)
+        self._t0 = _read_t0(t0, self._times[0], self.t)
         self._plan = method if isinstance(method, Plan) else None
         size = self._observed_size(noise_covariance is not None)
         self._noise = as_noise(noise_covariance, size, setting.times.device)
@@ -168,12 +163,13 @@ class StateSpaceModel(TorchDistribution):
         A `Map` takes one step to each new time. A plan covers `t` only, so a forecast makes its own choices.
         """
         y, later = self._read(y), check_times(t_new, "t_new", self._setting.times.device)
-        if later[0] < self._times[-1]:
+        first = _snapped(float(later[0]), self._times[-1], self.t, t_new)
+        if first < self._times[-1]:
             raise ValueError(
                 f"t_new must not start before the last observation, at {self._times[-1]:.10g}, but starts at "
                 f"{later[0]:.10g}. For earlier times, put them in `t` with NaN in y, and call smooth."
             )
-        added = [t for t in later.tolist() if t > self._times[-1]]
+        added = [t for t in [first, *later[1:].tolist()] if t > self._times[-1]]
         y = torch.nn.functional.pad(y, (0, 0, 0, len(added)), value=math.nan)
         shown = t_new if isinstance(t_new, Tensor) else later.to(self._setting.caller.time_dtype)
         return self._marginals(y, self._times + added, shown, Want.FILTERED, output, None)
@@ -233,17 +229,7 @@ class StateSpaceModel(TorchDistribution):
         laws, noises = setting.inputs.batch_shape, torch.Size() if noise is None else noise.shape[:-2]
         batch = torch.broadcast_shapes(y.shape[:-2], laws, noises)
         span = y.new_tensor([self._t0, times[-1]])
-        initial, params = (law and law.expand(laws) for law in (setting.initial, setting.params))
-        assert initial is not None
-        models = [
-            (
-                Dynamics(setting.system, initial.size, params and params.element(i), setting.dtype, span),
-                initial.element(i),
-            )
-            for i in range(laws.numel())
-        ]
-        for dynamics, start in models:
-            keep_positive(dynamics, start, span)
+        models = [self._bind(i, span) for i in range(laws.numel())]
         matrices = [None] if noise is None else list(flatten(noise, noises, 2).unbind())
         which = (_indices(part, batch, y.device).tolist() for part in (laws, noises))
         problems = [
@@ -251,6 +237,15 @@ class StateSpaceModel(TorchDistribution):
             for i, j, series in zip(*which, flatten(y, batch, 2).unbind(), strict=True)
         ]
         return problems, batch, shape
+
+    def _bind(self, i: int, span: Tensor) -> tuple[Dynamics, Law]:
+        """The dynamics and the initial law of one element of their joint batch."""
+        setting, batch = self._setting, self._setting.inputs.batch_shape
+        initial = setting.initial.expand(batch).element(i)
+        params = None if setting.params is None else setting.params.expand(batch).element(i)
+        dynamics = Dynamics(setting.system, initial.size, params, setting.dtype, span)
+        keep_positive(dynamics, initial, span)
+        return dynamics, initial
 
     def _solve(self, problems: list[Problem], batch: torch.Size, want: Want, plan: Plan | None) -> list[Solution]:
         aim, planned = self._budget.tol or DEFAULT_NATS, None
@@ -264,19 +259,20 @@ class StateSpaceModel(TorchDistribution):
             planned = [plan._choices[i] for i in index.tolist()]
         solutions = solve(problems, want, aim, planned)
         error = max((result.error for result, *_ in solutions if isinstance(result, Pass)), default=0.0)
-        # These texts hold no figures, so that Python shows them once in a chain, and not at every proposal.
+        depth = 3 if want is Want.LIKELIHOOD else 4  # of the user's call
+        # The first text holds no figures, so that Python shows it once in a chain, and not at every proposal.
         if plan is not None and (error > max(aim, 1.01 * plan.error) or any(s.abandoned for s in solutions)):
             message = (
                 "The plan no longer fits these parameters, so the result may miss tol or not be smooth. That is "
                 "harmless in a sampler's warm-up; otherwise make a new plan near them, or with a smaller tol."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=depth)
         elif plan is None and error > aim:
             message = (
                 f"The estimated error is {error:.2g} nats, over tol={aim:g}. Raise `kernels`, accept a larger `tol`, "
                 "or look for an observation far outside what the model predicts."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warnings.warn(message, AccuracyWarning, stacklevel=depth)
         return solutions
 
     def _marginals(
@@ -293,34 +289,35 @@ class StateSpaceModel(TorchDistribution):
             raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
         problems, batch, shape = self._problems(y, times)
         passes = _passes(self._solve(problems, batch, want, plan))
-        responses, aim, count = Responses("output"), self._budget.tol or DEFAULT_NATS, len(shown)
-        cap = self._budget.kernels or _MOST_SHOWN
-        kernels = stack([
-            stack([
-                reduce(_express(problem.dynamics, t, marginal, output, responses, aim), cap)
-                for t, marginal in zip(times[-count:], result.marginals[-count:], strict=True)
-            ])
-            for problem, result in zip(problems, passes, strict=True)
-        ])  # fmt: skip
+        aim, count = self._budget.tol or DEFAULT_NATS, len(shown)
+        display = Display(output, aim, self._budget.kernels)
+        each = zip(problems, passes, strict=True)
+        kernels = stack([display(problem.dynamics, times[-count:], run.marginals[-count:]) for problem, run in each])
         kernels = kernels.take(_indices(batch, shape, y.device)).reshape((*shape, count))
         error, lost = (max(values) for values in zip(*((result.error, result.lost) for result in passes), strict=True))
         runs = sum(dynamics.runs for dynamics in {problem.dynamics for problem in problems})
         report = Report(runs, kernels.size, error, lost, error <= aim)
-        return Evolution._of(shown, kernels, scalar=responses.scalar, report=report, dtype=self._setting.dtype)
+        return Evolution._of(shown, kernels, scalar=display.responses.scalar, report=report, dtype=self._setting.dtype)
 
 
-def _read_t0(t0: Any, first: float, dtype: torch.dtype) -> float:
+def _read_t0(t0: Any, first: float, t: Tensor) -> float:
     if t0 is None:
         return first
     try:
         start = float(t0)
     except (TypeError, ValueError):
         raise TypeError(f"t0 must be a number, but got {t0!r}.") from None
-    if dtype.is_floating_point and abs(start - first) <= torch.finfo(dtype).eps * abs(first) / 2:
-        return first  # the same time, but for the rounding of t
+    start = _snapped(start, first, t, t0)
     if not -math.inf < start <= first:
         raise ValueError(f"t0 must be a finite time no later than t[0] = {first:.10g}, but got {start:.10g}.")
     return start
+
+
+def _snapped(time: float, known: float, *sources: Any) -> float:
+    """`known`, if `time` differs from it only by the rounding of the tensors that the two came in."""
+    dtypes = [source.dtype for source in sources if isinstance(source, Tensor) and source.is_floating_point()]
+    eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
+    return known if abs(time - known) <= eps * abs(known) / 2 else time
 
 
 def _indices(own: torch.Size, shape: torch.Size, device: torch.device) -> Tensor:
@@ -344,30 +341,3 @@ def _minus_infinity(problem: Problem) -> Tensor:
     moved = dynamics.transition(problem.t0, point)[0] if dynamics.discrete else dynamics.drift(problem.t0, point)
     tie = moved.sum() if moved.isfinite().all() else point.sum()
     return (tie if problem.noise is None else tie + problem.noise.sum()) * 0 - math.inf
-
-
-def _express(
-    dynamics: Dynamics,
-    t: float,
-    kernels: Kernels,
-    output: Callable[..., Tensor] | None,
-    responses: Responses,
-    aim: float,
-) -> Kernels:
-    """From the kernels' own coordinates to the user's state, or to `output`."""
-    if output is None:
-        if dynamics.size > dynamics.dim:
-            kernels = kernels.marginal(slice(dynamics.dim))
-        if dynamics.fields.chart is None:
-            return kernels
-        return carry(kernels, dynamics.fields.state, aim * _OUTPUT_MISFIT_PER_NAT)[0]
-    kernels, _ = carry(
-        kernels, lambda x: responses(dynamics.call(output, "output", t, x)), aim * _OUTPUT_MISFIT_PER_NAT
-    )
-    finite = kernels.mean.isfinite().all(-1)
-    share = float(kernels.log_weight.detach()[~finite].exp().sum())
-    if share > TOLERATED:
-        raise ModelError(
-            f"output gave NaN or infinite values for about {percent(share)} of the probability at t = {t:.6g}."
-        )
-    return keep(kernels, finite).normalised()
