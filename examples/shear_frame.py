@@ -38,9 +38,10 @@ def arguments():
 
 
 def strong_part(record, length=20.0):
-    """Up to `length` seconds, from shortly before the shaking starts, with the time counted from there."""
+    """Up to `length` seconds, from shortly before the strong shaking, with the time counted from there."""
     energy = record.acceleration.square().cumsum(0)
-    first = max(0, int((energy < 1e-3 * energy[-1]).sum()) - round(1 / record.dt))
+    onset, peak = int((energy < 1e-3 * energy[-1]).sum()), int(record.acceleration.abs().argmax())
+    first = max(0, onset - round(1 / record.dt), peak - round(0.3 * length / record.dt))
     return tm.models.GroundMotion(record.acceleration[first : first + round(length / record.dt) + 1], record.dt)
 
 
@@ -50,7 +51,7 @@ def main():
     frame = example.build(given.reading, record)
     system = frame.system(solver="rk4")
     t = example.TIMES[record.t[-1] + 1e-9 >= example.TIMES][::2]
-    coarse = t[::5]
+    coarse = t[t <= 10 + 1e-9][::5]  # the drifts are largest around the peak of the shaking
 
     def margin(t, x, params):
         return given.drift / 100 - frame.drifts(t, x).abs() / example.HEIGHT
@@ -68,15 +69,15 @@ def main():
     every = 4 * max(1, round(STEP / record.dt))
     fine = torch.linspace(0, t[-1], every * (len(t) - 1) + 1, dtype=t.dtype)
     sampled, margins = example.integrate(frame, example.sobol_inputs(SAMPLES), fine, watched, substeps=1).unbind(-1)
-    sampled, passed = sampled[:, ::every], (margins.cummin(1).values <= 0).double().mean(0)[:: 5 * every]
+    sampled, passed = sampled[:, ::every], (margins.cummin(1).values <= 0).double().mean(0)[:: 5 * every][: len(coarse)]
     print(f"Against {SAMPLES:,} Sobol runs:")
     print(f"  error of the mean's history  {example.history_error(roof.mean, sampled.mean(0)):.2%}")
     print(f"  error of the sd's history    {example.history_error(roof.stddev, sampled.std(0)):.2%}")
     print(
-        f"  P(a drift passes {given.drift:g} % by {coarse[-1]:g} s) = {risk.value[-1]:.3g} ± {risk.error[-1]:.1g}",
+        f"  P(a drift passes {given.drift:g} % by {coarse[-1]:g} s) = {risk.value[-1]:.5f} ± {risk.error[-1]:.5f}",
         end="",
     )
-    print(f"; sampling {passed[-1]:.3g}, from {round(SAMPLES * passed[-1].item())} failures")
+    print(f"; sampling {passed[-1]:.5f}, from {round(SAMPLES * passed[-1].item())} failures")
     save(draw(record, roof, sampled, coarse, risk, passed, given), "shear_frame")
 
 

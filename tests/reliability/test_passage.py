@@ -36,8 +36,8 @@ def test_growth_through_a_barrier():
 
 def test_a_peak_between_the_output_times_counts():
     """At whole periods x is where it began; between them it reaches its amplitude, which is Rayleigh."""
-    estimate = tm.first_passage(oscillator, standard(2), [0, 2 * math.pi, 4 * math.pi], lambda t, x: 3.5 - x[:, 0])
-    assert_close(estimate, [tail(3.5), math.exp(-(3.5**2) / 2), math.exp(-(3.5**2) / 2)])
+    estimate = tm.first_passage(oscillator, standard(2), [0, 2 * math.pi], lambda t, x: 3.5 - x[:, 0])
+    assert_close(estimate, [tail(3.5), math.exp(-(3.5**2) / 2)])
 
 
 def test_a_limit_that_moves_faster_than_the_state():

@@ -23,6 +23,7 @@ _LOOKS = 3  # at the limit in each span, at first
 _CLOSER = (4, 128)  # times as many, at most: for a path that diverges towards the limit, and for a doubtful minimum
 _LEAST_LOOKS = 240  # over all spans
 _CHUNK_NUMBERS = 2**22  # in the states that are held at a time
+_ROUNDING = 1e-6  # in steps: a count that rounding has put just over a whole number is not raised to the next
 _TOLERANCE = 1e-3  # of a column's range: the doubt that a minimum may keep
 _CLEARANCE = 0.1  # of a minimum's distance from zero: the doubt that it may keep in any case
 
@@ -37,12 +38,12 @@ class Watch:
         t = setting.times.detach()
         cuts = torch.ones(len(t) - 1, dtype=torch.long, device=t.device)
         if isinstance(self.system, ODE) and len(t) > 1:
-            cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - 1e-6).ceil().long().clamp(min=1)
+            cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - _ROUNDING).ceil().long().clamp(min=1)
         self.ends = torch.cat([cuts.new_zeros(1), cuts.cumsum(0)])
         self.edges = _subdivide(t, cuts)
         self.looks = max(_LOOKS, _LEAST_LOOKS // len(self.edges))
         if setting.dt is not None and len(t) > 1:
-            self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt))
+            self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt - _ROUNDING))
         self.escape_looks, self.most_looks = (self.looks * factor for factor in _CLOSER)
         # An adaptive solver may step over many looks, which it then interpolates.
         self.step = setting.dt
