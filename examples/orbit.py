@@ -1,4 +1,4 @@
-"""A satellite's uncertainty after two periods: a curved sliver, a million times longer than it is thin.
+"""A satellite's uncertainty after two periods: a long, thin, curved sliver that no single Gaussian fits.
 
 The flow keeps volume, so the exact density is known at the end of every draw.
 """
@@ -28,7 +28,7 @@ for ax, estimate, title in zip(axes, [gaussian, mixture], ["One Gaussian", "The 
     tm.plot.density(estimate, [1, 0], ellipses=False, limits=limits, resolution=300, ax=ax)
     ax.plot(*draws[:400, [1, 0]].T, ".", color="crimson", markersize=1.5, label="exact draws")
     ax.set(title=title, xlabel="along the track, km", ylabel="distance along the apse line, km")
-    ax.set(xlim=limits[0], ylim=limits[1])
+    ax.set(xlim=limits[0], ylim=limits[1], xticks=range(-2000, 2001, 1000))
 axes[0].legend(loc="lower center")
 for estimate, name in [(gaussian, "one Gaussian"), (mixture, "the mixture")]:
     axes[2].plot(log_true[:1500], estimate.log_prob(draws[:1500]), ".", markersize=2, label=name)

@@ -149,7 +149,7 @@ def _wedge_masses():
 
 
 def wedge_l1(estimate, draws=2**22):
-    """Example II's L1 error over cells. The estimate's masses come from draws: its kernels can be thinner than a cell."""
+    """Example II's L1 error over cells. The estimate's masses come from draws: its kernels can be far thinner."""
     exact = _wedge_masses()
     x = mixture_draws(estimate, draws)
     masses = torch.histogramdd(x, bins=[220, 400], range=[-0.5, 5.0, -5.0, 5.0]).hist / len(x)

@@ -95,6 +95,12 @@ def test_a_ridge_that_is_no_polynomial_is_found():
     assert_honest(result.report, error)
 
 
+def test_an_output_that_spans_orders_of_magnitude_is_right_at_every_scale():
+    result = tm.pushforward(lambda z: (2 * z.sum(-1)).exp(), maps.standard_normal(3), runs=100)
+    scores = torch.tensor([-1.0, 0.0, 2.0], dtype=torch.float64)
+    torch.testing.assert_close(result.cdf((12**0.5 * scores).exp()), torch.special.ndtr(scores), rtol=0, atol=2e-3)
+
+
 def test_many_bent_directions_and_outputs():
     def model(z):
         return torch.cat([z + 0.3 * z.roll(1, -1) ** 2, z[:, :3] * z[:, 3:]], -1)

@@ -32,7 +32,7 @@ class Aims:
         return max(1, min(DEFAULT_KERNELS, _DEFAULT_TOTAL // mixtures, _DEFAULT_NUMBERS // (mixtures * d * d)))
 
     def goal(self, shape: Sequence[int], times: int, singular: Tensor, miss: float) -> Goal:
-        """The goal for `times` of the mixtures of outputs with `shape` (T, d), from an emulator that misses by `miss`."""
+        """The goal for `times` of the outputs of `shape` (T, d), from an emulator that misses by `miss`."""
         aim = self.budget.aim
         error = max(FINEST if aim is None else _SHARE_OF_TOL * aim, _SHARE_OF_MISS * miss)
         return Goal(self.kernels(*shape), error, times, singular)

@@ -15,8 +15,8 @@ from torchmeso._methods.emulate.distance import NO_GAP, Gap
 from torchmeso._methods.emulate.emulators import Data, Emulator, column_scores, finalists
 from torchmeso._methods.emulate.emulators.base import EXACT, Function, nearest
 from torchmeso._methods.emulate.emulators.polynomial import Polynomial
+from torchmeso._methods.emulate.histogram import Histogram
 from torchmeso._methods.emulate.mixture import Source, best_mixture, singular_times
-from torchmeso._methods.emulate.plan import Goal
 from torchmeso._methods.emulate.sequence import weights
 from torchmeso._methods.emulate.surrogate import Surrogate
 from torchmeso._methods.emulate.views import Scaling, input_rounding, source, views
@@ -33,6 +33,7 @@ _NOISY = 2e-3  # in many dimensions, a miss above this is variance that the emul
 _WILD = 3.0  # spreads; a larger residual is an extrapolation, not noise
 _BIAS = 2.5  # L1 error for each unit of the residual's variance
 _CHANCE = 3.0  # and for each standard error of its mean
+_PLAINLY = 5.0  # times 1/√n: a misfit that a histogram of n runs does not show by chance
 _HANDICAP = 3.0  # on the score of pieces, whose seams a density feels more than a smooth error
 _CLOSE = 3.0  # pieces that score within this factor of the best may give the better density
 _SURE = 3e-3  # a doubt that needs no second opinion
@@ -69,7 +70,7 @@ class Analysis:
         self.scaling = Scaling.of(y, self.weight)
         self.y = self.scaling.apply(y)
         self.views = views(law, z, self.weight)
-        self.x = [view(z) for view in self.views]
+        self.x = [view.of_normals(z) for view in self.views]
         self.every = torch.arange(y.shape[1], device=y.device)
         self.rounding = min(_MOST_ROUNDING, max(EXACT, self._output_rounding(y), input_rounding(law, z, self.weight)))
         with torch.no_grad():
@@ -106,9 +107,10 @@ class Analysis:
         size = 1 + self.scaling.centre.abs() / self.scaling.scale
         return _OUTPUT_ULPS * torch.finfo(torch.float32 if single else y.dtype).eps * float(size.median())
 
-    def _data(self, view: int, times: Tensor) -> Data:
+    def _data(self, view: int, times: Tensor, columns: Tensor | slice = slice(None)) -> Data:
         y = self.y if len(times) == len(self.every) else self.y[:, times]
-        return Data(self.x[view], y.flatten(1), self.weight, self.rounding)
+        zero = (-self.scaling.centre / self.scaling.scale)[times].flatten()
+        return Data(self.x[view], y.flatten(1)[:, columns], self.weight, self.rounding, zero[columns])
 
     def _candidate(self, view: int, emulator: Emulator) -> _Candidate:
         if emulator.residual.shape[-1] < self.y[0].numel():
@@ -142,8 +144,7 @@ class Analysis:
         d = self.y.shape[-1]
         times = _evenly(bent, max(3, min(16, _SEARCH_COLUMNS // d)))
         columns = _evenly(torch.arange(len(times) * d, device=bent.device), 2 * _SEARCH_COLUMNS)
-        datasets = [self._data(view, times) for view in range(len(self.views))]
-        found = finalists([data._replace(y=data.y[:, columns]) for data in datasets])
+        found = finalists([self._data(view, times, columns) for view in range(len(self.views))])
         scores = torch.stack([column_scores(emulator.residual, self.weight) for _, emulator in found])
         scores = scores.clamp(min=self.rounding)
         kept = (scores * scores.new_tensor([_handicap(emulator) for _, emulator in found])[:, None]).argmin(0).tolist()
@@ -184,14 +185,21 @@ class Analysis:
             kernels = mixture.build(self._source(candidate, times, data, emulator))
             return _with_misfit_gradient(kernels, data, emulator) if self._tracked else kernels
 
-        doubt = mixture.plan.doubt() + self._bias(candidate, probes) if miss > self.rounding else NO_GAP
+        doubt = (
+            mixture.plan.doubt() + self._bias(candidate, probes, mixture.plan.kernels)
+            if miss > self.rounding
+            else NO_GAP
+        )
         return Part(times, build, mixture.plan.coarseness, doubt, mixture.plan.lost)
 
-    def _bias(self, candidate: _Candidate, times: Tensor) -> Gap:
+    def _bias(self, candidate: _Candidate, times: Tensor, kernels: Kernels) -> Gap:
         """What shifting kernels does not show: values put into a jump's gap, and misses that few runs leave alike."""
         residual = candidate.emulator.residual.view(self.y.shape)[:, times].flatten(1).clamp(-_WILD, _WILD)
         variance = float((self.weight @ residual.square()).max())
         error = min(1.0, max(_BIAS * variance * candidate.emulator.smooth, _CHANCE * (variance / len(self.z)) ** 0.5))
+        if error > _SURE:  # the last word is the runs' own, where they plainly disagree
+            misfit = Histogram(self.y[:, times].transpose(0, 1), self.weight).misfit(kernels)
+            error = max(error, min(2.0, misfit) * (misfit**2 * len(self.z) > _PLAINLY**2))
         return Gap(error, error)
 
     def _noise(self, candidate: _Candidate, times: Tensor) -> Tensor | None:

@@ -226,5 +226,9 @@ def _plan_points(surrogate: Surrogate, count: int, goal: Goal, hint: _Recipe | N
 
     y, weight = points(surrogate), weights(u)
     judge = _choose(y, weight, goal, hint)
-    shaken = miss and (lambda: y + miss(u[:, :dim])[:, :, 0].transpose(0, 1))
-    return _plan(judge, y, weight, points, shaken), judge.best.recipe
+
+    def shaken() -> Tensor:
+        assert miss is not None
+        return y + miss(u[:, :dim])[:, :, 0].transpose(0, 1)
+
+    return _plan(judge, y, weight, points, shaken if miss else None), judge.best.recipe

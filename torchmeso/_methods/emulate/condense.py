@@ -35,7 +35,7 @@ class Cloud(NamedTuple):
 
     terms: Tensor  # (T, F, N)
     weight: Tensor  # (T, N)
-    count: Tensor  # (T, N), of points
+    members: Tensor  # (T, N): how many points
 
 
 class Frame(NamedTuple):
@@ -83,15 +83,15 @@ def gather(x: Tensor, weight: Tensor, bins: int) -> Cloud:
 
 
 def _totals(cloud: Cloud, windows: Kernels) -> tuple[Tensor, Tensor]:
-    """Under each window the count of points and the sums of monomials `(T, 1 + F, K)`; and the log-likelihood `(T,)`."""
+    """Each window's count of points and sums of monomials `(T, 1 + F, K)`; and the log-likelihood `(T,)`."""
     log_weight = windows.log_weight.clamp(min=_CLOSED)
     table, ceiling = coefficients(whiteners(log_weight, windows.mean, torch.linalg.cholesky(windows.covariance)))
-    space = work_space(table)
     times, _, size = cloud.terms.shape
+    space, cost = work_space(table, size)
     read = cloud.terms.detach()[:, : table.shape[1]]  # the monomials of the leading axes come first
     carried = _carried(cloud)
     totals, likelihood = table.new_zeros(times, carried.shape[1], windows.size), ceiling[:, 0].clone()
-    for some, rows in blocks(times, size, windows.size):
+    for some, rows in blocks(times, size, cost):
         parts, total, log_total = expanded_terms(read[some, :, rows], table[some], space)
         kept = parts.clone() if carried.requires_grad else parts  # the next block reuses the space
         totals[some] += (carried[some, :, rows] / total[:, None]) @ kept
@@ -171,11 +171,11 @@ def by_rank(cloud: Cloud, size: int) -> Kernels:
     """
     weight = cloud.weight
     scores = torch.special.ndtri((weight.cumsum(-1) - weight / 2).clamp(_LEAST_RANK, 1 - _LEAST_RANK))
-    reach = min(_REACH, 1.2 * (size - 1) ** 0.5, math.log(float(cloud.count[0].sum())) ** 0.6)
+    reach = min(_REACH, 1.2 * (size - 1) ** 0.5, math.log1p(float(cloud.members[0].sum())) ** 0.6)
     centres = torch.linspace(-reach, reach, size, dtype=weight.dtype, device=weight.device)
     width = _OVERLAP * 2 * reach / (size - 1) if size > 1 else 1.0
     carried, totals = _carried(cloud).detach(), weight.new_zeros(len(weight), 4, size)
-    for some, rows in blocks(*weight.shape, size):
+    for some, rows in blocks(len(weight), weight.shape[-1], size):
         distance = ((scores[some, rows, None] - centres) / width).clamp_(-_FAR, _FAR)
         totals[some] += carried[some, :, rows] @ distance.square_().mul_(-0.5).softmax(-1)
     return _windows(totals, 1)
@@ -183,7 +183,7 @@ def by_rank(cloud: Cloud, size: int) -> Kernels:
 
 def _carried(cloud: Cloud) -> Tensor:
     """What the windows share out, `(T, 1 + F, N)`."""
-    return torch.cat([cloud.count[:, None], cloud.terms * cloud.weight[:, None]], 1)
+    return torch.cat([cloud.members[:, None], cloud.terms * cloud.weight[:, None]], 1)
 
 
 def share_out(cloud: Cloud, windows: Kernels) -> Kernels:

@@ -105,7 +105,7 @@ class Design:
 
 
 def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget) -> Outcome:
-    """The result `(T, K, ...)` of finite runs `y (n, T, d)` at any of the points `z (n, dim)` that a design asked for."""
+    """The result `(T, K, ...)` of finite runs `y (n, T, d)` at any points `z (n, dim)` that a design asked for."""
     require_runs(law, len(z))
     return _outcome(Analysis(law, z, y, Aims(budget))) if law.dim else _certain(y)
 

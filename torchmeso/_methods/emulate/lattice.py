@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.emulate.curvature import Curvature

@@ -12,6 +12,7 @@ from torchmeso._methods.emulate.mixture import Source
 from torchmeso._methods.emulate.surrogate import Surrogate
 from torchmeso.laws._base import Law
 
+_COST_OF_COMPONENT = 40  # in the map from N(0, I) to a mixture, which inverts distribution functions
 _HALF_ULPS = 4  # rounding of an input, in its dtype's epsilon times its size
 
 
@@ -43,7 +44,7 @@ class View(NamedTuple):
         assert self.scaling is not None
         return self.scaling.apply(theta[:, self.law.random])
 
-    def __call__(self, z: Tensor) -> Tensor:
+    def of_normals(self, z: Tensor) -> Tensor:
         if self.own is None:
             return z
         values = self.of_inputs(self.law.transform(z))
@@ -86,17 +87,15 @@ def source(
     """The surrogates of `function` and `miss`, which take rows in the view's coordinates to `(N, T·d)`."""
     law, (times, d) = view.law, shape
 
-    def surrogate(rows: Callable[[Tensor], Tensor], dim: int, log_share: Tensor) -> Surrogate:
+    def surrogate(rows: Callable[[Tensor], Tensor], dim: int, log_share: Tensor, extra: int) -> Surrogate:
         def through(function: Function) -> Function:
             return lambda u: function(rows(u)).reshape(len(u), len(log_share), times, d).transpose(1, 2)
 
         shape = (times, len(log_share), d)
-        return Surrogate(
-            through(function), dim, shape, log_share, noise, miss and through(miss), cost + components // len(log_share)
-        )
+        return Surrogate(through(function), dim, shape, log_share, noise, miss and through(miss), cost + extra)
 
     def whole() -> Surrogate:
-        return surrogate(view, law.dim, like.new_zeros(1))
+        return surrogate(view.of_normals, law.dim, like.new_zeros(1), _COST_OF_COMPONENT * (components - 1))
 
     def parts() -> Surrogate:
         assert gaussian is not None
@@ -106,7 +105,7 @@ def source(
         def rows(u: Tensor) -> Tensor:
             return view.of_inputs((mean + torch.einsum("cij,nj->nci", root, u)).flatten(0, 1))
 
-        return surrogate(rows, len(law.random), log_share.log_softmax(-1))
+        return surrogate(rows, len(law.random), log_share.log_softmax(-1), 0)
 
     gaussian = law.gaussian
     components = gaussian.size if gaussian else 1

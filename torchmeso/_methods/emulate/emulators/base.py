@@ -27,9 +27,10 @@ class Data(NamedTuple):
     y: Tensor  # (n, m)
     weight: Tensor  # (n,), the probability that each run stands for, up to a factor
     floor: float = EXACT  # the rounding of y: a fit this close is exact
+    zero: Tensor | None = None  # (m,): the y that stands for an output of zero, if y has been shifted
 
     def head(self, rows: int) -> "Data":
-        return Data(self.x[:rows], self.y[:rows], self.weight[:rows], self.floor)
+        return self._replace(x=self.x[:rows], y=self.y[:rows], weight=self.weight[:rows])
 
     def detach(self) -> "Data":
         return self._replace(x=self.x.detach(), y=self.y.detach())
@@ -41,7 +42,7 @@ class Data(NamedTuple):
 
 
 class Model(Protocol):
-    """A family with all its settings chosen. Its fit is linear in y, and differentiable in x and y."""
+    """A family with all its settings chosen. Its fit is differentiable in x and y."""
 
     def fit(self, data: Data) -> "Emulator": ...
 

@@ -1,6 +1,6 @@
 """Polynomial emulators: all terms up to a degree, or a sparse set grown from the residual.
 
-A term is a row of powers, one for each input, and stands for a product of polynomials that are orthonormal over the runs.
+A term is a row of powers, one for each input, and stands for a product of polynomials orthonormal over the runs.
 """
 
 import functools
@@ -21,8 +21,8 @@ from torchmeso._methods.emulate.emulators.base import (
     in_blocks,
     is_exact,
     optimism,
-    searched_rows,
     score,
+    searched_rows,
 )
 from torchmeso._methods.emulate.emulators.regression import GrowingFit, regress
 

@@ -14,6 +14,7 @@ from torchmeso._methods.emulate.emulators.base import (
     score,
     searched_rows,
 )
+from torchmeso._methods.emulate.emulators.logarithmic import Logarithmic, Logarithms
 from torchmeso._methods.emulate.emulators.patches import Patches
 from torchmeso._methods.emulate.emulators.polynomial import MOST_TERMS, search_dense, search_sparse
 from torchmeso._methods.emulate.emulators.radial import refine, search_radial
@@ -26,6 +27,7 @@ _RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
 _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
 _AMPLE = 1e-7  # no mixture shows an error this small, so no costlier family is tried
 _ROUGH = 2e-4  # a jump or a kink that matters leaves more than this
+_WORTH_LOGARITHMS = 1e-3  # a score below this does not pay for a second search
 _PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
 _PATCH_RUNS = 20_000  # neighbours are found among all pairs
 _RIDGE_INPUTS = 3
@@ -45,18 +47,22 @@ def finalists(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
     """
     views = [view.detach() for view in views]
     with torch.no_grad():
-        inputs, ample = views[0].x.shape[-1], _ample(views[0])
-        ridges = _ridges(views, 0) if inputs >= _RIDGE_FIRST else []
-        if _least(ridges, views[0]) <= ample:
-            return ridges
-        found = list(_plain(views, _least(ridges, views[0])))
-        index = found[0][0]
-        if (
-            inputs >= _RIDGE_INPUTS
-            and (index or inputs < _RIDGE_FIRST)
-            and _least(found, views[0]) > max(ample, _ROUGH)
-        ):
-            ridges += _ridges(views, index)
+        found = _families(views)
+        if _least(found, views[0]) > _WORTH_LOGARITHMS and Logarithms(views[0]).taken.any():
+            logarithmic = _families([Logarithms(view).data for view in views])
+            found += [(index, Logarithmic(emulator.model).fit(views[index])) for index, emulator in logarithmic]
+    return found
+
+
+def _families(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
+    inputs, ample = views[0].x.shape[-1], _ample(views[0])
+    ridges = _ridges(views, 0) if inputs >= _RIDGE_FIRST else []
+    if _least(ridges, views[0]) <= ample:
+        return ridges
+    found = list(_plain(views, _least(ridges, views[0])))
+    index = found[0][0]
+    if inputs >= _RIDGE_INPUTS and (index or inputs < _RIDGE_FIRST) and _least(found, views[0]) > max(ample, _ROUGH):
+        ridges += _ridges(views, index)
     return found + ridges
 
 
