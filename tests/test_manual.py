@@ -19,7 +19,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
     names = {"__name__": "__main__"}
     exec(compile(code_of(page), page.name, "exec"), names)
     if page.name == "README.md":
-        assert names["evolution"][-1].marginal(0).sf(5.0).item() == pytest.approx(1.06e-4, rel=0.15)
+        assert names["evolution"][-1].marginal(0).sf(5.0).item() == pytest.approx(1.1086e-4, rel=0.15)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -20,8 +20,11 @@ from torchmeso._methods.remesh.stepper import State
 from torchmeso.errors import ModelError
 
 _CONTINUITY = 0.5825971579
+_AHEAD = 0.2  # a cut runs a quarter of an interval ahead of its time: so much of it lies within this many deviations
 _CLEAR = 7.0  # in deviations: a kernel this far from the boundary does not feel it
+_FAR = 14.0  # and one this far loses nothing
 _GONE = -6.0  # and one this far beyond it is absorbed whole
+_SURVIVORS = 1e-5  # less than this is not followed further: it would be a sliver that takes ever finer windows
 _SAG = 0.5  # in a kernel's deviations: the most that a path may dip between two cuts
 _SMALL_SHARE, _SMALLEST = 0.01, 1e-9  # errors are relative to at least this share of the last value, and to this
 
@@ -33,7 +36,8 @@ class AbsorbingMarch(March):
         ends = [solver.times[0], solver.times[-1]]
         super().__init__(solver.dynamics, solver.start, ends, level, solver.directions.basis, solver.problem.dt)
         self.limit = solver.limit
-        self.cut_times, self.absorbed = [self.time], [solver.start.log_weight.new_zeros(())]
+        self.cut_off = solver.start.log_weight.new_zeros(())
+        self.cut_times, self.reached = [self.time], [self.cut_off]
         self.longest_interval = math.inf
         if self.level.rank and self._clearance(self.state.kernels, self.time, 0.0) < _CLEAR and self._has_width():
             super().remesh()
@@ -91,16 +95,18 @@ class AbsorbingMarch(March):
         deviation, sag, _ = self._between_cuts(kernels, self.time, interval)
         margin = _CONTINUITY * deviation + sag / 3
         self._limit_interval(kernels.log_weight, mean[:, size:], _length(root[:, size:]), sag, interval)
-        joint, absorbed, skew = Kernels(kernels.log_weight, mean, gram(root)), self.absorbed[-1], None
-        for column, bound in enumerate(margin.unbind(-1), size):
-            joint, cut_off, lean = _truncate(joint, column, bound)
+        joint, reached, skew = Kernels(kernels.log_weight, mean, gram(root)), self.cut_off, None
+        for i, bound in enumerate(margin.unbind(-1)):
+            reached = reached + _weight_below(joint, size + i, bound - _AHEAD * deviation[:, i])
+            self.cut_off = self.cut_off + _weight_below(joint, size + i, bound)
+            joint, lean = _truncate(joint, size + i, bound)
             y = lean[:, :size] @ self.stepper.directions.mT
             cube = y[:, :, None, None] * y[:, None, :, None] * y[:, None, None, :]
-            absorbed, skew = absorbed + cut_off, cube if skew is None else skew + cube
+            skew = cube if skew is None else skew + cube
         self.cut_times.append(self.time)
-        self.absorbed.append(absorbed)
+        self.reached.append(reached)
         alive = ~joint.log_weight.isneginf()
-        if alive.any():
+        if joint.log_weight.detach().exp().sum() > _SURVIVORS:
             self.state = State(joint.marginal(slice(size)), skew if self.level.rank else None).take(alive)
         else:
             self.time = self.end
@@ -118,21 +124,32 @@ def _length(root: Tensor) -> Tensor:
     return (root.square().sum(-1) + torch.finfo(root.dtype).tiny ** 0.5).sqrt()
 
 
-def _truncate(joint: Kernels, column: int, bound: Tensor) -> tuple[Kernels, Tensor, Tensor]:
-    """Keep what has `column` above `bound`: its moments, the weight cut off, and v such that its skew is v ⊗ v ⊗ v."""
-    spread = (joint.covariance[:, column, column] + torch.finfo(bound.dtype).tiny ** 0.5).sqrt()
-    distance = (joint.mean[:, column] - bound) / spread
-    gone = (distance < _GONE) | ((distance == 0) & (joint.covariance[:, column, column] == 0))  # a point on it, too
-    a = distance.clamp(_GONE, 2 * _CLEAR)
+def _distance(joint: Kernels, column: int, bound: Tensor) -> tuple[Tensor, Tensor]:
+    """How many of its deviations `column` lies above `bound`, and that deviation. A point on the bound is far below."""
+    tiny, variance = torch.finfo(bound.dtype).tiny, joint.covariance[:, column, column]
+    spread, above = (variance + tiny**0.5).sqrt(), joint.mean[:, column] - bound
+    on_it = (variance < tiny**0.25) & (above < tiny**0.125)
+    return (above / spread).masked_fill(on_it, -math.inf), spread
+
+
+def _weight_below(joint: Kernels, column: int, bound: Tensor) -> Tensor:
+    distance = _distance(joint, column, bound)[0]
+    share = normal_cdf(-distance.clamp(_GONE, _FAR)) * (distance < _FAR)
+    return (joint.log_weight.exp() * share.masked_fill(distance < _GONE, 1.0)).sum()
+
+
+def _truncate(joint: Kernels, column: int, bound: Tensor) -> tuple[Kernels, Tensor]:
+    """The moments of what has `column` above `bound`, and v such that its skew is v ⊗ v ⊗ v."""
+    distance, spread = _distance(joint, column, bound)
+    a = distance.clamp(_GONE, _FAR)
     log_kept = torch.special.log_ndtr(a)
     mills = (-a * a / 2 - log_kept).exp() / math.sqrt(2 * math.pi)
     along = joint.covariance[:, :, column] / spread.unsqueeze(-1)
     narrowing = (mills * (mills + a))[:, None, None] * along.unsqueeze(-1) * along.unsqueeze(-2)
     third = mills * ((a + mills) * (a + 2 * mills) - 1)
-    cut_off = (joint.log_weight.exp() * torch.where(gone, 1.0, normal_cdf(-a) * (a < 2 * _CLEAR))).sum()
-    log_weight = (joint.log_weight + log_kept).masked_fill(gone, -math.inf)
+    log_weight = (joint.log_weight + log_kept).masked_fill(distance < _GONE, -math.inf)
     kept = Kernels(log_weight, joint.mean + mills.unsqueeze(-1) * along, joint.covariance - narrowing)
-    return kept, cut_off, third.pow(1 / 3).unsqueeze(-1) * along
+    return kept, third.pow(1 / 3).unsqueeze(-1) * along
 
 
 class Passage(Solver[Tensor]):
@@ -159,7 +176,7 @@ class Passage(Solver[Tensor]):
             self.run(march, target)
         times = self.problem.times.detach()
         knots = times.new_tensor([*march.cut_times[1:], math.inf])
-        values = torch.stack([*march.absorbed[1:], march.absorbed[-1]]).clamp(max=1.0)
+        values = torch.stack([*march.reached[1:], march.reached[-1]]).clamp(max=1.0)
         after = torch.searchsorted(knots, times).clamp(min=1)
         share = (times - knots[after - 1]) / (knots[after] - knots[after - 1])
         return torch.lerp(values[after - 1], values[after], share)

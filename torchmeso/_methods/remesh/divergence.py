@@ -1,6 +1,7 @@
 """When kernels cannot be carried on, sampled paths tell whether the system diverges, and how much of it."""
 
 import math
+from itertools import pairwise
 
 import torch
 
@@ -33,7 +34,7 @@ def sampled_divergence(dynamics: Dynamics, start: Kernels, times: list[float], s
         times = [times[0] + span * i / count for i in range(count + 1)]
     gone = torch.zeros(_PATHS, dtype=torch.bool, device=x.device)
     counts = []
-    for t0, t1 in zip(times, times[1:], strict=False):
+    for t0, t1 in pairwise(times):
         if dynamics.discrete:
             x, noise = dynamics.transition(t0, x)
         else:

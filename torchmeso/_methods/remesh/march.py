@@ -78,6 +78,9 @@ class March:
         local = widened(self.level, self.mesh.rungs)
         tolerance = local.step_error * (1.0 if self.windowed or not self.level.rank else _GAUSSIAN_STEP_ERROR)
         state, errors = checkpointed(self.stepper.advance, self.state, t0, t1, tolerance)
+        # A point grows in the same proportions at every scale, so no shorter step would do better.
+        infant = t1 - self.origin < _INFANCY * self.span and not self.dynamics.discrete and not self.windowed
+        errors = 0 * errors if infant else errors
         error, growth, wild = self._measure(state, errors)
         tolerance = max(tolerance, self._roughness(t1 - t0, error) * local.resolution**2)
         growth /= local.growth
@@ -87,7 +90,7 @@ class March:
         elif not self.dynamics.discrete and (error > tolerance or growth > _OVERDUE):
             self.rejected = (t0, t1 - t0, error)
             self._shorten(max(allowed, _LEAST_FACTOR * (t1 - t0)), 1.0)
-        elif self.windowed or self._stays_gaussian(state, t0, t1, target):
+        elif self.windowed or infant or self._stays_gaussian(state, t0, t1, target):
             self.state, self.time, self.growth = state, t1, self.growth + growth
             self.step, self.longest = min(allowed, _MOST_FACTOR * self.step), max(self.longest, t1 - t0)
             if self.growth > _DUE or (self.windowed and self.dynamics.discrete):
@@ -147,9 +150,8 @@ class March:
         if not self.level.rank:
             return True
         bend = self.bend_of(state, t0, t1, target)
-        infant = t0 == self.origin and t1 - t0 < _INFANCY * self.span and not self.dynamics.discrete
-        if infant or self.bend + bend <= self.level.bend:
-            self.bend += 0.0 if infant else bend
+        if self.bend + bend <= self.level.bend:
+            self.bend += bend
             return True
         if t0 > self.origin or self.dynamics.discrete or self._spread_out(state):
             self.remesh()

@@ -114,7 +114,7 @@ def _merge(state: State, grid: Grid, prints: Footprints, chosen: Cover, to_latti
 def _features(log_weight: Tensor, spread: Tensor, resolution: float) -> Tensor:
     """The features' covariance over the one that was assumed, from the kernels' covariances over the windows'.
 
-    A kernel's precision is its window's plus the curvature, and that of a Gaussian which the windows fit is ρ² of theirs.
+    A kernel's precision is its window's plus the curvature, which is ρ² of the window's where the two fit.
     """
     rank = spread.shape[-1]
     identity = torch.eye(rank, dtype=spread.dtype, device=spread.device)

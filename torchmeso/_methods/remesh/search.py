@@ -17,7 +17,8 @@ _USUAL = (0.45, 0.3, 0.45, 0.6, 0.7)  # the resolution that gives an error of ab
 _HEADROOM = (1, 30, 14, 8, 6)  # a level's kernels over a Gaussian's: sharp edges would take any number
 _FINEST_FOR_A_CAP, _FINEST = 0.1, 0.01
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
-_ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5  # in the resolution: about 2 at sharp flanks, 6 where all is smooth
+# The error's order in the resolution is about 2 at sharp flanks, and 6 where all is smooth. Three trials show which.
+_ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5
 _STRONG = 0.4  # of the best score: such directions get windows from the start
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one trial, in Solver's measure
 _RETRIES = 2
@@ -29,22 +30,27 @@ class Found(NamedTuple, Generic[Result]):
 
 
 class Search(Generic[Result]):
-    """`order` is how fast the solver's results are expected to converge, until three trials show it."""
+    """Starts with the strong directions, refines, and adds a direction whenever that is the larger error."""
 
-    def __init__(self, solver: Solver[Result], budget: Budget, most_kernels: int, order: float = _ORDER) -> None:
-        self.solver, self.aim, self.most_kernels, self.order = solver, budget.aim, most_kernels, order
+    def __init__(self, solver: Solver[Result], budget: Budget, most_kernels: int) -> None:
+        self.solver, self.aim, self.most_kernels = solver, budget.aim, most_kernels
         self.fills_cap = self.aim is None and budget.runs is None
         self.most_work = _WORK if budget.tol is None else _WORK_FOR_A_TOL
         self.most_runs = budget.runs or math.inf
         self.best: Found[Result] | None = None
         self._gaps: dict[tuple[Level, Level], float] = {}
 
+    @property
+    def scores(self) -> list[float]:
+        return self.solver.directions.scores
+
+    @property
+    def ranks(self) -> int:
+        """The most directions that the kernels allow; two are always tried."""
+        return max(r for r in range(len(self.scores) + 1) if WORKABLE[r] <= max(self.most_kernels, WORKABLE[2]))
+
     def run(self) -> Found[Result]:
         try:
-            self.scores = self.solver.directions.scores
-            self.ranks = max(
-                r for r in range(len(self.scores) + 1) if WORKABLE[r] <= max(self.most_kernels, WORKABLE[2])
-            )
             rank, check = min(sum(score >= _STRONG * max(self.scores) for score in self.scores), self.ranks), None
             while check := self._refine(rank, check):
                 rank += 1
@@ -88,7 +94,7 @@ class Search(Generic[Result]):
 
     def _could_pass(self, trials: list[Trial[Result]], rest: float) -> bool:
         """Whether the aim is met if the order is high, which a cheap, coarser trial can show."""
-        hoped = _richardson(self._gap(trials[1], trials[0]), *trials, _MOST_ORDER)
+        hoped = _richardson(self._gap(trials[1], trials[0]), trials[0], trials[1], _MOST_ORDER)
         return self.aim is not None and math.hypot(hoped, rest) <= self.aim
 
     def _level(self, resolution: float, rank: int) -> Level:
@@ -136,7 +142,7 @@ class Search(Generic[Result]):
         """Richardson's estimate of the last trial's error, the order that it took, and the trial it was set against."""
         fine = trials[-1]
         coarser = [trial for trial in trials[:-1] if trial.resolution >= _LEAST_RATIO * fine.resolution] or trials[:1]
-        coarse, order = coarser[-1], self.order
+        coarse, order = coarser[-1], _ORDER
         gap = self._gap(fine, coarse)
         if len(coarser) > 1:
             earlier = self._gap(coarse, coarser[-2])

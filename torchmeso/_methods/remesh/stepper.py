@@ -68,7 +68,7 @@ class Stepper:
 
     def nodes(self, kernels: Kernels, standard: Tensor | None = None) -> Tensor:
         """The stencil's nodes, or other standard normal points, in each kernel. y moves with the first few alone."""
-        if self.basis is None:
+        if self.basis is None or self.unbasis is None:
             root = quick_factor(kernels.covariance)
         else:
             root = self.unbasis @ quick_factor(self.basis @ kernels.covariance @ self.basis.mT)
@@ -113,7 +113,7 @@ class Stepper:
         return state, 0 * state.kernels.covariance.detach().sum((-1, -2))
 
     def _recombine(self, state: State, nodes: Tensor, ends: Tensor) -> tuple[State, Tensor]:
-        """The kernels that the nodes' ends make, and y's offsets `(K, r, core nodes)` times the roots of the weights."""
+        """The kernels that the nodes' ends make, and y's `deviations` `(K, r, core nodes)`."""
         mean, root = self.stencil.read(ends)
         kernels, weights = Kernels(state.kernels.log_weight, mean, gram(root)), self.stencil.rule.weights
         after = self._project(root[..., : len(weights)])
