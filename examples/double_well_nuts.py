@@ -42,10 +42,10 @@ def main():
 
     pyro.set_rng_seed(0)
     chain = MCMC(NUTS(model, init_strategy=init_to_value(values={"a": PRIOR.mean})), num_samples=400, warmup_steps=100)
-    chain.run(y, series(2.0).plan(y))
+    chain.run(y, series(5.0).plan(y))  # a deep well is the harder case
     draws = chain.get_samples()["a"]
 
-    grid = torch.linspace(0.05, 7, 140, dtype=torch.float64)
+    grid = torch.linspace(0.1, 12, 120, dtype=torch.float64)
     likelihood = torch.tensor([filters.well_grid_filter(y, float(a)).log_likelihood for a in grid])
     exact = (likelihood + PRIOR.log_prob(grid)).softmax(0)
     mean = exact @ grid

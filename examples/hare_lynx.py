@@ -36,7 +36,7 @@ class CutNormal(dist.Normal):
 def read(path):
     rows = [line for line in Path(path).read_text().splitlines() if line.strip()[:1].isdigit()]
     table = torch.tensor(np.loadtxt(rows, delimiter=","))
-    return table[:, 0], table[:, [2, 1]]
+    return table[:, 0].contiguous(), table[:, [2, 1]]
 
 
 def series(years, rates, scales, method=None):
@@ -80,7 +80,7 @@ def main():
     times = torch.arange(years[0], years[-1] + 0.1, 0.5, dtype=years.dtype)
     filled = pelts.new_full((len(times), 2), math.nan).index_copy(0, torch.searchsorted(times, years), pelts)
     smoothed = series(times, means[:4], means[4:]).smooth(filled.log(), output=lambda t, x: x.exp())
-    figure, axes = plt.subplot_mosaic(["hhhlll", "012345"], figsize=(12, 6), height_ratios=[2, 1], layout="constrained")
+    figure, axes = plt.subplot_mosaic("hhhlll;012345", figsize=(12, 6), height_ratios=[2, 1], layout="constrained")
     for i, species in enumerate(["hare", "lynx"]):
         ax = tm.plot.fan(smoothed, index=i, ax=axes[species[0]])
         ax.plot(years, pelts[:, i], "k.")

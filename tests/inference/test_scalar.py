@@ -59,6 +59,20 @@ def test_one_plan_gives_a_smooth_likelihood(y):
     assert np.abs(np.diff((ours - exact).reshape(4, 5), 2)).max() < 1e-5
 
 
+def test_a_wild_proposal_ends_at_once_under_a_plan(y):
+    calls = []
+
+    def drift(t, x):
+        calls.append(len(x))
+        return filters.well_drift(x, 1e4)
+
+    system, plan = tm.SDE(drift, tensor([[0.9]])), double_well(2.0, times(y)).plan(y)
+    model = tm.StateSpaceModel(system, dist.Normal(tensor(0.0), 0.5), times(y), lambda t, x: x, 0.1, t0=0, method=plan)
+    with pytest.warns(tm.AccuracyWarning, match="too stiff"):
+        assert model.log_prob(y) == -math.inf
+    assert len(calls) < 500
+
+
 def test_a_plan_says_when_it_no_longer_fits(y):
     plan = double_well(0.3, times(y)).plan(y)
     with pytest.warns(tm.AccuracyWarning, match="plan no longer fits"):

@@ -28,6 +28,8 @@ _NEGLECT = 0.2  # nats of error for each unit of score that has no windows
 _UNFITTED = 0.1  # nats of error for each unit of root misfit that the updates leave, which both runs may share
 _FAINTEST = (1e-7, 1e-22)  # share of the lightest window: as a rule, and when an observation lies far out
 _FAR = 4.0  # deviations of the prediction past which an update depends on its lightest windows
+_ROUGH, _ROUGH_CAP, _ROUGH_STEPS = 0.3, 60, 32  # a rough run's error for a gap, its kernels, and its steps for a gap
+_STEPS_A_GAP, _STEPS_IN_ALL = 256, 2**13  # the scout may take whichever is more, so a stiff system cannot hang it
 _SPOT_CHECKS = 4  # legs that a replay surveys again
 _LEEWAY = 2.0  # factor by which those may get harder unremarked: so few legs are a noisy measure
 
@@ -83,6 +85,18 @@ def choose(problem: Problem, want: Want, aim: float) -> tuple[Pass, Route]:
     return best
 
 
+def rough(problem: Problem, want: Want) -> Pass:
+    """A single coarse run at a bounded cost. A system too stiff for its steps counts as diverging."""
+    scout = Scout(
+        problem.dynamics, _ROUGH, problem.dt, _FAINTEST[0], min(problem.cap or _ROUGH_CAP, _ROUGH_CAP), _ROUGH_STEPS
+    )
+    with torch.no_grad():
+        _run(problem, Want.LIKELIHOOD, lambda i, kernels: scout.cross(kernels, *problem.gaps[i]), _ROUGH)
+    legs = [[(leg, windows_for(leg, _ROUGH, 1.0, scout.cap)) for leg in gap] for gap in scout.legs]
+    route = Route([[]] * (len(problem.gaps) - len(legs)) + legs, _ROUGH, scout.faintest, scout.cap)
+    return _follow(problem, want, route)[0].result._replace(error=math.inf)
+
+
 def replay(problem: Problem, want: Want, route: Route, aim: float) -> Pass:
     """Follow frozen choices. The error is the route's own, times how much harder a few of its legs have become."""
     run, hardness = _follow(problem, want, route)
@@ -113,9 +127,8 @@ def _capped(route: Route, neglected: float, error: float) -> bool:
 
 def _scout(problem: Problem, want: Want, allowed: float, faintest: float) -> tuple[_Run, list[list[Leg]]]:
     # Half the cap, so that the run that counts has room to be finer.
-    scout = Scout(
-        problem.dynamics, allowed, problem.dt and 2 * problem.dt, faintest, max(1, (problem.cap or DEFAULT_CAP) // 2)
-    )
+    cap, most = max(1, (problem.cap or DEFAULT_CAP) // 2), max(_STEPS_A_GAP, _STEPS_IN_ALL // len(problem.gaps))
+    scout = Scout(problem.dynamics, allowed, problem.dt and 2 * problem.dt, faintest, cap, most)
     with torch.no_grad():
         run = _run(problem, want, lambda i, kernels: scout.cross(kernels, *problem.gaps[i]), allowed)
     return run, [[]] * (len(problem.gaps) - len(scout.legs)) + scout.legs

@@ -93,7 +93,10 @@ def choose(problem: Problem, want: Want, aim: float) -> tuple[Pass, Lattice]:
 
 def replay(problem: Problem, want: Want, lattice: Lattice) -> Pass:
     """Run with frozen choices, beside a coarser run that says whether they still serve."""
-    run = _run_widening(problem, lattice, want)
+    try:
+        run = _run_widening(problem, lattice, want)
+    except _Unstable:
+        return _run_widening(problem, lattice.refined(4), want).result._replace(error=math.inf)
     try:
         with torch.no_grad():
             error = disagreement(_run_widening(problem, run.lattice.refined(0.5), want).result, run.result)

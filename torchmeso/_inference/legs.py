@@ -27,7 +27,7 @@ _MOST_RANK = 4
 _STRUCTURED = 0.2  # distance from a Gaussian past which the mixture may hold modes narrower than its spread
 _GROWTH = 2.2  # of the kernels' variance, at which a leg ends
 _MOST_STEPS = 8  # in one leg
-_SHORTEST = 2.0**-13  # step, as a share of its gap
+_STIFF = ", or is too stiff for the steps that a gap may take (if so, pass a small `dt`)"
 _RETRIES = 3  # halvings of the step after kernels were lost
 _RUNAWAY = 1e6  # a kernel's variance, relative to the bulk's, at which it is taken to diverge
 _BULK = 9.0  # log-weights this close to the largest make the bulk
@@ -173,9 +173,15 @@ def _sound(kernels: Kernels) -> Tensor:
 
 
 class Scout:
-    """Chooses legs as it goes. Use it without gradients."""
+    """Chooses legs as it goes.
 
-    def __init__(self, dynamics: Dynamics, allowed: float, largest: float | None, faintest: float, cap: int) -> None:
+    Use it without gradients. `most` bounds the steps in a gap, unless `largest` asks for more.
+    """
+
+    def __init__(
+        self, dynamics: Dynamics, allowed: float, largest: float | None, faintest: float, cap: int, most: int
+    ) -> None:
+        self.most = most
         self.dynamics, self.allowed, self.faintest, self.cap = dynamics, allowed, faintest, cap
         self.largest = largest or math.inf
         self.step = self.largest
@@ -199,7 +205,7 @@ class Scout:
     def _leg(
         self, kernels: Kernels, skew: Tensor | None, t: float, stop: float, span: float
     ) -> tuple[Leg, Kernels, Kernels, float]:
-        shortest = min(span * _SHORTEST, self.largest)
+        shortest = min(span / self.most, self.largest)
         for retry in range(_RETRIES + 1):
             count, found = self._settle_step(kernels, t, stop, span, shortest)
             leg = _leg_from(found, kernels, t, stop, count)
@@ -212,7 +218,7 @@ class Scout:
                 break
             self.step = max(h / 3, shortest)
         if lost > TOLERATED:
-            raise divergence(leg.end, min(lost, 1.0))
+            raise divergence(leg.end, min(lost, 1.0), "" if self.dynamics.discrete else _STIFF)
         if not retry:
             self.step = min(h * min(2.0, (0.5 * self.allowed / max(found.step_error, 1e-30)) ** 0.25), self.largest)
             self.step = max(self.step, h)
@@ -229,7 +235,8 @@ class Scout:
             found = survey(self.dynamics, kernels, t + inset, h - 2 * inset, span)
             if found.step_error <= self.allowed or self.dynamics.discrete or h <= shortest:
                 return count, found
-            count = math.ceil(count * min(4.0, 1.1 * (found.step_error / self.allowed) ** 0.4))
+            factor = min(4.0, 1.1 * (found.step_error / self.allowed) ** 0.4)
+            count = min(math.ceil(count * factor), math.ceil((stop - t) / shortest) + 1)
 
     def _until_grown(self, kernels: Kernels, leg: Leg) -> tuple[Leg, Kernels]:
         """Step on until the kernels have outgrown their windows; return the leg as far as it went."""

@@ -71,10 +71,12 @@ def _choose(problem: Problem, want: Want, aim: float) -> Solution:
 def _replay(problem: Problem, want: Want, aim: float, choice: Choice) -> Solution:
     if isinstance(choice, Route):
         return Solution(gaussian_sum.replay(problem, want, choice, aim), choice)
-    if choice is not None:
-        with contextlib.suppress(Unsuited):
-            return Solution(lattice.replay(problem, want, choice), choice)
-    return _choose(problem, want, aim)._replace(abandoned=True)
+    if choice is None:
+        return _choose(problem, want, aim)._replace(abandoned=True)
+    with contextlib.suppress(Unsuited):
+        return Solution(lattice.replay(problem, want, choice), choice)
+    # A sampler's wild proposal must be cheap to reject, so it gets one rough run and no search for accuracy.
+    return Solution(gaussian_sum.rough(problem, want), choice, abandoned=True)
 
 
 def _solve_linear(problems: dict[int, Problem], want: Want) -> dict[int, Pass]:
