@@ -87,11 +87,11 @@ def _totals(cloud: Cloud, windows: Kernels) -> tuple[Tensor, Tensor]:
     log_weight = windows.log_weight.clamp(min=_CLOSED)
     table, ceiling = coefficients(whiteners(log_weight, windows.mean, torch.linalg.cholesky(windows.covariance)))
     times, _, size = cloud.terms.shape
-    space, cost = work_space(table, size)
+    space = work_space(table)
     read = cloud.terms.detach()[:, : table.shape[1]]  # the monomials of the leading axes come first
     carried = _carried(cloud)
     totals, likelihood = table.new_zeros(times, carried.shape[1], windows.size), ceiling[:, 0].clone()
-    for some, rows in blocks(times, size, cost):
+    for some, rows in blocks(times, size, sum(table.shape[1:])):
         parts, total, log_total = expanded_terms(read[some, :, rows], table[some], space)
         kept = parts.clone() if carried.requires_grad else parts  # the next block reuses the space
         totals[some] += (carried[some, :, rows] / total[:, None]) @ kept
