@@ -32,13 +32,18 @@ CASES = [
     ("largest input", limits.largest(100, 4.0), 10_000),
 ]
 REPEATS = 10
+WIDTHS = (1.0, 2.0)  # of the peer's proposal; the better one is shown
 
 
-def subset_sampling(problem, runs):
+def subset_sampling(problem, runs, width):
     """The root mean square of the relative error, with the population sized from the exact answer."""
-    law = as_law(problem.law, "law")
+    law, used = as_law(problem.law, "law"), 0
 
     def limit(z):
+        nonlocal used
+        used += len(z)
+        if used > 5 * REPEATS * runs:
+            raise RuntimeError("the levels have stopped falling")
         theta = law.transform(torch.tensor(np.array(z)))
         return problem.limit(law.pack(theta, torch.float64)).numpy()[:, None]
 
@@ -49,16 +54,15 @@ def subset_sampling(problem, runs):
     misses = []
     for seed in range(REPEATS):
         ot.RandomGenerator.SetSeed(seed)
-        method = ot.SubsetSampling(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0), 2.0, 0.1)
+        method = ot.SubsetSampling(ot.ThresholdEvent(output, ot.LessOrEqual(), 0.0), width, 0.1)
         method.setMaximumOuterSampling(1)
         method.setBlockSize(population)
-        method.setMaximumTimeDuration(1.0)
         try:
             method.run()
         except (RuntimeError, TypeError):
-            return "fails"
+            return math.inf
         misses.append(method.getResult().getProbabilityEstimate() / problem.probability - 1)
-    return f"{math.sqrt(np.mean(np.square(misses))):.0%}"
+    return math.sqrt(np.mean(np.square(misses)))
 
 
 def static_rows():
@@ -68,7 +72,17 @@ def static_rows():
         seconds, exact = time.perf_counter() - start, problem.probability
         miss, error = abs(float(estimate) / exact - 1), estimate.error.item() / exact
         dim, used = as_law(problem.law, "law").dim, f"{estimate.report.runs} of {runs}"
-        yield name, dim, f"{exact:.2e}", used, f"{miss:.2%}", f"{error:.2%}", seconds, subset_sampling(problem, runs)
+        peer = min(subset_sampling(problem, runs, width) for width in WIDTHS)
+        yield (
+            name,
+            dim,
+            f"{exact:.2e}",
+            used,
+            f"{miss:.2%}",
+            f"{error:.2%}",
+            seconds,
+            "stalls" if math.isinf(peer) else f"{peer:.0%}",
+        )
 
 
 def main():

@@ -36,7 +36,7 @@ def points(x: Any, dims: Sequence[int] = (0, 1), *, cells: bool = True, ax: "Axe
         from matplotlib.collections import LineCollection
 
         ax.add_collection(LineCollection(list(_borders(plane, extent.max())), colors="0.65", linewidths=0.6))
-    ax.scatter(*plane.T, s=9, color=INK, zorder=3)
+    ax.scatter(plane[:, 0], plane[:, 1], s=9, color=INK, zorder=3)
     view = np.stack([low - _MARGIN * extent, high + _MARGIN * extent], -1)
     ax.set(xlim=view[0], ylim=view[1])
     return ax
