@@ -59,7 +59,7 @@ def speed():
         timings = {
             ("EM iteration", "scikit-learn", 20): em_row(x, loc, covariance),
             ("log_prob", "torch", 12): [best_time(lambda m=m, x=x: m.log_prob(x), 3)[0] for m in (ours, theirs)],
-            ("sample", "torch", 50): [best_time(lambda m=m, x=x: m.sample((len(x),)), 3)[0] for m in (ours, theirs)],
+            ("sample", "torch", 50): [best_time(lambda m=m, x=x: m.sample((len(x),)), 2)[0] for m in (ours, theirs)],
         }
         for (job, peer, target), (mine, other) in timings.items():
             rows.append([" × ".join(map(str, size)), job, 1e3 * mine, peer, f"{1e3 * other:.0f}", other / mine, target])
