@@ -20,7 +20,7 @@ from benchmarks.harness import table
 from reference import frame, map_peers, maps, metrics
 
 ORBIT_TIMES = torch.tensor([0.0, maps.ORBIT_SPAN], dtype=torch.float64)
-RUNS = {"banana": (100, 400), "twist": (100, 400, 1600), "Ishigami": (128, 512, 1024), "borehole": (128, 512, 1024)}
+RUNS = {"banana": (100, 400), "twist": (100, 400, 1600), "Ishigami": (128, 1024), "borehole": (128, 1024)}
 
 
 class Timed:
@@ -86,22 +86,34 @@ def accuracy():
     table("Accuracy of the default method", header, rows)
 
 
+def classic_error(problem, runs):
+    """Infinite where the scheme's nodes leave the inputs on which the model is defined."""
+    try:
+        return problem.error(tm.pushforward(problem.model, problem.law, runs=runs, method=tm.Classic()))
+    except tm.ModelError:
+        return math.inf
+
+
 def peer_row(name, runs):
     problem = maps.PROBLEMS[name]
     if problem.metric == "L1":  # fewer draws, since a kernel estimate of chaos has very many kernels
         problem = dataclasses.replace(problem, error=lambda m: maps.area_keeping_l1(maps.PROBLEMS[name].model, m, 4096))
     errors = {
         "Adaptive": problem.error(tm.pushforward(problem.model, problem.law, runs=runs)),
-        "Classic": problem.error(tm.pushforward(problem.model, problem.law, runs=runs, method=tm.Classic())),
+        "Classic": classic_error(problem, runs),
         "Sobol": map_peers.sobol_error(problem, runs),
-        "chaos": map_peers.chaos_error(problem, runs) if importlib.util.find_spec("openturns") else math.inf,
+        "chaos": map_peers.chaos_error(problem, runs),
     }
     return [name, problem.metric, runs, *errors.values(), min(errors, key=errors.get)]
 
 
 def peers():
     header = ["problem", "measure", "runs", "Adaptive", "Classic", "Sobol and KDE", "OpenTURNS chaos", "best"]
-    table("Error against runs", header, [peer_row(name, runs) for name, counts in RUNS.items() for runs in counts])
+    table(
+        "Error against runs (inf: the model failed at the nodes)",
+        header,
+        [peer_row(name, runs) for name, counts in RUNS.items() for runs in counts],
+    )
 
 
 def orbit():

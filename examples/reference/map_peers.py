@@ -62,7 +62,11 @@ def chaos_error(problem, runs):
     """Chaos gives no density. A scalar's distribution function comes from draws, a density from a kernel estimate."""
     scalar = problem.metric == "KS"
     y = chaos(problem, runs)(maps.independent_draws(marginals(problem), 2**17 if scalar else 2**15, seed=2))
-    return problem.error(Empirical(y[:, 0])) if scalar else best_kde(y, problem.error, (0.22, 0.33, 0.5))[1]
+    if scalar:
+        return problem.error(Empirical(y[:, 0]))
+    low, high = y.quantile(y.new_tensor([0.001, 0.999]), dim=0)
+    y = y.clamp(low - (high - low) / 4, high + (high - low) / 4)  # a few wild tails would set the bandwidth
+    return best_kde(y, problem.error, (0.22, 0.33, 0.5, 0.7))[1]
 
 
 def pyest_orbit(parts, depth, penalty):

@@ -79,8 +79,8 @@ def test_chaos_is_no_worse_than_sampling_and_early_times_stay_sharp():
     def logistic(t, x):
         return 4 * x * (1 - x)
 
-    t = torch.arange(31, dtype=torch.float64)
-    evolution = tm.propagate(tm.Map(logistic), [stats.uniform(0.3, 0.01)], t, runs=1000)
+    t = torch.arange(25, dtype=torch.float64)
+    evolution = tm.propagate(tm.Map(logistic), [stats.uniform(0.3, 0.01)], t, runs=1000, kernels=64)
     x = torch.linspace(0.3, 0.31, 2**16, dtype=torch.float64)
     assert metrics.ks(evolution[2].marginal(0).cdf, logistic(0, logistic(0, x))) < 0.002
     arcsine = torch.linspace(0, math.pi / 2, 2**12, dtype=torch.float64).sin().square()

@@ -206,7 +206,8 @@ def plan_cloud(surrogate: Surrogate, goal: Goal, rival: float) -> Plan:
     plan, hint = _plan_points(surrogate, counts[0], goal, None)
     for count in counts[1:]:
         wanted = max(goal.error, _WORTH_THE_LARGEST * (count == _POINTS[-1]))
-        if not wanted < plan.coarseness.error < _GAIN * rival:
+        short_of_kernels = count == _POINTS[-1] and hint.size >= _RANKED_SIZES[-1]
+        if short_of_kernels or not wanted < plan.coarseness.error < _GAIN * rival:
             break
         before, (larger, hint) = plan, _plan_points(surrogate, count, goal, hint)
         plan = min(larger, before, key=lambda plan: plan.coarseness.merit)
