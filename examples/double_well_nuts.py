@@ -41,7 +41,7 @@ def main():
     y = (torch.tensor(np.loadtxt(path))[:, None] if path else filters.well_series()[1])[:COUNT]
 
     pyro.set_rng_seed(0)
-    chain = MCMC(NUTS(model, init_strategy=init_to_value(values={"a": PRIOR.mean})), num_samples=400, warmup_steps=100)
+    chain = MCMC(NUTS(model, init_strategy=init_to_value(values={"a": PRIOR.mean})), num_samples=800, warmup_steps=100)
     chain.run(y, series(5.0).plan(y))  # a deep well is the harder case
     draws = chain.get_samples()["a"]
 

@@ -195,7 +195,7 @@ def _run(problem: Problem, want: Want, cross: Crossing, allowed: float) -> _Run:
                 kernels = pull_back(problem.dynamics, start, leg.knots(problem.dynamics), kernels)
             marginals.append(kernels)
         marginals = marginals[: len(problem.times)][::-1]
-    error = start_misfit + _UNFITTED * math.sqrt(unfitted)
+    error = start_misfit + lost + _UNFITTED * math.sqrt(unfitted)
     return _Run(Pass(torch.stack(increments), marginals, lost, error), furthest, unresolved)
 
 

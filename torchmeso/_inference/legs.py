@@ -29,6 +29,7 @@ _GROWTH = 2.2  # of the kernels' variance, at which a leg ends
 _MOST_STEPS = 8  # in one leg
 _STIFF = ", or is too stiff for the steps that a gap may take (if so, pass a small `dt`)"
 _RETRIES = 3  # halvings of the step after kernels were lost
+_EXTINCT = 3e-3  # what is lost counts towards the error, in nats
 _RUNAWAY = 1e6  # a kernel's variance, relative to the bulk's, at which it is taken to diverge
 _BULK = 9.0  # log-weights this close to the largest make the bulk
 
@@ -151,13 +152,18 @@ def advance(dynamics: Dynamics, kernels: Kernels, knots: list[float]) -> tuple[K
     if sound.all():
         return kernels, moved, 0.0
     lost = float(kernels.log_weight.detach()[~sound].exp().sum())
-    if lost > TOLERATED:
+    if lost > _tolerated(dynamics):
         raise divergence(knots[-1], min(lost, 1.0))
     if not moved.mean.requires_grad:
         return kernels.take(sound).normalised(), moved.take(sound).normalised(), lost
     # Once more without them, since a NaN would reach every gradient even from a kernel that is left out.
     kernels, moved, more = advance(dynamics, kernels.take(sound).normalised(), knots)
     return kernels, moved, lost + more
+
+
+def _tolerated(dynamics: Dynamics) -> float:
+    """The share that a leg may lose. Paths may reach a support's edge, as when an epidemic dies out."""
+    return TOLERATED if dynamics.fields.chart is None or dynamics.discrete else _EXTINCT
 
 
 def _sound(kernels: Kernels) -> Tensor:
@@ -214,10 +220,10 @@ class Scout:
             sound = _sound(moved)
             lost = float(start.log_weight[~sound].exp().sum())
             h = (stop - t) / count
-            if lost < 0.01 * TOLERATED or self.dynamics.discrete or h <= shortest or retry == _RETRIES:
+            if lost < 0.01 * _tolerated(self.dynamics) or self.dynamics.discrete or h <= shortest or retry == _RETRIES:
                 break
             self.step = max(h / 3, shortest)
-        if lost > TOLERATED:
+        if lost > _tolerated(self.dynamics):
             raise divergence(leg.end, min(lost, 1.0), "" if self.dynamics.discrete else _STIFF)
         if not retry:
             self.step = min(h * min(2.0, (0.5 * self.allowed / max(found.step_error, 1e-30)) ** 0.25), self.largest)
