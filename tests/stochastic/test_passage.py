@@ -50,3 +50,11 @@ def test_certain_and_impossible_passages(barrier, expected):
     system = tm.SDE(lambda t, x: -x, tensor([1.0]))
     estimate = tm.first_passage(system, tensor(0.0), tensor(0, 1, 2), lambda t, x: barrier - x[:, 0])
     assert (estimate.value == expected).all()
+
+
+def test_a_drift_that_beats_the_noise():
+    t = tensor(0, 0.8, 1, 1.2, 2)
+    system = tm.SDE(lambda t, x: torch.full_like(x, 5.0), tensor([0.5]))
+    estimate = tm.first_passage(system, tensor(0.0), t, lambda t, x: 5 - x[:, 0])
+    exact = t.new_tensor(stats.invgauss(0.01, scale=100).cdf(t.cpu()))
+    torch.testing.assert_close(estimate.value, exact, rtol=0.02, atol=0)

@@ -6,6 +6,7 @@ noise (the continuity correction of Broadie, Glasserman and Kou), and a third of
 """
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -20,17 +21,30 @@ from torchmeso._methods.remesh.stepper import State
 from torchmeso.errors import ModelError
 
 _CONTINUITY = 0.5825971579
-_AHEAD = 0.2  # a cut runs a quarter of an interval ahead of its time: so much of it lies within this many deviations
+_COUNTED = 0.38  # a cut runs a quarter of an interval ahead of its time, so it is counted with this smaller depth
 _CLEAR = 7.0  # in deviations: a kernel this far from the boundary does not feel it
 _FAR = 14.0  # and one this far loses nothing
 _GONE = -6.0  # and one this far beyond it is absorbed whole
 _SURVIVORS = 1e-5  # less than this is not followed further: it would be a sliver that takes ever finer windows
-_SAG = 0.5  # in a kernel's deviations: the most that a path may dip between two cuts
+_TRAVEL = 1.0  # in the density's deviations, times the resolution: the most that it may approach between two cuts
+_SAG = 0.5  # in a kernel's, likewise: the most that a path may dip between two cuts
 _SMALL_SHARE, _SMALLEST = 0.01, 1e-9  # errors are relative to at least this share of the last value, and to this
+
+
+class _Past(NamedTuple):
+    """The limit at each kernel's mean over the last interval, `(K, k)`."""
+
+    deviation: Tensor  # of its own noise
+    sag: Tensor  # of its smooth path, under the chord
+    dip: Tensor  # how far under its present value that path has been
+    fall: Tensor
 
 
 class AbsorbingMarch(March):
     """Its kernels' weights sum to the probability of survival."""
+
+    # A cut's edge is as sharp as the steps are short, so steps that followed it would shorten without end.
+    bulk = 0.2
 
     def __init__(self, solver: "Passage", level: Level) -> None:
         ends = [solver.times[0], solver.times[-1]]
@@ -71,33 +85,35 @@ class AbsorbingMarch(March):
     def _clearance(self, kernels: Kernels, t: float, interval: float) -> float:
         """The least distance from the boundary over the last `interval`, in deviations."""
         mean, root = self.stepper.stencil.read(self.limit(t, self.stepper.nodes(kernels)))
-        deviation, _, dip = self._between_cuts(kernels, t, interval)
-        return float(((mean - dip - _CLEAR * deviation / 2) / _length(root)).min())
+        past = self._look_back(kernels, t, interval)
+        return float(((mean - past.dip - _CLEAR * past.deviation / 2) / _length(root)).min())
 
-    def _between_cuts(self, kernels: Kernels, t: float, interval: float) -> tuple[Tensor, Tensor, Tensor]:
-        """Over the last `interval`: the deviation of the limit's own noise, the sag of its smooth path, and how far
-        below its present value that path has been. Each is `(K, k)`."""
+    def _look_back(self, kernels: Kernels, t: float, interval: float) -> _Past:
         now = self.limit(t, kernels.mean)
         if self.dynamics.discrete or not interval:
-            return 0 * now, 0 * now, 0 * now
+            return _Past(*[torch.zeros_like(now)] * 4)
         noise = self.dynamics.noise(t, kernels.mean).expand_as(kernels.covariance)
         jolted = self.stepper.nodes(kernels._replace(covariance=interval * noise))
         halfway = self.dynamics.flow(kernels.mean, t, t - interval / 2)[0]
         middle = self.limit(t - interval / 2, halfway)
         first = self.limit(t - interval, self.dynamics.flow(halfway, t - interval / 2, t - interval)[0])
         sag = ((first + now) / 2 - middle).clamp(min=0)
-        return _length(self.stepper.stencil.read(self.limit(t, jolted))[1]), sag, (now - middle + sag / 4).clamp(min=0)
+        deviation = _length(self.stepper.stencil.read(self.limit(t, jolted))[1])
+        return _Past(deviation, sag, (now - middle + sag / 4).clamp(min=0), first - now)
 
     def _cut(self) -> None:
         kernels, interval, size = self.state.kernels, self.time - self.cut_times[-1], self.dynamics.size
         nodes = self.stepper.nodes(kernels)
         mean, root = self.stepper.stencil.read(torch.cat([nodes, self.limit(self.time, nodes)], -1))
-        deviation, sag, _ = self._between_cuts(kernels, self.time, interval)
-        margin = _CONTINUITY * deviation + sag / 3
-        self._limit_interval(kernels.log_weight, mean[:, size:], _length(root[:, size:]), sag, interval)
+        past = self._look_back(kernels, self.time, interval)
+        margin = _CONTINUITY * past.deviation + past.sag / 3
+        # Under a drift μ that beats the noise σ, a path returns from no deeper than σ²/2μ.
+        pull = 2 * past.fall.clamp(min=0) / past.deviation.clamp(min=torch.finfo(mean.dtype).tiny ** 0.25)
+        counted = past.deviation * (_COUNTED**-2 + pull.square()).rsqrt() + past.sag / 3
+        self._limit_interval(kernels.log_weight.softmax(0), mean[:, size:], _length(root[:, size:]), past, interval)
         joint, reached, skew = Kernels(kernels.log_weight, mean, gram(root)), self.cut_off, None
         for i, bound in enumerate(margin.unbind(-1)):
-            reached = reached + _weight_below(joint, size + i, bound - _AHEAD * deviation[:, i])
+            reached = reached + _weight_below(joint, size + i, counted[:, i])
             self.cut_off = self.cut_off + _weight_below(joint, size + i, bound)
             joint, lean = _truncate(joint, size + i, bound)
             y = lean[:, :size] @ self.stepper.directions.mT
@@ -112,12 +128,16 @@ class AbsorbingMarch(March):
             self.time = self.end
 
     @torch.no_grad()
-    def _limit_interval(self, log_weight: Tensor, mean: Tensor, spread: Tensor, sag: Tensor, interval: float) -> None:
-        """Keep the sag small where the probability that is near the boundary lies."""
-        near = log_weight.softmax(0).unsqueeze(-1) * normal_cdf(1 - (mean - sag) / spread)
-        typical = float((near * sag / spread).sum() / near.sum().clamp(min=_SMALLEST))
-        allowed = _SAG * self.level.resolution
-        self.longest_interval = interval * math.sqrt(allowed / typical) if self.windowed and typical > 0 else math.inf
+    def _limit_interval(self, weight: Tensor, mean: Tensor, spread: Tensor, past: _Past, interval: float) -> None:
+        """Near the boundary, keep the sag of the paths small, and the travel of the whole density too."""
+        weight, resolution = weight.unsqueeze(-1), self.level.resolution
+        near = weight * normal_cdf(1 - (mean - past.sag) / spread)
+        sagging = (near * past.sag / spread).sum() / near.sum().clamp(min=_SMALLEST) / (_SAG * resolution)
+        centre = (weight * mean).sum(0)
+        width = (weight * (spread.square() + (mean - centre).square())).sum(0).sqrt()
+        room = (centre - _CLEAR * width).clamp(min=0) + _TRAVEL * resolution * width
+        excess = float(torch.maximum(sagging.sqrt() * self.windowed, ((weight * past.fall).sum(0) / room).max()))
+        self.longest_interval = interval / excess if excess > 0 else math.inf
 
 
 def _length(root: Tensor) -> Tensor:
@@ -152,6 +172,13 @@ def _truncate(joint: Kernels, column: int, bound: Tensor) -> tuple[Kernels, Tens
     return kept, third.pow(1 / 3).unsqueeze(-1) * along
 
 
+def _between(early: Tensor, late: Tensor, share: Tensor) -> Tensor:
+    """Interpolate probabilities by their normal quantiles, in which a Gaussian's crossing is a straight line."""
+    curved = (early > 0) & (late < 1) & (share > 0)
+    low, high = (torch.special.ndtri(torch.where(curved, p, 0.5)) for p in (early, late))
+    return torch.where(curved, normal_cdf(torch.lerp(low, high, share)), torch.lerp(early, late, share))
+
+
 class Passage(Solver[Tensor]):
     """The problem's `output` is the limit. Results are the probabilities `(T,)` of having reached it."""
 
@@ -179,7 +206,7 @@ class Passage(Solver[Tensor]):
         values = torch.stack([*march.reached[1:], march.reached[-1]]).clamp(max=1.0)
         after = torch.searchsorted(knots, times).clamp(min=1)
         share = (times - knots[after - 1]) / (knots[after] - knots[after - 1])
-        return torch.lerp(values[after - 1], values[after], share)
+        return _between(values[after - 1], values[after], share)
 
     def scale(self, result: Tensor) -> Tensor:
         """What errors are relative to."""

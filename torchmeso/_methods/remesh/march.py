@@ -43,6 +43,8 @@ class Runaway(Exception):
 class March:
     """Kernels go on as they are until the system has bent them, and are remeshed regularly from then on."""
 
+    bulk = 0.0  # see `refit`
+
     def __init__(
         self,
         dynamics: Dynamics,
@@ -186,7 +188,7 @@ class March:
 
     def _refit(self, mesh: Mesh, level: Level) -> tuple[Kernels, Mesh]:
         try:
-            kernels, mesh = refit(self.state, self.stepper.directions, level, mesh)
+            kernels, mesh = refit(self.state, self.stepper.directions, level, mesh, self.bulk)
         except FloatingPointError:
             raise Runaway(self.time, 1.0, self.longest) from None
         self.pairs, self.most_kernels = self.pairs + mesh.pairs, max(self.most_kernels, kernels.size)

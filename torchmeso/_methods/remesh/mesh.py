@@ -40,7 +40,7 @@ class Mesh(NamedTuple):
 
     shape: Tensor | None = None  # (r, r): the features' covariance, where the density's own is the identity
     rungs: int = 0
-    whitener: Tensor | None = None  # (r, size): to coordinates in which the features have unit covariance
+    whitener: Tensor | None = None  # (r, size): to the coordinates in which growth is measured
     pairs: int = 0  # of kernels and windows, as a measure of the work
 
 
@@ -48,8 +48,11 @@ def widened(level: Level, rungs: int) -> Level:
     return replace(level, resolution=level.resolution * _RUNG**rungs)
 
 
-def refit(state: State, directions: Tensor, level: Level, mesh: Mesh) -> tuple[Kernels, Mesh]:
-    """Remesh along `directions` `(r, size)`, in windows that fit the density and within the level's kernels."""
+def refit(state: State, directions: Tensor, level: Level, mesh: Mesh, bulk: float) -> tuple[Kernels, Mesh]:
+    """Remesh along `directions` `(r, size)`, in windows that fit the density and within the level's kernels.
+
+    The kernels' growth will be measured against the features' covariance plus the share `bulk` of the density's.
+    """
     origin, root = _extent(state.kernels, directions)
     identity = torch.eye(len(directions), dtype=root.dtype, device=root.device)
     shape, rungs, pairs = identity if mesh.shape is None else mesh.shape, mesh.rungs, 0
@@ -66,7 +69,11 @@ def refit(state: State, directions: Tensor, level: Level, mesh: Mesh) -> tuple[K
             break
     if rungs and chosen.needed < _ROOM * level.kernels:
         rungs = max(0, rungs + _rungs_for(chosen.needed / level.kernels / _ROOM, level) - 1)
-    return kernels, Mesh(shape, rungs, (whitener @ directions).detach(), pairs)
+    with torch.no_grad():
+        if bulk:
+            yardstick = root @ quick_factor(shape + bulk * identity)
+            whitener = torch.linalg.solve_triangular(yardstick, identity, upper=False)
+        return kernels, Mesh(shape, rungs, whitener @ directions, pairs)
 
 
 def _extent(kernels: Kernels, directions: Tensor) -> tuple[Tensor, Tensor]:
