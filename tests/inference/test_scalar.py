@@ -125,6 +125,19 @@ def test_units_dtype_and_reading_the_time_change_little(y, options):
     assert log_prob.dtype == options.get("dtype", torch.float64)
 
 
+def test_a_drift_that_changes_within_a_gap(y):
+    x, y, slices = filters.WELL_GRID[::2], y[:3], 25
+    middles = (np.arange(3 * slices).reshape(3, slices) + 0.5) * 0.5 / slices
+    parts = [
+        [filters.fokker_planck(x, x - x**3 + 3 * np.sin(9 * t), 0.81, 0.5 / slices) for t in row] for row in middles
+    ]
+    likelihoods = stats.norm(x, 0.3).pdf(y.cpu().numpy())
+    exact = filters.grid_filter(stats.norm(0, 0.5).pdf(x), [np.linalg.multi_dot(row) for row in parts], likelihoods)
+    system = tm.SDE(lambda t, x: x - x**3 + 3 * (9 * t).sin(), tensor([[0.9]]))
+    model = tm.StateSpaceModel(system, dist.Normal(tensor(0.0), 0.5), times(y), lambda t, x: x, 0.09, t0=0)
+    assert model.log_prob(y).item() == pytest.approx(exact.log_likelihood, abs=0.05)
+
+
 def test_a_chaotic_map_with_forcing_from_a_first_observation():
     def step(t, x):
         return x / 2 + 25 * x / (1 + x * x) + 8 * math.cos(1.2 * t)

@@ -26,7 +26,7 @@ _MOST_POINTS = 1200
 _LEVELS = 14
 _MISFIT_PER_NAT = 0.02
 _CHEAP_MARGIN = 0.1  # share of `tol` to aim for when shorter steps cost next to nothing
-_HELD_STEPS = 4  # that share a matrix, if the system reads t
+_HELD_STEPS = 8  # the most that share a matrix, if the system reads t
 _SPACING = 0.9  # in deviations of a step: the sums are then wrong by exp(−2π² / 0.9²) = 3e-11
 _SHARPEST = {Want.LIKELIHOOD: 0.45, Want.FILTERED: 0.2, Want.SMOOTHED: 0.2}  # the most that one point may hold
 _EDGE = 1e-9  # probability on an end point at which the lattice is lengthened
@@ -68,17 +68,16 @@ def choose(problem: Problem, want: Want, aim: float) -> tuple[Pass, Lattice]:
                 with torch.set_grad_enabled(torch.is_grad_enabled() and coarse is not None):
                     run = _run_widening(problem, lattice, want)
             except _Unstable:
-                lattice, coarse = lattice.refined(2), None
+                hold = min(lattice.hold, _HELD_STEPS * lattice.step / 2)
+                lattice, coarse = lattice.refined(2)._replace(hold=hold), None
                 continue
             if run.peak > 1.5 * _SHARPEST[want]:
                 lattice, coarse = run.lattice._replace(spacing=lattice.spacing / (2 if run.peak < 0.9 else 3)), None
                 continue
             points = (run.lattice.high - run.lattice.low) / lattice.spacing * run.stretch / _MOST_STRETCH
             if run.stretch > _MOST_STRETCH and points < _MOST_POINTS / 2:  # more would be in vain where the Map jumps
-                lattice, coarse = (
-                    run.lattice._replace(spacing=lattice.spacing * 0.9 * _MOST_STRETCH / run.stretch),
-                    None,
-                )
+                spacing = lattice.spacing * 0.9 * _MOST_STRETCH / run.stretch
+                lattice, coarse = run.lattice._replace(spacing=spacing), None
                 continue
             far = run.evidence < _FAR
             if coarse is not None:

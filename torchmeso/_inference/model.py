@@ -229,11 +229,12 @@ class StateSpaceModel(TorchDistribution):
         laws, noises = setting.inputs.batch_shape, torch.Size() if noise is None else noise.shape[:-2]
         batch = torch.broadcast_shapes(y.shape[:-2], laws, noises)
         span = y.new_tensor([self._t0, times[-1]])
-        models = [self._bind(i, span) for i in range(laws.numel())]
+        bound, starts = zip(*(self._bind(i, span) for i in range(laws.numel())), strict=True)
         matrices = [None] if noise is None else list(flatten(noise, noises, 2).unbind())
+        cap = self._budget.kernels
         which = (_indices(part, batch, y.device).tolist() for part in (laws, noises))
         problems = [
-            Problem(*models[i], self._observe, matrices[j], self._t0, times, series, setting.dt, self._budget.kernels)
+            Problem(bound[i], starts[i], self._observe, matrices[j], self._t0, times, series, setting.dt, cap)
             for i, j, series in zip(*which, flatten(y, batch, 2).unbind(), strict=True)
         ]
         return problems, batch, shape

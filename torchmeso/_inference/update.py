@@ -53,8 +53,8 @@ def update(
     Example:
         >>> prior = tm.ScalarMixture(torch.zeros(1), torch.full((1,), 2.0))
         >>> posterior, log_evidence = tm.update(prior, lambda x: x, 2.0, 4.0)
-        >>> posterior.mean, posterior.variance
-        (tensor(1.), tensor(2.))
+        >>> round(posterior.mean.item(), 4), round(posterior.variance.item(), 4)
+        (1.0, 2.0)
     """
     budget = Budget(kernels, None, tol)
     law = as_law(mixture, "mixture")
