@@ -28,6 +28,7 @@ _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many mode
 _AMPLE = 1e-7  # no mixture shows an error this small, so no costlier family is tried
 _ROUGH = 2e-4  # a jump or a kink that matters leaves more than this
 _WORTH_LOGARITHMS = 1e-3  # a score below this does not pay for a second search
+_RADIAL_INPUTS = 100  # among more, all runs are about equally far apart
 _PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
 _PATCH_RUNS = 20_000  # neighbours are found among all pairs
 _RIDGE_INPUTS = 3
@@ -71,7 +72,7 @@ def _plain(views: Sequence[Data], rival: float = math.inf) -> Iterator[tuple[int
     yield first, polynomial
     least = min(rival, score(polynomial.residual, views[0]))
     runs, inputs = views[0].x.shape
-    if least <= _ample(views[0]) or runs < max(_LEAST_RUNS, 2 * inputs):
+    if least <= _ample(views[0]) or runs < max(_LEAST_RUNS, 2 * inputs) or inputs > _RADIAL_INPUTS:
         return
     trials = {index: search_radial(views[index]) for index in sorted({0, first})}
     index = min(trials, key=lambda index: score(trials[index][0].residual, trials[index][1]))
