@@ -111,6 +111,8 @@ def _first_lattice(problem: Problem, goal: float) -> Lattice:
         raise Unsuited
     span = spans[len(spans) // 2]
     step = span / count_steps(span, problem.dt or span)
+    if not (dynamics.discrete or problem.steady_system):
+        step = min(step, span / (2 * _HELD_STEPS))  # the cost is in the matrices, and not in the steps that share one
     allowed = min(0.1, 8 * goal / len(spans) ** 0.5)
     with torch.no_grad():
         kernels = problem.start(4 * goal * _MISFIT_PER_NAT).kernels

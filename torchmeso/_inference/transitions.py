@@ -66,7 +66,7 @@ class Transitions:
 
     def forward(self, i: int, mass: Tensor) -> Tensor:
         """Carry masses over the gap before row i."""
-        if self._remake and not self._is_shared(i):
+        if self._remake and mass.requires_grad and not self._is_shared(i):
             return checkpoint(self._forward, i, mass, use_reentrant=False, preserve_rng_state=False)
         return self._forward(i, mass)
 
