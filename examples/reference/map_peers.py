@@ -40,8 +40,8 @@ def _openturns_law(ot, law):
     return ot.Normal(law.mean(), law.std())
 
 
-def chaos(problem, runs, most_terms=500):
-    """Sparse polynomial chaos (least-angle regression, corrected leave-one-out) on Sobol runs, as a function."""
+def chaos(problem, runs, most_terms=500, sparse=True):
+    """Polynomial chaos on Sobol runs, as a function: by least-angle regression, or else by plain least squares."""
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -49,9 +49,12 @@ def chaos(problem, runs, most_terms=500):
     x = maps.independent_draws(marginals(problem), runs, seed=1)
     y = problem.model(x).reshape(runs, -1)
     family = ot.OrthogonalProductPolynomialFactory([ot.StandardDistributionPolynomialFactory(law) for law in laws])
-    degree = max(p for p in range(1, 17) if math.comb(len(laws) + p, p) <= min(most_terms, 2 * runs))
+    degree = max(
+        p for p in range(1, 17) if math.comb(len(laws) + p, p) <= min(most_terms, 2 * runs if sparse else runs // 2)
+    )
     basis = ot.FixedStrategy(family, math.comb(len(laws) + degree, degree))
-    solver = ot.LeastSquaresStrategy(ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut()))
+    selection = [ot.LeastSquaresMetaModelSelectionFactory(ot.LARS(), ot.CorrectedLeaveOneOut())] if sparse else []
+    solver = ot.LeastSquaresStrategy(*selection)
     algorithm = ot.FunctionalChaosAlgorithm(x.numpy(), y.numpy(), ot.JointDistribution(laws), basis, solver)
     algorithm.run()
     emulator = algorithm.getResult().getMetaModel()
@@ -64,8 +67,8 @@ def chaos_error(problem, runs):
         y = chaos(problem, runs)(maps.independent_draws(marginals(problem), 2**17, seed=2))
         return problem.error(Empirical(y[:, 0]))
     x = maps.independent_draws(marginals(problem), 2**15, seed=2)
-    emulators = [chaos(problem, runs, terms) for terms in (28, 66, 153)]
-    y = min((emulator(x) for emulator in emulators), key=lambda y: (y - problem.model(x)).abs().mean())
+    emulators = [chaos(problem, runs)] + [chaos(problem, runs, terms, sparse=False) for terms in (28, 66, 153)]
+    y = min((emulator(x) for emulator in emulators), key=lambda y: (y - problem.model(x)).abs().median())
     low, high = y.quantile(y.new_tensor([0.001, 0.999]), dim=0)
     y = y.clamp(low - (high - low) / 4, high + (high - low) / 4)  # a few wild tails would set the bandwidth
     return best_kde(y, problem.error, (0.22, 0.33, 0.5, 0.7))[1]
