@@ -49,6 +49,7 @@ def test_the_reference_integrals():
         (limits.plane, (100, 4.5), 300, 0.02),
         (limits.plane, (1, -2.0), 100, 0.002),
         (limits.parabola, (12, 4.0, -0.2), 400, 0.05),
+        (limits.series, (30, [3.5, 3.7, 3.6]), 1000, 0.1),
         (limits.island, (), 300, 0.02),
         (limits.cliff, (), 800, 0.1),
         (limits.verdict, (2, 3.0), 600, 0.1),

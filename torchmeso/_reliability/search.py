@@ -5,11 +5,11 @@ from torch import Tensor
 
 from torchmeso._checks import working_dtype
 from torchmeso._reliability.pool import Pool, make_pool
-from torchmeso._reliability.proposal import WIDE_SCALES
+from torchmeso._reliability.proposal import WIDE_SCALES, systematic
 from torchmeso._reliability.runs import Finding, Runs
 from torchmeso._reliability.schedule import Schedule, Verdict
 from torchmeso._reliability.subset import simulate_subsets
-from torchmeso._reliability.surrogate import Form, fit
+from torchmeso._reliability.surrogate import Form, Surrogate, fit
 from torchmeso.points import normal
 
 SPARE_RUNS = 16  # the fewest, beyond one for each input, with which a surrogate can be fitted and checked
@@ -18,6 +18,11 @@ _TRAINING = 800  # runs in a surrogate, unless the inputs need more
 _QUICK_FIT = 350  # runs in a surrogate up to which every form is tried in every round
 _FIRST_DISTRUST = 1.5  # on the leave-one-out errors, until fresh runs have tested them
 _ENOUGH_FAILURES = 0.15  # of a ring of the first design: no wider ring is needed
+_PROBED_INPUTS = 6  # with fewer, the first rings lie close enough together to show every region's shape
+_PROBED_SHARE = 0.55  # of the cap, after which the runs are needed for counting
+_KNOWN_POINTS = 128
+_ALONG = 0.6  # of the known regions' distance: a failure less far along all their normals belongs to another region
+_PULL, _SCATTER = 0.85, 0.7  # a probe is its failure times the first, plus noise of the second: about half still fail
 _WIDEST = 3.3  # the deviation of the last ring
 _REACH = 8.0  # no first run lies further out along any input; 6e-16 of its probability does
 _FINE = 0.004  # a relative error past which spare runs are not worth the time that they take to use
@@ -107,11 +112,29 @@ def _learn_and_count(record: _Record, schedule: Schedule) -> tuple[Finding, bool
         fresh, truth = record.run(pool.z[chosen])
         finding, own = pool.estimate(chosen, chances, truth)
         form, distrust = surrogate.form, _recalibrated(distrust, pool, chosen, runs.margins(surrogate.warp(fresh)))
+        if runs.dim >= _PROBED_INPUTS and 2 * schedule.batch < runs.left and runs.used < _PROBED_SHARE * runs.cap:
+            _probe(record, surrogate, pool, max(3 * runs.dim // 2, schedule.batch // 2))
         verdict = schedule.judge(finding, own, len(record.failures()) > 0)
         if verdict is not Verdict.GO_ON:
             if columns.requires_grad:
                 finding = pool.attach_gradient(finding, surrogate, columns[0].numel())
             return finding, verdict is Verdict.DESCEND
+
+
+def _probe(record: _Record, surrogate: Surrogate, pool: Pool, count: int) -> None:
+    """Run near the failures that lie in no direction of the pool's own, a little further in.
+
+    In many inputs a few far failures may be the only trace of a second region, too few for the surrogate to follow.
+    """
+    runs, failures = record.runs, record.failures()
+    known = pool.z[systematic(_KNOWN_POINTS * pool.importance(pool.chance), runs)]
+    normals = surrogate.normals(known)
+    reach = (known * normals).sum(-1).abs().median()
+    strays = failures[(failures @ -normals.T).amax(-1) < _ALONG * reach]
+    if not len(strays) or runs.left < 3 * count:
+        return
+    strays = strays[runs.tensor(runs.random.integers(len(strays), size=count)).long()]
+    record.run(_PULL * strays + _SCATTER * runs.normal(*strays.shape))
 
 
 def _recalibrated(distrust: float, pool: Pool, chosen: Tensor, truth: Tensor) -> float:
