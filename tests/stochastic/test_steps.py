@@ -9,6 +9,7 @@ from torch.distributions import MultivariateNormal
 import torchmeso as tm
 from reference import diffusions as ref
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._methods.remesh.directions import Directions
 from torchmeso._methods.remesh.stepper import State, Stepper
 from torchmeso._systems.dynamics import Dynamics, subdivide
 from torchmeso._systems.runge_kutta import MERSON, RK4, runge_kutta
@@ -38,7 +39,7 @@ def carried(system, start, h, scheme):
     """A point after a time of 2, as one kernel."""
     dynamics = Dynamics(system, len(start), None, torch.float64, tensor(0, 2))
     state = State(Kernels(tensor(0.0), start[None], 0 * start.outer(start)[None]))
-    stepper = Stepper(dynamics, None, len(start), start)
+    stepper = Stepper(dynamics, Directions(None, []), len(start), start)
     for t0, t1 in subdivide(0, 2, h):
         state = (
             State(dynamics.step(state.kernels, t0, t1))

@@ -37,7 +37,8 @@ def runge_kutta(
 
 
 def _combine(x: Tensor, h: float, weights: Sequence[float], slopes: Sequence[Tensor]) -> Tensor:
-    for weight, slope in zip(weights, slopes, strict=True):
-        if weight:
-            x = x.add(slope, alpha=h * weight)
-    return x
+    (weight, slope), *rest = ((weight, slope) for weight, slope in zip(weights, slopes, strict=True) if weight)
+    total = x.add(slope, alpha=h * weight)
+    for weight, slope in rest:
+        total.add_(slope, alpha=h * weight)
+    return total

@@ -48,7 +48,7 @@ class AbsorbingMarch(March):
 
     def __init__(self, solver: "Passage", level: Level) -> None:
         ends = [solver.times[0], solver.times[-1]]
-        super().__init__(solver.dynamics, solver.start, ends, level, solver.directions.basis, solver.problem.dt)
+        super().__init__(solver.dynamics, solver.start, ends, level, solver.directions, solver.problem.dt)
         self.limit = solver.limit
         self.cut_off = solver.start.log_weight.new_zeros(())
         self.cut_times, self.reached = [self.time], [self.cut_off]
@@ -182,6 +182,7 @@ def _between(early: Tensor, late: Tensor, share: Tensor) -> Tensor:
 class Passage(Solver[Tensor]):
     """The problem's `output` is the limit. Results are the probabilities `(T,)` of having reached it."""
 
+    smooth = False  # a cut has an edge
     whole_output = True
 
     def limit(self, t: float, points: Tensor) -> Tensor:

@@ -34,6 +34,7 @@ class Directions(NamedTuple):
     basis: Tensor | None  # (size, size), best rows first; None for the state's own coordinates
     scores: list[float]  # of those rows that can matter at all
     beyond: float = 0.0  # the root of the summed squared scores of further directions
+    bent: float = math.inf  # past this many rows, all is linear and Gaussian by itself
 
 
 @torch.no_grad()
@@ -54,12 +55,15 @@ def find_directions(
     span = history[-1][0] - history[0][0]
     memory = 1.0 if dynamics.discrete else min(span, math.sqrt(count) / max(float(slope.norm()), 1e-300))
     noise = 100 * torch.finfo(dynamics.dtype).eps ** (2 / 3)  # what rounding leaves in a slope
-    found, scores, beyond = _rank(memory**2 * drift_bend + other_bend, memory**2 * drift_reach, slope, noise)
+    own = memory**2 * drift_bend + other_bend
+    found, scores, beyond = _rank(own, memory**2 * drift_reach, slope, noise)
     if not scores:
         return Directions(None, [])
     if count <= 2:  # trying both costs less than finding out whether one would do
         found, scores, beyond = torch.eye(count, dtype=root.dtype, device=root.device), [1.0] * count, 0.0
-    return Directions(_complete(found @ whitener, root), scores, beyond)
+    left = own.trace() - ((found @ own) * found).sum(-1).cumsum(0)
+    bent = next((i + 1 for i, rest in enumerate(left.tolist()) if rest <= _SLIGHT * own.trace()), math.inf)
+    return Directions(_complete(found @ whitener, root), scores, beyond, bent)
 
 
 def _frame(covariance: Tensor) -> tuple[Tensor, Tensor]:

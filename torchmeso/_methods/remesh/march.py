@@ -9,6 +9,7 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
 from torchmeso._methods.remesh.checkpoint import checkpointed
+from torchmeso._methods.remesh.directions import Directions
 from torchmeso._methods.remesh.level import Level
 from torchmeso._methods.remesh.linearity import Probe
 from torchmeso._methods.remesh.mesh import Mesh, refit, widened
@@ -51,11 +52,11 @@ class March:
         start: Kernels,
         times: list[float],
         level: Level,
-        basis: Tensor | None,
+        directions: Directions,
         dt: float | None,
     ) -> None:
         self.dynamics, self.level = dynamics, level
-        self.stepper, self.probe = Stepper(dynamics, basis, level.rank, start.mean), Probe(dynamics, start.mean)
+        self.stepper, self.probe = Stepper(dynamics, directions, level.rank, start.mean), Probe(dynamics, start.mean)
         self.state, self.mesh = State(start), Mesh()
         self.origin, self.time, self.end = times[0], times[0], times[-1]
         self.span = times[-1] - times[0]

@@ -17,8 +17,9 @@ _USUAL = (0.45, 0.3, 0.45, 0.6, 0.7)  # the resolution that gives an error of ab
 _HEADROOM = (1, 30, 14, 8, 6)  # a level's kernels over a Gaussian's: sharp edges would take any number
 _FINEST_FOR_A_CAP, _FINEST = 0.1, 0.01
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
-# The error's order in the resolution is about 2 at sharp flanks, and 6 where all is smooth. Three trials show which.
-_ORDER, _LEAST_ORDER, _MOST_ORDER = 2.25, 1.5, 4.5
+# The error's order in the resolution is about 6 where all is smooth, 2 at sharp flanks, and down to 1 at an edge. These
+# are the order that is assumed with two trials, and the least and the most that three are believed to show.
+_SMOOTH_ORDERS, _EDGE_ORDERS = (2.25, 1.5, 4.5), (1.0, 1.0, 2.0)
 _STRONG = 0.4  # of the best score: such directions get windows from the start
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one trial, in Solver's measure
 _RETRIES = 2
@@ -37,6 +38,7 @@ class Search(Generic[Result]):
         self.fills_cap = self.aim is None and budget.runs is None
         self.most_work = _WORK if budget.tol is None else _WORK_FOR_A_TOL
         self.most_runs = budget.runs or math.inf
+        self.assumed_order, self.least_order, self.most_order = _SMOOTH_ORDERS if solver.smooth else _EDGE_ORDERS
         self.best: Found[Result] | None = None
         self._gaps: dict[tuple[Level, Level], float] = {}
 
@@ -94,8 +96,8 @@ class Search(Generic[Result]):
 
     def _could_pass(self, trials: list[Trial[Result]], rest: float) -> bool:
         """Whether the aim is met if the order is high, which a cheap, coarser trial can show."""
-        hoped = _richardson(self._gap(trials[1], trials[0]), trials[0], trials[1], _MOST_ORDER)
-        return self.aim is not None and math.hypot(hoped, rest) <= self.aim
+        hoped = _richardson(self._gap(trials[1], trials[0]), trials[0], trials[1], self.most_order)
+        return self.solver.smooth and self.aim is not None and math.hypot(hoped, rest) <= self.aim
 
     def _level(self, resolution: float, rank: int) -> Level:
         level = Level(resolution, rank, max(self.most_kernels, WORKABLE[rank]))
@@ -142,11 +144,12 @@ class Search(Generic[Result]):
         """Richardson's estimate of the last trial's error, the order that it took, and the trial it was set against."""
         fine = trials[-1]
         coarser = [trial for trial in trials[:-1] if trial.resolution >= _LEAST_RATIO * fine.resolution] or trials[:1]
-        coarse, order = coarser[-1], _ORDER
+        coarse, order = coarser[-1], self.assumed_order
         gap = self._gap(fine, coarse)
         if len(coarser) > 1:
             earlier = self._gap(coarse, coarser[-2])
             order = _observed_order(gap, earlier, fine.resolution, coarse.resolution, coarser[-2].resolution)
+            order = min(max(order, self.least_order), self.most_order)
         return _richardson(gap, coarse, fine, order), order, coarse
 
     def _aside(self, coarse: Trial[Result], fine: Trial[Result], error: float) -> tuple[float, Trial[Result] | None]:
@@ -161,7 +164,9 @@ class Search(Generic[Result]):
         guess = math.inf
         if rank > 1:
             narrower = self._trial(self._level(coarse.resolution, rank - 1))
-            guess = self._nearest(narrower, coarse, fine) * min((left / self.scores[rank - 1]) ** 1.5, 2.0)
+            # A direction that is linear by itself is only bent through its coupling, which then counts twice.
+            power = 2 if rank >= self.solver.directions.bent else 1
+            guess = self._nearest(narrower, coarse, fine) * min((left / self.scores[rank - 1]) ** power, 2.0)
         if rank == self.ranks or guess <= (0.7 * self.aim if self.aim else error):
             return guess, None
         try:
@@ -202,10 +207,5 @@ def _richardson(gap: float, coarse: Trial[Result], fine: Trial[Result], order: f
 
 def _observed_order(gap: float, earlier: float, fine: float, middle: float, coarse: float) -> float:
     """The p for which errors ∝ resolutionᵖ give these two gaps, less a margin."""
-    order = _MOST_ORDER
-    while order > _LEAST_ORDER:
-        p = order + 0.5
-        if (coarse**p - middle**p) * gap <= (middle**p - fine**p) * earlier:
-            break
-        order -= 0.25
-    return order
+    powers = (quarters / 4 for quarters in range(24, 4, -1))
+    return next((p for p in powers if (coarse**p - middle**p) * gap <= (middle**p - fine**p) * earlier), 1.0) - 0.5

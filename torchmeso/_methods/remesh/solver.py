@@ -46,6 +46,7 @@ class Trial(Generic[Result]):
 class Solver(ABC, Generic[Result]):
     """Subclasses say what is read off the march, and how two such results are compared."""
 
+    smooth = True  # whether the error can fall with a high power of the resolution
     whole_output = False  # whether the output needs windows even where it is linear
 
     def __init__(self, problem: NoisyProblem, budget: Budget, accuracy: float, progress: bool | None) -> None:
@@ -71,7 +72,7 @@ class Solver(ABC, Generic[Result]):
     def distance(self, first: Result, second: Result) -> float: ...
 
     def march(self, level: Level) -> March:
-        return March(self.dynamics, self.start, self.times, level, self.directions.basis, self.problem.dt)
+        return March(self.dynamics, self.start, self.times, level, self.directions, self.problem.dt)
 
     def shown(self, t: float, points: Tensor) -> Tensor:
         """What the problem reports, `(..., k)`."""
@@ -129,7 +130,7 @@ class Solver(ABC, Generic[Result]):
     def _history(self) -> list[tuple[float, Kernels]]:
         """A few kernels, carried without windows."""
         start = reduce(self.start, _SCOUTING.kernels) if self.start.size > _SCOUTING.kernels else self.start
-        march = March(self.dynamics, start, self.times, _SCOUTING, None, self.problem.dt)
+        march = March(self.dynamics, start, self.times, _SCOUTING, Directions(None, []), self.problem.dt)
         history, span = [(march.time, start)], self.times[-1] - self.times[0]
         # Denser early, where a transient may be all that bends.
         marks = [self.times[0] + span * (i / _SCOUTED_TIMES) ** 2 for i in range(1, _SCOUTED_TIMES + 1)]

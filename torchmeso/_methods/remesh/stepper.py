@@ -17,6 +17,7 @@ from torch.nn.functional import pad
 from torchmeso import _cubature as cubature
 from torchmeso._gaussian.factor import gram, quick_factor
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._methods.remesh.directions import Directions
 from torchmeso._methods.remesh.windows import inverse
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.runge_kutta import MERSON
@@ -36,44 +37,50 @@ class State(NamedTuple):
 
 
 class Stencil:
-    """A rule of degree five in the first `core` directions, and central differences along each of the others."""
+    """A rule of degree five in the first `core` directions, and differences along each of the others.
 
-    def __init__(self, size: int, core: int, like: Tensor) -> None:
+    Those are central, unless the functions are known to be `linear` there.
+    """
+
+    def __init__(self, size: int, core: int, linear: bool, like: Tensor) -> None:
         self.rule, self.rest = cubature.rule("cubature5", core, like), size - core
-        self.nodes, self.weights = self.rule
+        self.nodes = self.rule.nodes
         if self.rest:
-            axes = math.sqrt(3) * torch.eye(size, dtype=like.dtype, device=like.device)[core:]
-            self.nodes = torch.cat([pad(self.nodes, (0, self.rest, 0, 1)), axes, -axes])
-            self.weights = torch.cat([self.weights, like.new_tensor([-self.rest / 3] + [1 / 6] * 2 * self.rest)])
+            axes = torch.eye(size, dtype=like.dtype, device=like.device)[core:]
+            others = [axes] if linear else [math.sqrt(3) * axes, -math.sqrt(3) * axes]
+            self.nodes = torch.cat([pad(self.nodes, (0, self.rest, 0, 1)), *others])
 
     def read(self, values: Tensor) -> tuple[Tensor, Tensor]:
         """`cubature.deviations` of values `(K, N, m)`; the root's first columns are those of the core's nodes."""
         if not self.rest:
             return cubature.deviations(self.rule, values)
-        core, centre, ahead, behind = values.split([len(self.rule.weights), 1, self.rest, self.rest], -2)
-        mean, root = cubature.deviations(self.rule, core)
-        slope, bend = (ahead - behind) / math.sqrt(12), (ahead + behind - 2 * centre) / math.sqrt(18)
+        count = len(self.rule.weights)
+        mean, root = cubature.deviations(self.rule, values[:, :count])
+        ahead, *behind = (values[:, count + 1 :] - values[:, count : count + 1]).split(self.rest, -2)
+        if not behind:
+            return mean, torch.cat([root, ahead.mT], -1)
+        slope, bend = (ahead - behind[0]) / math.sqrt(12), (ahead + behind[0]) / math.sqrt(18)
         return mean + bend.sum(-2) / math.sqrt(2), torch.cat([root, slope.mT, bend.mT], -1)
 
 
 class Stepper:
-    """`basis` `(size, size)`, if not the identity, has the window coordinates y as its first `rank` rows."""
+    """The window coordinates y are the first `rank` of the `directions`."""
 
-    def __init__(self, dynamics: Dynamics, basis: Tensor | None, rank: int, like: Tensor) -> None:
-        size = dynamics.size
+    def __init__(self, dynamics: Dynamics, directions: Directions, rank: int, like: Tensor) -> None:
+        size, basis = dynamics.size, directions.basis
         self.dynamics, self.basis, self.rank = dynamics, basis, rank
         self.unbasis = None if basis is None else torch.linalg.inv(basis)
         self.directions = (torch.eye(size, dtype=like.dtype, device=like.device) if basis is None else basis)[:rank]
-        self.stencil = Stencil(size, size if size <= _CORE else max(rank, _SMALL_CORE), like)
+        core = size if size <= _CORE else max(rank, _SMALL_CORE)
+        self.stencil = Stencil(size, core, directions.bent < core, like)
 
-    def nodes(self, kernels: Kernels, standard: Tensor | None = None) -> Tensor:
-        """The stencil's nodes, or other standard normal points, in each kernel. y moves with the first few alone."""
+    def nodes(self, kernels: Kernels) -> Tensor:
+        """The stencil's nodes in each kernel. y moves with the first few alone."""
         if self.basis is None or self.unbasis is None:
             root = quick_factor(kernels.covariance)
         else:
             root = self.unbasis @ quick_factor(self.basis @ kernels.covariance @ self.basis.mT)
-        standard = self.stencil.nodes if standard is None else standard
-        return kernels.mean.unsqueeze(-2) + (root @ standard.mT).mT
+        return (kernels.mean.unsqueeze(-2) + (root @ self.stencil.nodes.mT).mT).contiguous()
 
     def advance(self, state: State, t0: float, t1: float, tolerance: float) -> tuple[State, Tensor]:
         """The state at t1, and each kernel's error in its own deviations. A lost kernel has the error NaN."""
