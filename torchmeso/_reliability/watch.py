@@ -6,8 +6,6 @@ from collections.abc import Callable
 
 import torch
 from torch import Tensor
-from torchdiffeq._impl.odeint import SOLVERS
-from torchdiffeq._impl.rk_common import RKAdaptiveStepsizeODESolver
 
 from torchmeso._methods.base import Simulator
 from torchmeso._propagation.common import Responses
@@ -15,7 +13,7 @@ from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.brake import Brake
 from torchmeso._systems.definitions import ODE, SDE, Map
 from torchmeso._systems.fields import Extra
-from torchmeso._systems.trajectories import solve, take_rows
+from torchmeso._systems.trajectories import cut_intervals, is_adaptive, solve, take_rows
 from torchmeso.errors import AccuracyWarning
 
 _LEAST_SPANS = 61  # short spans keep each one's minimum smooth in the inputs; a prime is in step with few periods
@@ -40,14 +38,14 @@ class Watch:
         if isinstance(self.system, ODE) and len(t) > 1:
             cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - _ROUNDING).ceil().long().clamp(min=1)
         self.ends = torch.cat([cuts.new_zeros(1), cuts.cumsum(0)])
-        self.edges = _subdivide(t, cuts)
+        self.edges = cut_intervals(t, cuts)
         self.looks = max(_LOOKS, _LEAST_LOOKS // len(self.edges))
         if setting.dt is not None and len(t) > 1:
             self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt - _ROUNDING))
         self.escape_looks, self.most_looks = (self.looks * factor for factor in _CLOSER)
         # An adaptive solver may step over many looks, which it then interpolates.
         self.step = setting.dt
-        if self.step is None and isinstance(self.system, ODE) and len(t) > 1 and _is_adaptive(self.system):
+        if self.step is None and isinstance(self.system, ODE) and len(t) > 1 and is_adaptive(self.system):
             self.step = float(t.diff().max())
         self.unresolved: float | None = None  # a time near which the finest look was not fine enough
 
@@ -68,12 +66,12 @@ class Watch:
             return _forgive(self._look(x, self.edges, extra)[1].movedim(0, 1))
         parts, first = [self._values(self.edges[0], x, extra)[None]], 0
         failed = (parts[0][0] <= 0).any(-1)
-        if self.system is self.setting.system and _is_adaptive(self.system):
+        if self.system is self.setting.system and is_adaptive(self.system):
             self.system = Brake(self.system, self.limit, parts[0][0]).system
         while first < len(self.edges) - 1:
             edges = self.edges[first : first + 1 + max(1, _CHUNK_NUMBERS // (x.numel() * self.looks))]
             cuts = torch.full((len(edges) - 1,), self.looks, dtype=torch.long, device=x.device)
-            end, values = self._look(x, _subdivide(edges, cuts), extra)
+            end, values = self._look(x, cut_intervals(edges, cuts), extra)
             least, doubtful = _minima(values, self.looks)
             # A path needs no closer look once it has plainly failed.
             plainly = failed | (values[1:] <= 0).any(-1).unflatten(0, (-1, self.looks)).any(1).cummax(0).values
@@ -103,16 +101,6 @@ class Watch:
 
     def _values(self, t: Tensor, x: Tensor, extra: Extra) -> Tensor:
         return self.responses(self.setting.caller.rows(self.limit, "limit", t, x, extra))
-
-
-def _is_adaptive(system: ODE) -> bool:
-    return issubclass(SOLVERS[system.solver], RKAdaptiveStepsizeODESolver)
-
-
-def _subdivide(t: Tensor, cuts: Tensor) -> Tensor:
-    interval = torch.repeat_interleave(cuts)
-    within = torch.arange(len(interval), device=t.device) - (cuts.cumsum(0) - cuts)[interval]
-    return torch.cat([t[interval] + t.diff()[interval] * within / cuts[interval], t[-1:]])
 
 
 def _minima(values: Tensor, looks: int) -> tuple[Tensor, Tensor]:

@@ -61,7 +61,7 @@ def solve(
         count_steps(float(times[-1] - times[0]), dt)
     # torchdiffeq makes a few tensors on the default device.
     with contextlib.nullcontext() if torch.get_default_device() == x0.device else x0.device:
-        if not issubclass(SOLVERS[system.solver], RKAdaptiveStepsizeODESolver):
+        if not is_adaptive(system):
             return _solve_fixed(system, caller, x0, times, extra, dt)
         with progress_bar(float(times[-1] - times[0]), "Solving", progress) as bar:
             solver = _AdaptiveSolver(system, caller, times, dt, bar)
@@ -70,6 +70,10 @@ def solve(
             except _Stalled as stall:
                 with torch.no_grad():
                     return solver.survey(x0.detach(), extra, stall.time)
+
+
+def is_adaptive(system: ODE) -> bool:
+    return issubclass(SOLVERS[system.solver], RKAdaptiveStepsizeODESolver)
 
 
 def take_rows(extra: Extra, rows: Tensor | slice) -> Extra:
@@ -227,7 +231,11 @@ def _knots(times: Tensor, jumps: Tensor) -> Tensor:
 
 def _grid(knots: Tensor, step: float) -> Tensor:
     """Every knot, and equal steps of at most `step` between each two."""
-    counts = (knots.diff() / step * (1 - _SAME_TIME)).ceil().long()
+    return cut_intervals(knots, (knots.diff() / step * (1 - _SAME_TIME)).ceil().long())
+
+
+def cut_intervals(knots: Tensor, counts: Tensor) -> Tensor:
+    """The times that cut the i-th interval between `knots` into `counts[i]` equal parts."""
     interval = torch.repeat_interleave(counts)
     within = torch.arange(len(interval), device=knots.device) - (counts.cumsum(0) - counts)[interval]
     return torch.cat([knots[interval] + knots.diff()[interval] * within / counts[interval], knots[-1:]])

@@ -108,8 +108,8 @@ class AbsorbingMarch(March):
         past = self._look_back(kernels, self.time, interval)
         margin = _CONTINUITY * past.deviation + past.sag / 3
         # Under a drift μ that beats the noise σ, a path returns from no deeper than σ²/2μ.
-        pull = 2 * past.fall.clamp(min=0) / past.deviation.clamp(min=torch.finfo(mean.dtype).tiny ** 0.25)
-        counted = past.deviation * (_COUNTED**-2 + pull.square()).rsqrt() + past.sag / 3
+        pull = 2 * past.fall.clamp(min=0) / past.deviation.clamp(min=torch.finfo(mean.dtype).tiny ** 0.1)
+        counted = past.deviation * (_COUNTED**-4 + pull**4) ** -0.25 + past.sag / 3
         self._limit_interval(kernels.log_weight.softmax(0), mean[:, size:], _length(root[:, size:]), past, interval)
         joint, reached, skew = Kernels(kernels.log_weight, mean, gram(root)), self.cut_off, None
         for i, bound in enumerate(margin.unbind(-1)):
