@@ -69,7 +69,7 @@ def torchsde_paths(method, dt, count):
     start, ends = ref.duffing()[1].sample((count,)), torch.tensor([0, END], dtype=torch.float64)
     area = "space-time" if method == "srk" else "none"
     noise = torchsde.BrownianInterval(0.0, END, size=(count, 1), dtype=start.dtype, dt=dt, levy_area_approximation=area)
-    system = Duffing("ito" if method in ("srk", "euler") else "stratonovich")
+    system = Duffing("ito" if method == "srk" else "stratonovich")
     return torchsde.sdeint(system, start, ends, noise, method=method, dt=dt)[-1].unbind(-1)
 
 
@@ -106,8 +106,10 @@ def sampler_curve(name, paths, settings):
 
 def mixture_curve():
     curve, t = [], torch.tensor([0, END], dtype=torch.float64)
-    for kernels in (120, 160, 240, 400, 600, 1200, 2500):
-        seconds, evolution = best_time(partial(tm.propagate, *ref.duffing(), t, kernels=kernels), 2)
+    for kernels in (120, 160, 200, 240, 400, 600, 1200, 2500):
+        seconds, evolution = best_time(
+            partial(tm.propagate, *ref.duffing(), t, kernels=kernels), 5 if kernels < 500 else 1
+        )
         curve.append((seconds, l1(evolution[-1].log_prob(GRID.points).exp().numpy())))
     return "torchmeso, 120 to 2,500 kernels", curve
 
@@ -131,7 +133,13 @@ def time_to(goal, curve):
 def main():
     torch.set_num_threads(2)
     torch.manual_seed(0)
-    solvers = [("euler", 0.02), ("heun", 0.2), ("heun", 0.1), ("midpoint", 0.15), ("srk", 0.25), ("srk", 0.15)]
+    solvers = [
+        ("heun", 0.2),
+        ("heun", 0.15),
+        ("heun", 0.1),
+        ("midpoint", 0.15),
+        ("srk", 0.15),
+    ]  # Euler needs dt < 0.005
     curves = dict(
         [
             mixture_curve(),

@@ -28,7 +28,8 @@ def test_factor_keeps_a_line_a_line():
 
 def test_indefinite_matrices_have_no_factor():
     matrix = torch.tensor([[1.0, 2.0], [2.0, 1.0]], dtype=torch.float64)
-    assert quick_factor(matrix).isnan().all()
+    assert quick_factor(matrix).isnan().any()
+    assert quick_factor(torch.block_diag(matrix, matrix)).isnan().all()
     with pytest.raises(ValueError, match="semidefinite"):
         factor(matrix)
 

@@ -43,6 +43,12 @@ def quick_factor(covariance: Tensor) -> Tensor:
     if dim == 1:
         return (covariance + limits.tiny**0.5).sqrt()
     lift = covariance.detach().diagonal(dim1=-2, dim2=-1) * (_QUICK_LIFT * dim * limits.eps) + limits.tiny**0.5
+    if dim == 2:  # the closed form is several times faster than LAPACK's loop over matrices
+        first, second = (covariance.diagonal(dim1=-2, dim2=-1) + lift).unbind(-1)
+        top = first.sqrt()
+        left = (covariance[..., 0, 1] + covariance[..., 1, 0]) / (2 * top)
+        right = second.addcmul(left, left, value=-1).sqrt()
+        return torch.stack([top, 0 * right, left, right], -1).unflatten(-1, (2, 2))
     root, failed = torch.linalg.cholesky_ex(covariance + torch.diag_embed(lift))
     return root.masked_fill(failed[..., None, None] > 0, math.nan)
 

@@ -127,7 +127,9 @@ class Stepper:
         if not self.rank:
             return State(kernels), after
         shape = (len(mean), self.rank, self.rank, self.rank)
-        skew = ((after.unsqueeze(1) * after.unsqueeze(2)).flatten(1, 2) @ (after * weights.rsqrt()).mT).reshape(shape)
+        wide = after.permute(1, 2, 0).contiguous()  # products run many times faster with the kernels last
+        pairs = (wide.unsqueeze(1) * (wide * weights.rsqrt().unsqueeze(-1))).flatten(0, 1)
+        skew = (pairs.unsqueeze(1) * wide).sum(2).flatten(0, 1).mT.reshape(shape)
         if state.skew is not None:
             before = self._offsets(state.kernels, nodes)
             slope = after @ before.mT @ inverse(_regular(gram(before)))
