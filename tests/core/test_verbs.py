@@ -47,6 +47,11 @@ def test_a_scalar_output_gives_scalar_mixtures():
     assert evolution.mean.tolist() == pytest.approx([3, 3 / torch.e], rel=1e-5)
 
 
+def test_a_model_may_return_an_array():
+    result = tm.pushforward(lambda x: 2 * x.cpu().numpy()[:, 0], Normal(1.0, 3.0))
+    assert result.stddev.item() == pytest.approx(6, rel=1e-5)
+
+
 def test_one_time_gives_the_start():
     for system in (decay, tm.SDE(decay, torch.ones(1, 1))):
         assert tm.propagate(system, Normal(1.0, 2.0), [0.0]).stddev.item() == pytest.approx(2, rel=1e-5)

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -52,7 +53,7 @@ def approximate(
 
 
 def pushforward(
-    model: Callable[[Any], Tensor],
+    model: Callable[[Any], Tensor | np.ndarray],
     law: Any,
     *,
     kernels: int | None = None,
@@ -64,7 +65,7 @@ def pushforward(
 
     Args:
         model: Maps rows `(n, q)`, or a dict of `(n,)` for a dict of laws, to `(n, d)`. It need not be
-            differentiable. If it returns `(n,)`, the result is a `ScalarMixture`.
+            differentiable, and may return a NumPy array. If it returns `(n,)`, the result is a `ScalarMixture`.
         law: As for `approximate`. A batched law gives a batched result.
         kernels: The most kernels in the result. `Classic` uses exactly this many.
         runs: The most rows that the model is given, for each element of a batch.
@@ -83,8 +84,10 @@ def pushforward(
 
     def run(theta: Tensor) -> Tensor:
         # A copy, since the model may write to its input.
-        values = check_rows(model(inputs.pack(theta.clone(), result_dtype(inputs))), len(theta), "model")
-        return responses(values).to(theta.dtype).unsqueeze(1)
+        values = model(inputs.pack(theta.clone(), result_dtype(inputs)))
+        if isinstance(values, np.ndarray):
+            values = torch.tensor(values.copy(), device=theta.device)
+        return responses(check_rows(values, len(theta), "model")).to(theta.dtype).unsqueeze(1)
 
     outcome = carry(method, inputs, Simulator(run, None, describer(inputs)), budget)
     warn_if_short(outcome.report, budget)

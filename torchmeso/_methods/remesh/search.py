@@ -39,6 +39,8 @@ class Search(Generic[Result]):
         self.most_work = _WORK if budget.tol is None else _WORK_FOR_A_TOL
         self.most_runs = budget.runs or math.inf
         self.assumed_order, self.least_order, self.most_order = _SMOOTH_ORDERS if solver.smooth else _EDGE_ORDERS
+        if self.aim is None and solver.smooth:  # no promise to keep: aim between the two kinds
+            self.assumed_order += 1.0
         self.best: Found[Result] | None = None
         self._gaps: dict[tuple[Level, Level], float] = {}
 
