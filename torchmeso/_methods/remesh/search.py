@@ -19,7 +19,7 @@ _FINEST_FOR_A_CAP, _FINEST = 0.1, 0.01
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 1.3, 1.12, 1.7  # of the resolutions of two trials
 # The error's order in the resolution is about 6 where all is smooth, 2 at sharp flanks, and down to 1 at an edge. These
 # are the order that is assumed with two trials, and the least and the most that three are believed to show.
-_SMOOTH_ORDERS, _EDGE_ORDERS = (2.25, 1.5, 4.5), (1.0, 1.0, 2.0)
+_SMOOTH_ORDERS, _EDGE_ORDERS = (2.25, 1.5, 4.5), (1.0, 1.0, 3.5)
 _STRONG = 0.4  # of the best score: such directions get windows from the start
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one trial, in Solver's measure
 _RETRIES = 2
@@ -133,7 +133,9 @@ class Search(Generic[Result]):
         if self.aim is None and (not fine.windowed or level.resolution <= _FINEST_FOR_A_CAP):
             return None
         goal = 0.8 * max(self.aim**2 - rest**2, 0.1 * self.aim**2) ** 0.5 if self.aim else 1e-300
-        ratio = min(max((error / goal) ** (1 / order), _LEAST_RATIO**2), _MOST_RATIO ** (1 / max(level.rank, 1) ** 0.5))
+        # Small strides where the cost rises steeply: in many directions, and at an edge, which windows sharpen.
+        steepness = max(level.rank, 1) ** 0.5 * (1.0 if self.solver.smooth else 1.6)
+        ratio = max(min((error / goal) ** (1 / order), _MOST_RATIO ** (1 / steepness)), _LEAST_RATIO**2)
         while ratio > _LEAST_RATIO and not self._affords(fine, ratio):
             ratio /= 1.05
         return self._level(level.resolution / ratio, level.rank) if ratio > _LEAST_RATIO else None
