@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 BLOCK = 2**18  # numbers in a block: small enough for the cache, large enough to hide the cost of a call
+PAIR_BLOCK = 4 * BLOCK  # for pairs, whose two matrix products need this many to keep several threads busy
 
 
 def blocks(batch: int, rows: int, cost: int) -> Iterator[tuple[slice, slice]]:
     """Cover a ``(batch, rows)`` table whose entries each take ``cost`` numbers of work space."""
-    height = max(1, min(rows, BLOCK // max(cost, 1)))
-    depth = max(1, BLOCK // (height * max(cost, 1)))
+    height = max(1, min(rows, PAIR_BLOCK // max(cost, 1)))
+    depth = max(1, PAIR_BLOCK // (height * max(cost, 1)))
     for first in range(0, batch, depth):
         for start in range(0, rows, height):
             yield slice(first, first + depth), slice(start, start + height)

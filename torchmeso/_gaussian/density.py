@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.blocks import BLOCK, blockwise
+from torchmeso._gaussian.blocks import BLOCK, PAIR_BLOCK, blockwise
 
 LOG_2 = math.log(2.0)
 LOG_2PI = math.log(2.0 * math.pi)
@@ -124,7 +124,7 @@ def coefficients(kernels: Whiteners) -> tuple[Tensor, Tensor]:
 
 def work_space(table: Tensor) -> Tensor:
     """Room for one block of `expanded_terms`. Fresh memory for each would cost as much as its arithmetic."""
-    return table.new_empty(max(BLOCK, table.shape[-1]))
+    return table.new_empty(max(PAIR_BLOCK, table.shape[-1]))
 
 
 def expanded_terms(terms: Tensor, table: Tensor, space: Tensor) -> tuple[Tensor, Tensor, Tensor]:
