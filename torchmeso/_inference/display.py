@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._inference.refinement import TOLERATED
-from torchmeso._inference.splitting import carry, keep
+from torchmeso._inference.splitting import carry, keep_finite
 from torchmeso._methods.base import percent
 from torchmeso._mixture.reduction import reduce
 from torchmeso._propagation.common import Responses
@@ -34,11 +34,10 @@ class Display:
             state = kernels.marginal(slice(dynamics.dim))
             return state if dynamics.fields.chart is None else carry(state, dynamics.fields.state, self.target)[0]
         kernels, _ = carry(kernels, lambda x: self.responses(dynamics.call(self.output, "output", t, x)), self.target)
-        finite = kernels.mean.isfinite().all(-1)
-        share = float(kernels.log_weight.detach()[~finite].exp().sum())
+        kernels, share = keep_finite(kernels)
         if share > TOLERATED:
             raise ModelError(
                 f"output gave NaN or infinite values for about {percent(share)} of the probability at t = {t:.6g}. "
                 "Make it valid wherever the state may be."
             )
-        return keep(kernels, finite).normalised()
+        return kernels

@@ -15,7 +15,7 @@ from torch.nn.functional import pad
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.observation import Observation, Prediction, check_prediction
 from torchmeso._inference.refinement import TOLERATED, assimilate
-from torchmeso._inference.splitting import carry, keep
+from torchmeso._inference.splitting import carry, keep, keep_finite
 from torchmeso._methods.base import percent
 from torchmeso._systems.calling import Caller
 from torchmeso._systems.dynamics import Dynamics
@@ -108,14 +108,13 @@ class Problem:
         if internal is None:
             return Start(kernels, increments, 0.0)
         kernels, misfit = carry(kernels, internal, target)
-        legal = kernels.mean.isfinite().all(-1)
-        outside = float(kernels.log_weight.detach()[~legal].exp().sum())
+        kernels, outside = keep_finite(kernels)
         if outside > TOLERATED:
             raise ValueError(
                 f"initial puts probability outside the system's support (kernels that hold {percent(outside)} reach "
                 "past it). Use a law that stays inside, such as a LogNormal for a positive state."
             )
-        return Start(keep(kernels, legal).normalised(), increments, misfit)
+        return Start(kernels, increments, misfit)
 
     def _source(self) -> tuple[Kernels, Callable[[Tensor], Tensor] | None]:
         """Gaussian kernels that give the initial law, and their map to internal coordinates unless they are in them."""

@@ -61,6 +61,12 @@ def keep(kernels: Kernels, mask: Tensor) -> Kernels:
     return kernels if mask.all() else kernels.take(mask)
 
 
+def keep_finite(kernels: Kernels) -> tuple[Kernels, float]:
+    """The kernels whose means are finite, normalised, and the probability of the others, for the caller to judge."""
+    finite = kernels.mean.isfinite().all(-1)
+    return keep(kernels, finite).normalised(), float(kernels.log_weight.detach()[~finite].exp().sum())
+
+
 def split(kernels: Kernels, axis: Tensor, offset: Tensor, reach: Tensor) -> Kernels:
     """Split each kernel along `axis` `(K, d)`, a column of a root of its covariance, out to `reach` deviations.
 

@@ -1,16 +1,16 @@
 """What the verbs hand to a method, and what they get back."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchmeso._checks import check_count, check_positive
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._limits import MAX_KERNELS, MAX_RUNS, require_within
-from torchmeso._report import Report
+from torchmeso._report import Report, combined
 from torchmeso.errors import DivergenceError, ModelError
 
 DEFAULT_TOL = 0.01
@@ -43,6 +43,13 @@ class Budget:
 class Outcome(NamedTuple):
     kernels: Kernels  # (*batch, T, K, ...), in the working dtype
     report: Report
+
+
+def together(outcomes: list[Outcome], batch_shape: torch.Size) -> Outcome:
+    """One outcome from those of a batch's elements, in the order of their flat indices."""
+    kernels = stack([outcome.kernels for outcome in outcomes]) if batch_shape else outcomes[0].kernels
+    report = replace(combined([outcome.report for outcome in outcomes]), kernels=kernels.size)
+    return Outcome(kernels.reshape((*batch_shape, kernels.mean.shape[-3])), report)
 
 
 @dataclass(frozen=True)

@@ -3,8 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.kernels import Kernels, stack
-from torchmeso._methods.base import Budget, Outcome, Simulator
+from torchmeso._methods.base import Budget, Outcome, Simulator, together
 from torchmeso._methods.emulate.aims import Aims
 from torchmeso._methods.emulate.analysis import rescaled
 from torchmeso._methods.emulate.design import Design
@@ -32,7 +31,7 @@ def carry(law: Law, simulate: Simulator, budget: Budget) -> Outcome:
             _refuse(simulate, theta, y, rounds)
         for (_, design, _), part in zip(rounds, y.split([len(z) for _, _, z in rounds]), strict=True):
             design.tell(part)
-    return _together([design.outcome() for design in designs], law)
+    return together([design.outcome() for design in designs], law.batch_shape)
 
 
 def _refuse(simulate: Simulator, theta: Tensor, y: Tensor, rounds: list[tuple[Law, Design, Tensor]]) -> None:
@@ -55,7 +54,7 @@ def approximate(law: Law, budget: Budget) -> Outcome:
     aims, gaussian = Aims(budget, law.batch_shape.numel()), law.gaussian
     if gaussian is not None and gaussian.size <= (budget.kernels or gaussian.size):
         return Outcome(gaussian.reshape((*law.batch_shape, 1)), Report(0, gaussian.size, 0.0))
-    return _together([_approximate(element, aims) for element in _elements(law)], law)
+    return together([_approximate(element, aims) for element in _elements(law)], law.batch_shape)
 
 
 def _approximate(law: Law, aims: Aims) -> Outcome:
@@ -87,16 +86,3 @@ def _approximate(law: Law, aims: Aims) -> Outcome:
 
 def _elements(law: Law) -> list[Law]:
     return [law.element(i) for i in range(law.batch_shape.numel())]
-
-
-def _together(outcomes: list[Outcome], law: Law) -> Outcome:
-    kernels: Kernels = stack([outcome.kernels for outcome in outcomes]) if law.batch_shape else outcomes[0].kernels
-    reports = [outcome.report for outcome in outcomes]
-    report = Report(
-        runs=sum(report.runs for report in reports),
-        kernels=kernels.size,
-        error=max(report.error or 0.0 for report in reports),
-        lost=max(report.lost for report in reports),
-        converged=all(report.converged for report in reports),
-    )
-    return Outcome(kernels.reshape((*law.batch_shape, kernels.mean.shape[-3])), report)

@@ -5,7 +5,7 @@ import torch
 from torchmeso._gaussian.factor import gram, quick_factor
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._limits import MAX_ELEMENTS, require_within
-from torchmeso._methods.base import DEFAULT_TOL, Budget, Outcome, format_row, percent
+from torchmeso._methods.base import DEFAULT_TOL, Budget, Outcome, format_row, percent, together
 from torchmeso._methods.emulate.distance import gap
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._methods.remesh.level import Level
@@ -13,7 +13,7 @@ from torchmeso._methods.remesh.march import March
 from torchmeso._methods.remesh.search import WORKABLE, Search
 from torchmeso._methods.remesh.solver import Solver
 from torchmeso._mixture.reduction import reduce
-from torchmeso._report import Report, combined
+from torchmeso._report import Report
 from torchmeso.errors import ModelError
 
 _DEFAULT_KERNELS = 20_000
@@ -28,9 +28,7 @@ _MACRO = Level(resolution=0.1, rank=0, kernels=1)
 def evolve(problem: NoisyProblem, budget: Budget, progress: bool | None) -> Outcome:
     """The elements of a batch are solved one by one, since each finds its own windows and steps."""
     batch = problem.initial.batch_shape
-    outcomes = [_evolve(problem.element(i), budget, progress) for i in range(batch.numel())]
-    kernels = stack([outcome.kernels for outcome in outcomes]).reshape((*batch, len(problem.times)))
-    return Outcome(kernels, combined([outcome.report for outcome in outcomes]))
+    return together([_evolve(problem.element(i), budget, progress) for i in range(batch.numel())], batch)
 
 
 def affordable_kernels(problem: NoisyProblem, budget: Budget, stored_times: int) -> int:
