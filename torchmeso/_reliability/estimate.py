@@ -1,10 +1,14 @@
 """A probability with its error."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 from torch import Tensor
 
 from torchmeso._report import Report
+
+if TYPE_CHECKING:
+    from torchmeso._inference import Plan
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,11 +20,13 @@ class Estimate:
         error: An estimate of the absolute error of `value`, in its shape. The truth is meant to lie within
             three times this.
         report: The cost. Its `error` is the worst `error / value`, and `converged` says whether that met `rtol`.
+        plan: For a first passage with noise, the `Plan` that was used, to pass back as `method`. Otherwise `None`.
     """
 
     value: Tensor
     error: Tensor
     report: Report
+    plan: "Plan | None" = None
 
     def __float__(self) -> float:
         if self.value.numel() != 1:

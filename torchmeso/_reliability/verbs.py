@@ -1,4 +1,4 @@
-"""The probability that a limit is passed, by a static model or by a system in time."""
+"""The probability that a model without noise passes a limit."""
 
 import math
 import warnings
@@ -11,22 +11,17 @@ from torch import Tensor
 from torchmeso._checks import check_positive
 from torchmeso._methods.base import Budget, Simulator
 from torchmeso._propagation.common import Responses, describer, require_dimension
-from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.static import result_dtype
-from torchmeso._reliability import diffusion
 from torchmeso._reliability.estimate import Estimate
 from torchmeso._reliability.runs import Finding, Runs
 from torchmeso._reliability.search import MOST_INPUTS, SPARE_RUNS, search
-from torchmeso._reliability.watch import Watch
 from torchmeso._report import Report, combined
 from torchmeso._systems.calling import check_rows
-from torchmeso._systems.definitions import is_noisy
 from torchmeso.errors import AccuracyWarning
 from torchmeso.laws._base import Law
 from torchmeso.laws._convert import as_law
 
 _DEFAULT_RUNS = 200_000
-_DEFAULT_PATHS = 30_000
 _NEGLIGIBLE = 0.1  # of rtol: a share of the answer that runs without a number may stand for
 
 
@@ -50,91 +45,29 @@ def failure_probability(
     Raises:
         ModelError: If the limit gives NaN or infinite values on enough probability to matter.
     """
-    _require_function(limit, "(limit, law)")
+    require_function(limit, "(limit, law)")
     rtol, budget, inputs = check_positive(rtol, "rtol"), Budget(runs=runs), as_law(law, "law")
     require_dimension(inputs, "law")
     responses = Responses("limit")
 
     def run(theta: Tensor) -> Tensor:
         # A copy, since the limit may write to its input.
-        values = _real(check_rows(limit(inputs.pack(theta.clone(), result_dtype(inputs))), len(theta), "limit"))
+        values = real(check_rows(limit(inputs.pack(theta.clone(), result_dtype(inputs))), len(theta), "limit"))
         return responses(values).to(theta.dtype).unsqueeze(1)
 
     ends = torch.zeros(1, dtype=torch.long, device=inputs.home)
-    found = _estimate(inputs, Simulator(run, None, describer(inputs)), ends, rtol, budget.runs, _DEFAULT_RUNS)
+    found = estimate_by_runs(inputs, Simulator(run, None, describer(inputs)), ends, rtol, budget.runs, _DEFAULT_RUNS)
     estimate = Estimate(found.value[..., 0], found.error[..., 0], found.report)
-    _warn_if_short(estimate, rtol, "`runs`")
+    warn_if_short(estimate, rtol, "`runs`")
     return estimate
 
 
-def first_passage(
-    system: Any,
-    initial: Any,
-    t: Any,
-    limit: Callable[..., Tensor],
-    *,
-    params: Any = None,
-    dt: float | None = None,
-    rtol: float = 0.02,
-    kernels: int | None = None,
-    runs: int | None = None,
-) -> Estimate:
-    """The probability that `limit` has been at or below zero by each of the times `t`, or between them.
-
-    Args:
-        system: A `tm.ODE`, `tm.SDE` or `tm.Map`, as for `propagate`.
-        initial: The law of the state at `t[0]`, or a fixed tensor `(*batch, d)`.
-        t: Increasing times, `(T,)`.
-        limit: Gives `(n,)` or `(n, k)`, and is called like the system's functions: `limit(t, x)`, or
-            `limit(t, x, params)`. Any column at or below zero is failure.
-        params: As for `propagate`.
-        dt: The largest time step, and the longest time between two looks at the limit.
-        rtol: The relative error to stay within. A time whose probability is under a hundredth of the last one
-            is judged against that hundredth.
-        kernels: With noise, the most kernels at any time. Without noise it has no effect.
-        runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
-            needs, and at most 30,000. With noise, the most rows given to the drift, over all its calls.
-
-    Returns:
-        An `Estimate` whose `value` and `error` are `(*batch, T)`.
-
-    Raises:
-        DivergenceError: If paths become NaN or infinite before they fail, on enough probability to matter.
-    """
-    _require_function(limit, "(system, initial, t, limit)")
-    rtol, budget = check_positive(rtol, "rtol"), Budget(kernels, runs)
-    setting = Setting(system, initial, t, params, dt)
-
-    def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
-        return _real(check_rows(limit(t, x, *extra), len(x), "limit"))
-
-    if is_noisy(setting.system):
-        estimate = diffusion.first_passage(
-            system,
-            initial,
-            t,
-            checked,
-            params=params,
-            dt=setting.dt,
-            rtol=rtol,
-            kernels=budget.kernels,
-            runs=budget.runs,
-        )
-        _warn_if_short(estimate, rtol, "`kernels` or `runs`")
-        return estimate
-    watch = Watch(setting, checked)
-    estimate = _estimate(setting.inputs, watch.simulator(), watch.ends, rtol, budget.runs, _DEFAULT_PATHS)
-    watch.warn_if_unresolved()
-    _warn_if_short(estimate, rtol, "`runs`")
-    return estimate
-
-
-def _require_function(limit: Any, order: str) -> None:
+def require_function(limit: Any, order: str) -> None:
     if not callable(limit):
         raise TypeError(f"limit must be a function, but got {type(limit).__name__}. The order is {order}.")
 
 
-def _real(values: Tensor) -> Tensor:
+def real(values: Tensor) -> Tensor:
     if values.dtype == torch.bool:
         raise TypeError(
             "limit must return numbers that are at or below zero on failure, but returned True and False. "
@@ -143,7 +76,9 @@ def _real(values: Tensor) -> Tensor:
     return values
 
 
-def _estimate(law: Law, simulate: Simulator, ends: Tensor, rtol: float, cap: int | None, default: int) -> Estimate:
+def estimate_by_runs(
+    law: Law, simulate: Simulator, ends: Tensor, rtol: float, cap: int | None, default: int
+) -> Estimate:
     least = min(law.dim, MOST_INPUTS) + SPARE_RUNS if law.dim else 1
     if cap is not None and cap < least:
         raise ValueError(f"runs={cap} is too few for {law.dim} random inputs: the least that would do is runs={least}.")
@@ -167,7 +102,7 @@ def _certain(runs: Runs) -> Finding:
     return Finding((margins <= 0).to(margins.dtype), torch.zeros_like(margins), float(margins[-1].isinf()))
 
 
-def _warn_if_short(estimate: Estimate, rtol: float, caps: str) -> None:
+def warn_if_short(estimate: Estimate, rtol: float, caps: str) -> None:
     report = estimate.report
     if report.converged:
         return

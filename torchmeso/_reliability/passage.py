@@ -1,0 +1,80 @@
+"""The probability that a system has reached a limit by each time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from torch import Tensor
+
+from torchmeso._checks import check_positive
+from torchmeso._methods.base import Budget
+from torchmeso._propagation.setting import Setting
+from torchmeso._reliability import diffusion
+from torchmeso._reliability.estimate import Estimate
+from torchmeso._reliability.verbs import estimate_by_runs, real, require_function, warn_if_short
+from torchmeso._reliability.watch import Watch
+from torchmeso._systems.calling import check_rows
+from torchmeso._systems.definitions import is_noisy
+
+_DEFAULT_PATHS = 30_000
+
+
+def first_passage(
+    system: Any,
+    initial: Any,
+    t: Any,
+    limit: Callable[..., Tensor],
+    *,
+    params: Any = None,
+    dt: float | None = None,
+    rtol: float = 0.02,
+    kernels: int | None = None,
+    runs: int | None = None,
+) -> Estimate:
+    """The probability that `limit` has been at or below zero by each of the times `t`, or between them.
+
+    Args:
+        system: A `tm.ODE`, `tm.SDE` or `tm.Map`, as for `propagate`.
+        initial: The law of the state at `t[0]`, or a fixed tensor `(*batch, d)`.
+        t: Increasing times, `(T,)`.
+        limit: Gives `(n,)` or `(n, k)`, and is called like the system's functions: `limit(t, x)`, or
+            `limit(t, x, params)`. Any column at or below zero is failure.
+        params: As for `propagate`.
+        dt: The largest time step, and the longest time between two looks at the limit.
+        rtol: The relative error to stay within. A time whose probability is under a hundredth of the last one
+            is judged against that hundredth.
+        kernels: With noise, the most kernels at any time. Without noise it has no effect.
+        runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
+            needs, and at most 30,000. With noise, the most rows given to the drift, over all its calls.
+
+    Returns:
+        An `Estimate` whose `value` and `error` are `(*batch, T)`.
+
+    Raises:
+        DivergenceError: If paths become NaN or infinite before they fail, on enough probability to matter.
+    """
+    require_function(limit, "(system, initial, t, limit)")
+    rtol, budget = check_positive(rtol, "rtol"), Budget(kernels, runs)
+    setting = Setting(system, initial, t, params, dt)
+
+    def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
+        return real(check_rows(limit(t, x, *extra), len(x), "limit"))
+
+    if is_noisy(setting.system):
+        estimate = diffusion.first_passage(
+            system,
+            initial,
+            t,
+            checked,
+            params=params,
+            dt=setting.dt,
+            rtol=rtol,
+            kernels=budget.kernels,
+            runs=budget.runs,
+        )
+        warn_if_short(estimate, rtol, "`kernels` or `runs`")
+        return estimate
+    watch = Watch(setting, checked)
+    estimate = estimate_by_runs(setting.inputs, watch.simulator(), watch.ends, rtol, budget.runs, _DEFAULT_PATHS)
+    watch.warn_if_unresolved()
+    warn_if_short(estimate, rtol, "`runs`")
+    return estimate
