@@ -123,6 +123,7 @@ def _orthogonal_array(dim: int) -> np.ndarray:
     return np.concatenate([signs, -signs])
 
 
+@functools.lru_cache(maxsize=32)
 def _gauss_hermite(dim: int, order: int = 3) -> _Table:
     _require_size(order**dim, dim)
     nodes, weights = special.roots_hermitenorm(order)

@@ -6,12 +6,12 @@ from pathlib import Path
 import torchmeso
 
 LAYERS = [
-    {"errors", "_limits", "_report", "_checks", "_progress", "_gaussian"},
+    {"errors", "_limits", "_report", "_checks", "_progress", "_autodiff", "_gaussian"},
     {"_mixture", "points", "_cubature"},
     {"laws", "_fit", "_systems"},
-    {"_methods"},
+    {"_methods", "_transport"},
     {"_propagation"},
-    {"_inference", "_reliability", "_study", "_storage", "_files"},
+    {"_inference", "_reliability", "_study", "_storage", "_aliases"},
     {"models", "plot"},
 ]
 LAYER = {name: number for number, names in enumerate(LAYERS) for name in names}

@@ -7,16 +7,31 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import anywhere
 from torchmeso._gaussian.conditioning import Conditional, conditional
 from torchmeso._gaussian.factor import quick_factor
-from torchmeso._gaussian.kernels import Kernels, stack
-from torchmeso._inference.affine import Affine, LinearModel
-from torchmeso._inference.observation import hidden_density, hide
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._transport.observation import hidden_density, hide
 
 _RIDGE = 1e-12  # of a predicted variance: lets the smoother condition on a direction without noise
 
 
-class Filtered(NamedTuple):
+class Affine(NamedTuple):
+    """x ↦ N(matrix x + offset, noise), with leading axes of times and of systems."""
+
+    matrix: Tensor  # (T, B, k, d)
+    offset: Tensor  # (T, B, k)
+    noise: Tensor  # (T, B, k, k)
+
+
+class LinearModel(NamedTuple):
+    start: Kernels
+    system: Affine  # as read: a Map's step, or a drift and its noise per unit of time
+    transition: Affine  # over each gap that is not empty
+    observation: Affine
+
+
+class KalmanPass(NamedTuple):
     """Axes: batch, time, and the kernels of the initial mixture."""
 
     increments: Tensor  # (B, T)
@@ -24,17 +39,20 @@ class Filtered(NamedTuple):
     filtered: Kernels
 
 
-def kalman(models: Sequence[LinearModel], y: Tensor) -> Filtered:
+def kalman(model: LinearModel, y: Tensor) -> KalmanPass:
     """Filter the series `(B, T, m)`, each with its own model, or all with a single one."""
-    log_weight, mean, covariance = stack([model.start for model in models])
-    transition, observation = _stacked([m.transition for m in models]), _stacked([m.observation for m in models])
+    log_weight, mean, covariance = model.start
+    transition, observation = _for_kernels(model.transition), _for_kernels(model.observation)
     y = y.transpose(0, 1).unsqueeze(-2)  # (T, B, 1, m)
     seen = ~y.isnan()
     innovation = torch.where(seen, y - observation.offset, 0.0)
-    if not seen.all():
+    gappy = anywhere(~seen)
+    if gappy:
         observation = Affine(observation.matrix * seen.unsqueeze(-1), observation.offset, hide(observation.noise, seen))
     mean = mean.expand(y.shape[1], -1, -1).unsqueeze(-1)
-    covariance = covariance if seen.all() else covariance.expand(y.shape[1], -1, -1, -1)
+    covariance = covariance.expand(
+        y.shape[1] if gappy else max(len(covariance), observation.noise.shape[1]), -1, -1, -1
+    )
     moves = transition._replace(offset=transition.offset.unsqueeze(-1))
     series = (*moves, observation.matrix, observation.noise, innovation.unsqueeze(-1))
     if mean.shape[:2] == (1, 1):  # products of plain matrices take half the time
@@ -50,7 +68,7 @@ def kalman(models: Sequence[LinearModel], y: Tensor) -> Filtered:
         terms[..., 0] if log_weight.shape[-1] == 1 else totals.diff(dim=0, prepend=torch.zeros_like(totals[:1]))
     )
     weights = weights - totals.unsqueeze(-1)
-    return Filtered(increments.mT, _batch_first(weights, ahead, wide), _batch_first(weights, mean, covariance))
+    return KalmanPass(increments.mT, _batch_first(weights, ahead, wide), _batch_first(weights, mean, covariance))
 
 
 def _recursion(mean: Tensor, covariance: Tensor, series: Sequence[Tensor]) -> list[Tensor]:
@@ -68,12 +86,12 @@ def _recursion(mean: Tensor, covariance: Tensor, series: Sequence[Tensor]) -> li
     return [torch.stack(column) for column in zip(*rows, strict=True)]
 
 
-def smooth(models: Sequence[LinearModel], run: Filtered) -> Kernels:
+def smooth(model: LinearModel, run: KalmanPass) -> Kernels:
     """Rauch, Tung and Striebel's backward pass, as `(B, T, K, ...)`."""
     count = run.increments.shape[-1]
     if count == 1:
         return run.filtered
-    transition = Affine(*(part[-(count - 1) :] for part in _stacked([model.transition for model in models])))
+    transition = Affine(*(part[-(count - 1) :] for part in _for_kernels(model.transition)))
     (_, mean, covariance), (_, ahead, wide) = (
         Kernels(*(part.transpose(0, 1) for part in kernels)) for kernels in (run.filtered, run.predicted)
     )
@@ -89,9 +107,9 @@ def smooth(models: Sequence[LinearModel], run: Filtered) -> Kernels:
     return _batch_first(weights, torch.stack(means[::-1]).unsqueeze(-1), torch.stack(covariances[::-1]))
 
 
-def _stacked(affines: Sequence[Affine]) -> Affine:
+def _for_kernels(affine: Affine) -> Affine:
     """As `(T, B, 1, ...)`."""
-    return Affine(*(torch.stack(parts, 1).unsqueeze(2) for parts in zip(*affines, strict=True)))
+    return Affine(*(part.unsqueeze(2) for part in affine))
 
 
 def _batch_first(log_weight: Tensor, column: Tensor, covariance: Tensor) -> Kernels:

@@ -1,6 +1,7 @@
 """A system and its observations, as one distribution over a whole series."""
 
 import copy
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -12,23 +13,28 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
+from torchmeso._autodiff import anywhere, vmapped
 from torchmeso._checks import check_times
-from torchmeso._gaussian.kernels import stack
-from torchmeso._inference.display import Display
-from torchmeso._inference.observation import Prediction, as_noise, check_prediction
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._inference.filtering import Filtered, filtered
 from torchmeso._inference.positivity import keep_positive
-from torchmeso._inference.problem import Pass, Problem, Want
 from torchmeso._inference.simulation import simulate
-from torchmeso._inference.solving import Plan, Solution, solve
-from torchmeso._inference.update import DEFAULT_NATS, broadcast, flatten
+from torchmeso._inference.update import DEFAULT_NATS, broadcast
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
+from torchmeso._mixture.reduction import reduce
+from torchmeso._mixture.rows import Rows
+from torchmeso._propagation.common import Responses
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
 from torchmeso._report import Report
+from torchmeso._systems.calling import check_rows
 from torchmeso._systems.dynamics import Dynamics
+from torchmeso._transport.observation import Prediction, as_noise, check_prediction
+from torchmeso._transport.plan import Plan
+from torchmeso._transport.problem import Problem, Series, Want
+from torchmeso._transport.verbs import owners, plan_of, report_of, warn_of_misfit
 from torchmeso.errors import AccuracyWarning
-from torchmeso.laws._base import Law
 
 
 class _Series(constraints.Constraint):
@@ -50,8 +56,8 @@ class StateSpaceModel(TorchDistribution):
     """The law of a series `(T, m)` that is observed from a system, with the system's state integrated out.
 
     `log_prob` is deterministic and differentiable in every tensor of the model, so it can be the likelihood of a
-    Pyro model. A linear Gaussian model gets the exact Kalman filter, a single noisy state a lattice, and any other
-    model a Gaussian sum; the last two are refined until they meet `tol`.
+    Pyro model. A linear Gaussian model gets the exact Kalman filter; any other is refined until it meets `tol`. A batch
+    of series or of parameters is one computation.
 
     Args:
         system: A `tm.ODE`, `tm.SDE` or `tm.Map`. A `Map` takes one step from each time to the next.
@@ -111,7 +117,9 @@ class StateSpaceModel(TorchDistribution):
             noise_covariance=() if self._noise is None else self._noise.shape[:-2],
         )
         super().__init__(batch, torch.Size([len(self._times), size]), validate_args)
-        self._check_plan()
+        if self._plan is not None:
+            size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
+            self._plan._check("StateSpaceModel", [self._t0, *self._times], size)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "StateSpaceModel":
         """The same model with a larger batch."""
@@ -127,31 +135,29 @@ class StateSpaceModel(TorchDistribution):
 
         Where the system diverges, or the series is impossible, it is −inf and comes with an `AccuracyWarning`.
         """
-        problems, batch, shape = self._problems(self._read(value), self._times)
-        solutions = self._solve(problems, batch, Want.LIKELIHOOD, self._plan)
-        totals = []
-        for problem, (result, *_) in zip(problems, solutions, strict=True):
-            if not isinstance(result, Pass):
-                warnings.warn(f"log_prob is -inf. {result}", AccuracyWarning, stacklevel=2)
-            totals.append(result.increments.sum() if isinstance(result, Pass) else _minus_infinity(problem))
-        return torch.stack(totals).reshape(batch).expand(shape).to(self._setting.dtype)
+        problem, rows, shape = self._problem(self._read(value), self._times, Want.LIKELIHOOD, self._plan)
+        result = self._solve(problem, self._plan)
+        total = result.log_likelihood
+        if result.failure is not None:
+            warnings.warn(f"log_prob is -inf. {result.failure}", AccuracyWarning, stacklevel=2)
+            total = _minus_infinity(problem).index_put((result.elements,), total)
+        return rows.scatter(total.reshape(problem.systems, -1)).expand(shape).to(self._setting.dtype)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
         """Simulate series `(*sample_shape, *batch, T, m)`."""
-        problems, batch, shape = self._problems(self._setting.times.new_zeros(self.event_shape), self._times)
-        total = torch.Size([*sample_shape, *shape])
-        owner = _indices(batch, total, self._setting.times.device)
-        series = self._setting.times.new_zeros(total.numel(), *self.event_shape)
-        for i, problem in enumerate(problems if total.numel() else ()):
-            series[owner == i] = simulate(problem, total.numel() // len(problems))
-        return series.reshape(*total, *self.event_shape).to(self._setting.dtype)
+        shape = (*sample_shape, *self.batch_shape, *self.event_shape)
+        blank = self._setting.times.new_zeros(()).expand(shape)
+        if not blank.numel():
+            return blank.to(self._setting.dtype)
+        problem, rows, _ = self._problem(blank, self._times, Want.LIKELIHOOD, None)
+        return rows.scatter(simulate(problem)).to(self._setting.dtype)
 
     def filter(self, y: Any, *, output: Callable[..., Tensor] | None = None) -> Evolution:
         """The state's law at each time, given the series up to and including that time.
 
         `output`, called like the system's functions, picks something else to report, such as a random parameter.
         """
-        return self._marginals(self._read(y), self._times, self.t, Want.FILTERED, output, self._plan)
+        return self._marginals(self._read(y), self._times, self.t, Want.DENSITIES, output, self._plan)
 
     def smooth(self, y: Any, *, output: Callable[..., Tensor] | None = None) -> Evolution:
         """The state's law at each time, given the whole series. `output` is as in `filter`."""
@@ -170,17 +176,19 @@ class StateSpaceModel(TorchDistribution):
                 f"{later[0]:.10g}. For earlier times, put them in `t` with NaN in y, and call smooth."
             )
         added = [t for t in [first, *later[1:].tolist()] if t > self._times[-1]]
-        y = torch.nn.functional.pad(y, (0, 0, 0, len(added)), value=math.nan)
         shown = t_new if isinstance(t_new, Tensor) else later.to(self._setting.caller.time_dtype)
-        return self._marginals(y, self._times + added, shown, Want.FILTERED, output, None)
+        return self._marginals(y, self._times + added, shown, Want.DENSITIES, output, None)
 
     def plan(self, y: Any) -> Plan:
         """Choose grids and steps for `y` at the present parameters, to pass as `method` to models at other ones."""
-        problems, batch, _ = self._problems(self._read(y), self._times)
-        solutions = self._solve(problems, batch, Want.LIKELIHOOD, None)
-        error = max(result.error for result in _passes(solutions))
-        choices = [solution.choice for solution in solutions]
-        return Plan(batch, error, [self._t0, *self._times], problems[0].dynamics.size, choices)
+        problem, rows, _ = self._problem(self._read(y), self._times, Want.LIKELIHOOD, None)
+        with torch.no_grad():
+            result = self._solve(problem, None)
+        if result.failure is not None:
+            raise result.failure
+        if result.solution is None:
+            return Plan(rows.shape, 0.0, [self._t0, *self._times], problem.dynamics.size)
+        return plan_of(problem, result.solution, "StateSpaceModel", rows.shape, self._setting.inputs.batch_shape)
 
     def __repr__(self) -> str:
         return f"StateSpaceModel(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
@@ -193,21 +201,6 @@ class StateSpaceModel(TorchDistribution):
             prediction = setting.caller.raw(self._observe, self._times[0], *setting.split(theta))
         return check_prediction(prediction, len(theta), has_noise)[1]
 
-    def _check_plan(self) -> None:
-        plan, setting = self._plan, self._setting
-        if plan is None:
-            return
-        if plan._times != [self._t0, *self._times]:
-            raise ValueError(
-                "method is a plan for other times `t` or another `t0`. Make one with this model's plan(y)."
-            )
-        size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
-        if plan._size != size:
-            raise ValueError(
-                f"method is a plan for {plan._size} states and random parameters, but this model has {size}. Make one "
-                "with this model's plan(y)."
-            )
-
     def _read(self, y: Any) -> Tensor:
         times = self._setting.times
         y = y.to(times) if isinstance(y, Tensor) else torch.tensor(y, dtype=times.dtype, device=times.device)
@@ -218,63 +211,60 @@ class StateSpaceModel(TorchDistribution):
                 f"y must have shape (*batch, T, m) = (*batch, {length}, {size}), with a row for each time in `t` and a "
                 f"column for each component that observe gives, but has shape {tuple(y.shape)}.{remedy}"
             )
-        if y.isinf().any():
+        if anywhere(y.isinf()):
             raise ValueError("y holds infinite values. Mark what is missing with NaN.")
         return y
 
-    def _problems(self, y: Tensor, times: list[float]) -> tuple[list[Problem], torch.Size, torch.Size]:
-        """One problem for each distinct element, their batch shape, and the larger one that `expand` may have made."""
+    def _problem(
+        self, y: Tensor, times: list[float], want: Want, plan: Plan | None
+    ) -> tuple[Problem, Rows, torch.Size]:
+        """The batch as systems and their series; its order; and the larger shape that `expand` may have made."""
         setting, noise = self._setting, self._noise
         shape = broadcast(y=y.shape[:-2], model=self.batch_shape)
-        laws, noises = setting.inputs.batch_shape, torch.Size() if noise is None else noise.shape[:-2]
-        batch = torch.broadcast_shapes(y.shape[:-2], laws, noises)
-        span = y.new_tensor([self._t0, times[-1]])
-        bound, starts = zip(*(self._bind(i, span) for i in range(laws.numel())), strict=True)
-        matrices = [None] if noise is None else list(flatten(noise, noises, 2).unbind())
-        cap = self._budget.kernels
-        which = (_indices(part, batch, y.device).tolist() for part in (laws, noises))
-        problems = [
-            Problem(bound[i], starts[i], self._observe, matrices[j], self._t0, times, series, setting.dt, cap)
-            for i, j, series in zip(*which, flatten(y, batch, 2).unbind(), strict=True)
-        ]
-        return problems, batch, shape
-
-    def _bind(self, i: int, span: Tensor) -> tuple[Dynamics, Law]:
-        """The dynamics and the initial law of one element of their joint batch."""
-        setting, batch = self._setting, self._setting.inputs.batch_shape
-        initial = setting.initial.expand(batch).element(i)
-        params = None if setting.params is None else setting.params.expand(batch).element(i)
-        dynamics = Dynamics(setting.system, initial.size, params, setting.dtype, span)
-        keep_positive(dynamics, initial, span)
-        return dynamics, initial
-
-    def _solve(self, problems: list[Problem], batch: torch.Size, want: Want, plan: Plan | None) -> list[Solution]:
-        aim, planned = self._budget.tol or DEFAULT_NATS, None
+        systems = setting.inputs.batch_shape
+        batch = torch.broadcast_shapes(y.shape[:-2], systems, () if noise is None else noise.shape[:-2])
         if plan is not None:
-            if broadcast(method=plan.batch_shape, model=batch).numel() != batch.numel():
-                raise ValueError(
-                    f"method is a plan for the batch {tuple(plan.batch_shape)}, which does not broadcast to "
-                    f"{tuple(batch)}. Make the plan from one series and one set of parameters."
-                )
-            index = _indices(plan.batch_shape, torch.broadcast_shapes(plan.batch_shape, batch), problems[0].y.device)
-            planned = [plan._choices[i] for i in index.tolist()]
-        solutions = solve(problems, want, aim, planned)
-        error = max((result.error for result, *_ in solutions if isinstance(result, Pass)), default=0.0)
-        depth = 3 if want is Want.LIKELIHOOD else 4  # of the user's call
-        # The first text holds no figures, so that Python shows it once in a chain, and not at every proposal.
-        if plan is not None and (error > max(aim, 1.01 * plan.error) or any(s.abandoned for s in solutions)):
+            plan._check_batch(batch)
+            if vars(plan).get("_choices") is not None:  # as release 0.1.0 pickled it
+                vars(plan).update(vars(self.plan(y)), _choices=None)
+            systems = torch.broadcast_shapes(systems, plan._systems)
+        rows = Rows(batch, systems)
+        initial, params = (
+            law and law.select(law.indices().expand(systems).flatten()) for law in (setting.initial, setting.params)
+        )
+        span = setting.times.new_tensor([self._t0, times[-1]])
+        dynamics = Dynamics(setting.system, setting.initial.size, params, setting.dtype, span)
+        assert initial is not None
+        keep_positive(dynamics, initial, span)
+        y, noise = (
+            part if part is None else rows.gather(part.flatten(-2)).unflatten(-1, part.shape[-2:])
+            for part in (y, noise)
+        )  # type: ignore[assignment]
+        return (
+            Problem(dynamics, initial, self._t0, times, want, setting.dt, None, Series(self._observe, y, noise)),
+            rows,
+            shape,
+        )
+
+    @property
+    def _aim(self) -> float:
+        return self._budget.tol or DEFAULT_NATS
+
+    def _solve(self, problem: Problem, plan: Plan | None) -> Filtered:
+        owner = plan and owners(plan, self._setting.inputs.batch_shape, problem.initial.home)
+        result = filtered(problem, self._budget, self._aim, plan, owner)
+        depth = 3 if problem.want is Want.LIKELIHOOD else 4  # of the user's call
+        if vmapped():
+            return result
+        if result.misfit.any():
+            warn_of_misfit(depth)
+        elif plan is None and result.solution is not None and not result.solution.error.max() <= self._aim:
             message = (
-                "The plan no longer fits these parameters, so the result may miss tol or not be smooth. That is "
-                "harmless in a sampler's warm-up; otherwise make a new plan near them, or with a smaller tol."
+                f"The estimated error is {result.solution.error.max():.2g} nats, over tol={self._aim:g}. Raise `kernels`, "
+                "accept a larger `tol`, or look for an observation far outside what the model predicts."
             )
             warnings.warn(message, AccuracyWarning, stacklevel=depth)
-        elif plan is None and error > aim:
-            message = (
-                f"The estimated error is {error:.2g} nats, over tol={aim:g}. Raise `kernels`, accept a larger `tol`, "
-                "or look for an observation far outside what the model predicts."
-            )
-            warnings.warn(message, AccuracyWarning, stacklevel=depth)
-        return solutions
+        return result
 
     def _marginals(
         self,
@@ -288,17 +278,22 @@ class StateSpaceModel(TorchDistribution):
         """The evolution at the last `len(shown)` of `times`."""
         if output is not None and not callable(output):
             raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
-        problems, batch, shape = self._problems(y, times)
-        passes = _passes(self._solve(problems, batch, want, plan))
-        aim, count = self._budget.tol or DEFAULT_NATS, len(shown)
-        display = Display(output, aim, self._budget.kernels)
-        each = zip(problems, passes, strict=True)
-        kernels = stack([display(problem.dynamics, times[-count:], run.marginals[-count:]) for problem, run in each])
-        kernels = kernels.take(_indices(batch, shape, y.device)).reshape((*shape, count))
-        error, lost = (max(values) for values in zip(*((result.error, result.lost) for result in passes), strict=True))
-        runs = sum(dynamics.runs for dynamics in {problem.dynamics for problem in problems})
-        report = Report(runs, kernels.size, error, lost, error <= aim)
-        return Evolution._of(shown, kernels, scalar=display.responses.scalar, report=report, dtype=self._setting.dtype)
+        responses = Responses("output")
+        problem, rows, shape = self._problem(y, times, want, plan)
+        checked = output and (lambda t, x, *extra: responses(check_rows(output(t, x, *extra), len(x), "output")))
+        problem = dataclasses.replace(problem, output=checked, hidden=len(times) - len(shown))
+        result = self._solve(problem, plan)
+        if result.failure is not None:
+            raise result.failure
+        assert result.kernels is not None
+        kernels = reduce(result.kernels, self._budget.kernels or result.kernels.size)
+        parts = (rows.scatter(part.unflatten(0, (problem.systems, -1))) for part in kernels)
+        kernels = Kernels(*(part.expand(*shape, *part.shape[len(rows.shape) :]) for part in parts))
+        if result.solution is None:
+            report = Report(problem.dynamics.runs, kernels.size, 0.0)
+        else:
+            report = report_of(problem, result.solution, kernels.size, self._aim)
+        return Evolution._of(shown, kernels, scalar=responses.scalar, report=report, dtype=self._setting.dtype)
 
 
 def _read_t0(t0: Any, first: float, t: Tensor) -> float:
@@ -321,24 +316,10 @@ def _snapped(time: float, known: float, *sources: Any) -> float:
     return known if abs(time - known) <= eps * abs(known) / 2 else time
 
 
-def _indices(own: torch.Size, shape: torch.Size, device: torch.device) -> Tensor:
-    """For each element of `shape`, its flat index in the batch `own` that broadcasts to it."""
-    return torch.arange(own.numel(), dtype=torch.long, device=device).reshape(own).expand(shape).flatten()
-
-
-def _passes(solutions: list[Solution]) -> list[Pass]:
-    """The results, unless one of them is a failure, which is raised."""
-    passes = []
-    for result, *_ in solutions:
-        if not isinstance(result, Pass):
-            raise result
-        passes.append(result)
-    return passes
-
-
 def _minus_infinity(problem: Problem) -> Tensor:
-    """−inf with a zero gradient, so that `backward` still works."""
-    dynamics, point = problem.dynamics, problem.centre()
+    """−inf for each series, with a zero gradient, so that `backward` still works."""
+    assert problem.series is not None
+    dynamics, point, noise = problem.dynamics, problem.centre, problem.series.noise
     moved = dynamics.transition(problem.t0, point)[0] if dynamics.discrete else dynamics.drift(problem.t0, point)
     tie = moved.sum() if moved.isfinite().all() else point.sum()
-    return (tie if problem.noise is None else tie + problem.noise.sum()) * 0 - math.inf
+    return ((tie if noise is None else tie + noise.sum()) * 0 - math.inf).repeat(problem.systems * problem.copies)

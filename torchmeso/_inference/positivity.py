@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import constraints
 
+from torchmeso._autodiff import in_any
 from torchmeso._systems.definitions import ODE
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.fields import Extra, Fields
@@ -36,21 +37,20 @@ def keep_positive(dynamics: Dynamics, initial: Law, times: Tensor) -> None:
     if not isinstance(system, ODE) or initial.gaussian is not None:
         return
     lower, upper = initial.bounds()
-    positive = (lower == 0) & upper.isinf()
+    positive = ~in_any(~((lower == 0) & upper.isinf()).all(0))
     if not positive.any():
         return
     with torch.no_grad():
-        z = times.new_tensor([[-0.8], [0.1], [1.3]])
-        points = torch.cat(
-            [initial.transform(z.expand(-1, initial.dim)), z.expand(-1, dynamics.size - dynamics.dim)], -1
-        )
+        z = times.new_tensor([-0.8, 0.1, 1.3])[:, None, None].expand(-1, len(lower), 1)
+        state = initial.transform(z.expand(-1, -1, initial.dim))
+        points = torch.cat([state, z.expand(-1, -1, dynamics.size - dynamics.dim)], -1).transpose(0, 1).unsqueeze(1)
         own = torch.eye(dynamics.dim, dynamics.size, dtype=torch.bool, device=z.device)
-        edges = torch.where(own.unsqueeze(1) & positive[:, None, None], points * _NEAR_ZERO, points)  # (dim, 3, size)
+        edges = torch.where((own & positive[:, None]).unsqueeze(1), points * _NEAR_ZERO, points)  # (B, dim, 3, size)
         for t in (float(times[0]), float(0.37 * times[0] + 0.63 * times[-1])):
-            typical = dynamics.drift(t, points)[:, : dynamics.dim].abs().amax(0)
-            rate = dynamics.drift(t, edges).diagonal(dim1=0, dim2=2).abs().amax(0)
-            positive = positive & (rate <= _VANISHING * typical)
+            typical = dynamics.drift(t, points)[:, 0, :, : dynamics.dim].abs().amax(1)
+            rate = dynamics.drift(t, edges).diagonal(dim1=1, dim2=3).abs().amax(1)
+            positive = positive & ~in_any(~(rate <= _VANISHING * typical).all(0))
     if positive.any():
-        support = constraints.greater_than(torch.zeros_like(lower).masked_fill(~positive, -math.inf))
+        support = constraints.greater_than(times.new_zeros(dynamics.dim).masked_fill(~positive, -math.inf))
         dynamics.fields = _ChartedFields(system, dynamics.dim, dynamics.dtype, times)
         dynamics.fields.chart = Chart(support, dynamics.dim, dynamics.dtype, times.device)

@@ -8,20 +8,13 @@ from torch import Tensor
 
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.observation import ImpossibleObservation, Observation
 from torchmeso._inference.splitting import importance, keep, refine
-from torchmeso._inference.tilting import Tilted, tilt
-from torchmeso._methods.base import percent
-from torchmeso.errors import ModelError
+from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, Observation, undefined_observation
+from torchmeso._transport.tilting import Tilted, tilt
 
 NEGLIGIBLE = 1e-12  # share of the probability at which a kernel is pruned: the jump that this makes is invisible
-TOLERATED = 1e-5  # share of the probability that may give NaN: the far tails of kernels at the edge of a domain
 _MOST_ROUNDS = 8
 _MOST_NUMBERS = 2**17  # kernels times d² that refinement may make
-_IMPOSSIBLE = (
-    "y has no density: no state that the mixture reaches could have given it, or it is an exact observation of "
-    "something that is already fixed. Check y, or give the observation some noise."
-)
 
 
 class Updated(NamedTuple):
@@ -30,7 +23,6 @@ class Updated(NamedTuple):
     lost: float  # prior probability at which `observe` gave NaN
     refined: bool  # whether any kernel was split
     resolved: bool  # whether every kernel that asked for it was
-    misfit: float = 0.0  # what remains, summed over the kernels as independent errors
 
 
 def assimilate(kernels: Kernels, observation: Observation, target: float, *, for_shape: bool = False) -> Updated:
@@ -56,28 +48,24 @@ def assimilate(kernels: Kernels, observation: Observation, target: float, *, for
     posterior = Kernels(*tilted[:3])
     top = posterior.log_weight.detach().max()
     if top.isneginf():
-        raise ImpossibleObservation(_IMPOSSIBLE)
+        raise ImpossibleObservation
     posterior = keep(posterior, posterior.log_weight > top + math.log(NEGLIGIBLE))
     log_evidence = posterior.log_weight.logsumexp(-1)
     posterior = posterior._replace(log_weight=posterior.log_weight - log_evidence)
-    misfit = float(((2 * (tilted.log_weight - log_evidence)).exp() * tilted.misfit).detach().nansum())
-    return Updated(posterior, log_evidence, lost, refined, resolved, misfit)
+    return Updated(posterior, log_evidence, lost, refined, resolved)
 
 
 def _tilt_defined(kernels: Kernels, observation: Observation, for_shape: bool) -> tuple[Kernels, Tilted, float]:
     """`tilt` the kernels on which `observe` is defined, and say what probability the others hold."""
-    tilted = tilt(kernels, observation, for_shape)
+    tilted, _ = tilt(kernels, observation, for_shape)
     sound = tilted.mean.isfinite().all(-1) & ~tilted.log_weight.isnan()
     if sound.all():
         return kernels, tilted, 0.0
     lost = float(kernels.log_weight.detach()[tilted.log_weight.isnan()].exp().sum())
     if lost > TOLERATED:
-        raise ModelError(
-            f"observe gave NaN for about {percent(lost)} of the probability. Make it valid wherever the state may "
-            "be, or keep the state legal with `support` or by working in its logarithm."
-        )
+        raise undefined_observation(lost)
     if not sound.any():
-        raise ImpossibleObservation(_IMPOSSIBLE)
+        raise ImpossibleObservation
     # Once more without them, since a NaN would reach every gradient even from a kernel that is left out.
     kernels, tilted, more = _tilt_defined(kernels.take(sound), observation, for_shape)
     return kernels, tilted, lost + more

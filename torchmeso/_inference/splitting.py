@@ -5,48 +5,20 @@ The width h leaves 1 gradually as the need arises, so the result is a smooth fun
 """
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from torch.nn.functional import logsigmoid
 
-from torchmeso import _cubature
-from torchmeso._gaussian.factor import gram, quick_factor
+from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.tilting import bend_of, linear_fit, probing_rule, ramp
+from torchmeso._transport.tilting import ramp
 
 _SPACING = 1.3  # in child widths: the lattice's ripple is then 2 exp(−2π² / 1.3²) = 2e-5
 _REACH = 6.0  # deviations that a split covers, besides the observation's distance
 _FURTHEST = 80.0
 _NARROWEST = 0.1
 _SLIGHT = 1e-2  # share of the posterior below which a kernel's misfit counts in proportion: an edge is then left be
-_CARRY_ROUNDS = 4
-_MOST_CARRIED = 4000
-
-
-def carry(kernels: Kernels, function: Callable[[Tensor], Tensor], target: float) -> tuple[Kernels, float]:
-    """Push kernels through `function`, split until its relative misfit is about `target`; also the mean misfit.
-
-    Kernels on which `function` is not finite come out as NaN.
-    """
-    rule = probing_rule(kernels.dim, kernels.mean.dtype, kernels.mean.device)
-    for turn in range(_CARRY_ROUNDS + 1):
-        nodes = _cubature.place(rule, kernels.mean, quick_factor(kernels.covariance))
-        mean, slope, rest = linear_fit(rule, function(nodes.flatten(0, 1)).unflatten(0, nodes.shape[:2]))
-        covariance = gram(slope) + gram(rest)
-        rounding = (torch.finfo(mean.dtype).eps ** 0.5 * mean.detach()).square() + torch.finfo(mean.dtype).tiny ** 0.25
-        variance = covariance.diagonal(dim1=-2, dim2=-1) + rounding
-        misfit, bend = bend_of(rule, (rest.square() / variance.unsqueeze(-1)).sum(-2))
-        excess = misfit.nan_to_num(0.0) / target * importance(kernels.log_weight, kernels.log_weight)
-        room = _MOST_CARRIED - kernels.size if turn < _CARRY_ROUNDS else 0
-        children = refine(kernels, bend, excess, torch.zeros_like(excess), room) if room > 0 else None
-        if children is None:
-            break
-        kernels = Kernels(*(torch.cat([old[~children[0]], new]) for old, new in zip(kernels, children[1], strict=True)))
-    return Kernels(kernels.log_weight, mean, covariance), float(
-        (kernels.log_weight.softmax(-1) * misfit).detach().nansum()
-    )
 
 
 def importance(log_weight: Tensor, reference: Tensor) -> Tensor:
@@ -59,12 +31,6 @@ def importance(log_weight: Tensor, reference: Tensor) -> Tensor:
 def keep(kernels: Kernels, mask: Tensor) -> Kernels:
     """The kernels at which `mask` holds."""
     return kernels if mask.all() else kernels.take(mask)
-
-
-def keep_finite(kernels: Kernels) -> tuple[Kernels, float]:
-    """The kernels whose means are finite, normalised, and the probability of the others, for the caller to judge."""
-    finite = kernels.mean.isfinite().all(-1)
-    return keep(kernels, finite).normalised(), float(kernels.log_weight.detach()[~finite].exp().sum())
 
 
 def split(kernels: Kernels, axis: Tensor, offset: Tensor, reach: Tensor) -> Kernels:

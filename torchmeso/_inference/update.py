@@ -10,13 +10,13 @@ from torch import Tensor
 
 from torchmeso._checks import working_dtype
 from torchmeso._gaussian.kernels import Kernels, stack
-from torchmeso._inference.observation import Observation, Prediction, as_noise, check_prediction
 from torchmeso._inference.refinement import Updated, assimilate
 from torchmeso._inference.splitting import keep
 from torchmeso._methods.base import Budget
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._mixture.reduction import reduce
 from torchmeso._report import Report
+from torchmeso._transport.observation import Observation, Prediction, as_noise, check_prediction
 from torchmeso.errors import AccuracyWarning
 from torchmeso.laws._convert import as_law
 

@@ -1,11 +1,12 @@
 """A problem with noise, as the verbs hand it to a method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.definitions import System
 from torchmeso._systems.dynamics import Dynamics
@@ -23,11 +24,6 @@ class NoisyProblem:
     dtype: torch.dtype  # the user's
     output: Callable[..., Tensor] | None = None
     dt: float | None = None
-
-    def element(self, i: int) -> "NoisyProblem":
-        """One element of the batch, by flat index."""
-        params = None if self.params is None else self.params.element(i)
-        return replace(self, initial=self.initial.element(i), params=params)
 
     def dynamics(self) -> Dynamics:
         return Dynamics(self.system, self.initial.size, self.params, self.dtype, self.times)
@@ -52,10 +48,10 @@ class StartLaw(Law):
         if chart is None:
             return x
         u = chart.coordinates(x)
-        if not u.isfinite().all():
+        if not vmapped() and not u.isfinite().all():
             raise ValueError(
-                f"initial reaches {x[~u.isfinite()][0]:.6g}, which is not strictly inside the system's support. "
-                "Start from a point or a law that is, such as a LogNormal for a positive state."
+                f"initial reaches {x.detach()[~u.isfinite()][0]:.6g}, outside the system's support or on its edge. "
+                "Start from a point or a law strictly inside, such as a LogNormal for a positive state."
             )
         return u
 

@@ -8,9 +8,11 @@ from typing import Any, overload
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import in_any
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._report import Report
+from torchmeso._transport.plan import Plan
 
 AnyMixture = GaussianMixture | ScalarMixture
 
@@ -24,10 +26,12 @@ class Evolution(Sequence[AnyMixture]):
     Attributes:
         t: The times, `(T,)`.
         report: The cost and the accuracy of the whole evolution.
+        plan: For `propagate` with noise, the `Plan` that was used, to pass back as `method`. Otherwise `None`.
     """
 
     t: Tensor
     report: Report | None
+    plan: Plan | None = None
 
     def __init__(self) -> None:
         raise TypeError("An Evolution is not made directly: it comes from tm.propagate, a StateSpaceModel or tm.load.")
@@ -71,7 +75,7 @@ class Evolution(Sequence[AnyMixture]):
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"The index {index} is outside an evolution of {len(self)} times.")
         kernels = Kernels(*(part.select(axis, operator.index(index)) for part in self._kernels))
-        used = ~kernels.log_weight.isneginf().reshape(-1, kernels.size).all(0)  # times differ in their kernel counts
+        used = in_any(~kernels.log_weight.isneginf().reshape(-1, kernels.size).all(0))  # times differ in their counts
         if not used.all():
             kernels = Kernels(*(part.index_select(axis, used.nonzero()[:, 0]) for part in kernels))
         return self._mixture(kernels)

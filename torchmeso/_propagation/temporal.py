@@ -6,14 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeso._methods import classic, remesh
-from torchmeso._methods.base import Budget
+from torchmeso._methods import classic
+from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.classic import Classic
 from torchmeso._propagation.common import Method, Responses, carry, choose_method, warn_if_short
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
 from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
+from torchmeso._transport.plan import Plan
+from torchmeso._transport.problem import Want
+from torchmeso._transport.verbs import transport
 
 
 def propagate(
@@ -27,7 +30,7 @@ def propagate(
     kernels: int | None = None,
     runs: int | None = None,
     tol: float | None = None,
-    method: Method | None = None,
+    method: Method | Plan | None = None,
     progress: bool | None = None,
 ) -> Evolution:
     """The law of a system's state at each of the times `t`.
@@ -43,7 +46,7 @@ def propagate(
         kernels: The most kernels at any time. `Classic` uses exactly this many.
         runs: The most trajectories; with noise, the most rows given to the drift, summed over all its calls.
         tol: The L1 error to aim for. Default: 0.01, unless a cap is given, which is then put to the best use.
-        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`.
+        method: `tm.Adaptive()`, the default, `tm.Classic(...)`, or the `plan` of an earlier result.
         progress: Whether to show a progress bar. Default: on long work at a terminal.
 
     Raises:
@@ -52,7 +55,8 @@ def propagate(
     if output is not None and not callable(output):
         raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
     budget = Budget(kernels, runs, tol)
-    method, setting = choose_method(method, budget), Setting(system, initial, t, params, dt)
+    plan = given = method if isinstance(method, Plan) else None
+    method, setting = choose_method(None if given else method, budget), Setting(system, initial, t, params, dt)
     responses = Responses("output")
 
     def report(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
@@ -60,11 +64,20 @@ def propagate(
 
     shown = None if output is None else report
     if not is_noisy(setting.system):
+        if given is not None:
+            raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
         outcome = carry(method, setting.inputs, setting.simulator(shown, progress), budget)
     elif isinstance(method, Classic):
         outcome = classic.evolve(method, setting.noisy(shown), budget, progress)
     else:
-        outcome = remesh.evolve(setting.noisy(shown), budget, progress)
-    warn_if_short(outcome.report, budget)
+        solution, made, plan = transport(setting.noisy(shown), Want.DENSITIES, budget, given, progress)
+        assert solution.run.kernels is not None
+        outcome = Outcome(solution.run.kernels.reshape((*setting.inputs.batch_shape, len(setting.times))), made)
+    if given is None:
+        warn_if_short(outcome.report, budget)
     times = t if isinstance(t, torch.Tensor) else setting.times.to(setting.caller.time_dtype)
-    return Evolution._of(times, outcome.kernels, scalar=responses.scalar, report=outcome.report, dtype=setting.dtype)
+    evolution = Evolution._of(
+        times, outcome.kernels, scalar=responses.scalar, report=outcome.report, dtype=setting.dtype
+    )
+    evolution.plan = plan
+    return evolution

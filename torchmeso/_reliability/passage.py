@@ -6,14 +6,18 @@ from typing import Any
 from torch import Tensor
 
 from torchmeso._checks import check_positive
+from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
 from torchmeso._propagation.setting import Setting
-from torchmeso._reliability import diffusion
 from torchmeso._reliability.estimate import Estimate
 from torchmeso._reliability.verbs import estimate_by_runs, real, require_function, warn_if_short
 from torchmeso._reliability.watch import Watch
 from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
+from torchmeso._transport.plan import Plan
+from torchmeso._transport.problem import Want
+from torchmeso._transport.runs import passage_scale
+from torchmeso._transport.verbs import transport
 
 _DEFAULT_PATHS = 30_000
 
@@ -29,6 +33,8 @@ def first_passage(
     rtol: float = 0.02,
     kernels: int | None = None,
     runs: int | None = None,
+    method: Adaptive | Plan | None = None,
+    progress: bool | None = None,
 ) -> Estimate:
     """The probability that `limit` has been at or below zero by each of the times `t`, or between them.
 
@@ -45,6 +51,8 @@ def first_passage(
         kernels: With noise, the most kernels at any time. Without noise it has no effect.
         runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
             needs, and at most 30,000. With noise, the most rows given to the drift, over all its calls.
+        method: `tm.Adaptive()`, the default; or, with noise, the `plan` of an earlier estimate.
+        progress: With noise, whether to show a progress bar. Default: on long work at a terminal.
 
     Returns:
         An `Estimate` whose `value` and `error` are `(*batch, T)`.
@@ -54,25 +62,27 @@ def first_passage(
     """
     require_function(limit, "(system, initial, t, limit)")
     rtol, budget = check_positive(rtol, "rtol"), Budget(kernels, runs)
-    setting = Setting(system, initial, t, params, dt)
+    if not isinstance(method, Adaptive | Plan | None):
+        raise TypeError(f"method must be tm.Adaptive() or an earlier estimate's plan, but got {method!r}.")
+    setting, plan = Setting(system, initial, t, params, dt), method if isinstance(method, Plan) else None
 
     def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
         return real(check_rows(limit(t, x, *extra), len(x), "limit"))
 
     if is_noisy(setting.system):
-        estimate = diffusion.first_passage(
-            system,
-            initial,
-            t,
-            checked,
-            params=params,
-            dt=setting.dt,
-            rtol=rtol,
-            kernels=budget.kernels,
-            runs=budget.runs,
+        solution, report, made = transport(
+            setting.noisy(checked), Want.PASSAGE, Budget(kernels, runs, rtol), plan, progress
         )
-        warn_if_short(estimate, rtol, "`kernels` or `runs`")
+        assert solution.run.values is not None
+        value = solution.run.values.clamp(max=1.0)
+        error = solution.error.unsqueeze(-1) * passage_scale(value)
+        value, error = (part.reshape(*setting.inputs.batch_shape, -1).to(setting.dtype) for part in (value, error))
+        estimate = Estimate(value, error, report, made)
+        if plan is None:
+            warn_if_short(estimate, rtol, "`kernels` or `runs`")
         return estimate
+    if plan is not None:
+        raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
     watch = Watch(setting, checked)
     estimate = estimate_by_runs(setting.inputs, watch.simulator(), watch.ends, rtol, budget.runs, _DEFAULT_PATHS)
     watch.warn_if_unresolved()

@@ -1,7 +1,8 @@
 """The one place where a user's function is called."""
 
+import copy
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 from torch import Tensor
@@ -12,14 +13,22 @@ _TIME_RESOLUTION = 1e-4  # of the span: a dtype that rounds the times by more ca
 class Caller:
     """Calls `f(t, x, *extra)` in the user's dtype, and returns a checked result in the dtype of x."""
 
+    _blind = False
+
     def __init__(self, dtype: torch.dtype, times: Tensor) -> None:
         self.dtype, self.device = dtype, times.device
         first, last = times[[0, -1]].tolist()
         resolved = torch.finfo(dtype).eps * max(abs(first), abs(last)) <= _TIME_RESOLUTION * (last - first)
         self.time_dtype = dtype if resolved or first == last else times.dtype
 
-    def time(self, t: float | Tensor) -> Tensor:
-        return torch.as_tensor(t, dtype=self.time_dtype, device=self.device)
+    def blind(self) -> "Caller":
+        """A caller whose `t` fails at any use."""
+        other = copy.copy(self)
+        other._blind = True
+        return other
+
+    def time(self, t: float | Tensor) -> Any:
+        return _NoTime() if self._blind else torch.as_tensor(t, dtype=self.time_dtype, device=self.device)
 
     def raw(self, function: Callable[..., Any], t: float | Tensor, x: Tensor, extra: tuple[Any, ...]) -> Any:
         """The function's result, whatever it is."""
@@ -39,6 +48,13 @@ class Caller:
     ) -> Tensor:
         """A result `(n,)` or `(n, k)`."""
         return check_rows(self.raw(function, t, x, extra), len(x), name).to(x.dtype)
+
+
+class _NoTime:
+    def _refuse(self, *_: Any) -> NoReturn:
+        raise TypeError("t was read")
+
+    __eq__ = __ne__ = __bool__ = __hash__ = __repr__ = _refuse
 
 
 def check_rows(value: Any, rows: int, name: str) -> Tensor:

@@ -1,8 +1,10 @@
 """A system bound to its parameters, which moves Gaussian kernels."""
 
+import copy
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,7 +15,7 @@ from torchmeso._cubature import Rule
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
-from torchmeso._systems.definitions import Map, System
+from torchmeso._systems.definitions import ODE, Map, System
 from torchmeso._systems.fields import Extra, Fields
 from torchmeso._systems.runge_kutta import RK4, Tableau, runge_kutta
 from torchmeso.laws._base import Law
@@ -32,15 +34,40 @@ class Dynamics:
 
     def __init__(self, system: System, dim: int, params: Law | None, dtype: torch.dtype, times: Tensor) -> None:
         self.fields = Fields(system, dim, dtype, times)
-        self.params, self.dtype = params, dtype
+        self.dtype = dtype
         self.dim = dim
         self.size = dim + (0 if params is None else params.dim)
         self.discrete = isinstance(system, Map)
         self._like = times.new_zeros(())
         self._rule: Rule | None = None
+        jumps = system.breakpoints if isinstance(system, ODE) else None
+        self.breakpoints: list[float] = [] if jumps is None else sorted(jumps.tolist())
+        self._bind(params)
+
+    def _bind(self, params: Law | None) -> None:
+        self.params = params
         self._fixed: Tensor | None = None  # (*batch, p)
         if params is not None and params.dim == 0:
-            self._fixed = params.transform(times.new_zeros(1, *params.batch_shape, 0))[0].to(times)
+            self._fixed = params.transform(self._like.new_zeros(1, *params.batch_shape, 0))[0].to(self._like)
+
+    def select(self, index: Tensor) -> "Dynamics":
+        """The elements of the batch at these flat indices. Their runs count as this one's."""
+        other = copy.copy(self)
+        other._bind(self.params and self.params.select(index))
+        return other
+
+    def ignores_time(self, call: Callable[["Dynamics"], Any]) -> bool:
+        """Whether the user's functions that `call` reaches leave `t` unread."""
+        caller = self.fields.caller
+        self.fields.caller = caller.blind()
+        try:
+            with torch.no_grad():
+                call(self)
+        except Exception:  # any use of t fails somehow; a fault of the function's own shows at its next call
+            return False
+        finally:
+            self.fields.caller = caller
+        return True
 
     @property
     def runs(self) -> int:
@@ -104,11 +131,21 @@ class Dynamics:
         mean, noise = self.fields.transition(t, u, extra)
         return self._with_state(points, mean), self._per_point(noise, points)
 
-    def flow(self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4) -> tuple[Tensor, Tensor | None]:
-        """Carry points along the drift in one step: where they end, and the tableau's error `(..., dim)`."""
+    def flow(
+        self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4, steps: int = 1
+    ) -> tuple[Tensor, Tensor | None]:
+        """Carry points along the drift in equal steps: where they end, and the last one's error `(..., dim)`."""
         u, extra = self.rows(points)
-        end, error = runge_kutta(lambda t, u: self.fields.drift(t, u, extra), t0, u, t1 - t0, tableau)
-        return self._with_state(points, end), None if error is None else error.reshape(*points.shape[:-1], self.dim)
+        # The drift is read just off a breakpoint, on the proper side of its jump.
+        inset = 2 * torch.finfo(self.fields.caller.time_dtype).eps * max(abs(t0), abs(t1)) * bool(self.breakpoints)
+        h, first, last = (t1 - t0) / steps, t0 + inset, t1 - inset
+
+        def drift(t: float, u: Tensor) -> Tensor:
+            return self.fields.drift(min(max(t, first), last), u, extra)
+
+        for i in range(steps):
+            u, error = runge_kutta(drift, t0 + i * h, u, h, tableau)
+        return self._with_state(points, u), None if error is None else error.reshape(*points.shape[:-1], self.dim)
 
     def _with_state(self, points: Tensor, state: Tensor) -> Tensor:
         state = state.reshape(*points.shape[:-1], self.dim)

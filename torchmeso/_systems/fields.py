@@ -30,6 +30,7 @@ class Fields:
         self.system, self.dim = system, dim
         self.caller = Caller(dtype, times)
         self.runs, self.most_runs = 0, math.inf
+        self.checking = True  # whether values may be read back from the device, to check them
         support = None if isinstance(system, ODE) else system.support
         self.chart = None if support is None else Chart(support, dim, dtype, times.device)
         self._difference = (_DIFFERENCE_TIME * torch.finfo(dtype).eps ** (2 / 3) * float(times[-1] - times[0])) ** 0.5
@@ -155,7 +156,8 @@ class Fields:
             raise wrong_shape("noise_covariance", f"(n, d, d) = {(len(x), *square)}", value, remedy)
         value = _unexpanded(value.reshape(-1, *square))
         # Rows that are not finite have diverged, which the caller reports with their probability.
-        check_covariance(value[value.isfinite().all(-1).all(-1)], "noise_covariance")
+        if self.checking:
+            check_covariance(value[value.isfinite().all(-1).all(-1)], "noise_covariance")
         return value.to(x.dtype)
 
 

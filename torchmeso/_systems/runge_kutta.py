@@ -40,5 +40,5 @@ def _combine(x: Tensor, h: float, weights: Sequence[float], slopes: Sequence[Ten
     (weight, slope), *rest = ((weight, slope) for weight, slope in zip(weights, slopes, strict=True) if weight)
     total = x.add(slope, alpha=h * weight)
     for weight, slope in rest:
-        total.add_(slope, alpha=h * weight)
+        total = total.add(slope, alpha=h * weight)
     return total

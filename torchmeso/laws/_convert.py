@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from torchmeso._autodiff import anywhere
 from torchmeso._limits import MAX_DIMENSION, require_within
 from torchmeso.laws._base import Law, as_tensor
 from torchmeso.laws._combine import Product
@@ -63,7 +64,7 @@ def _constant(source: Any, event_ndim: int, name: str) -> Law:
     value = source if given else as_tensor(source)
     if value.is_complex() or value.numel() == 0:
         raise ValueError(f"{name} must hold at least one real number; got {value.dtype} of shape {tuple(value.shape)}.")
-    if not value.isfinite().all():
+    if anywhere(~value.isfinite()):
         raise ValueError(f"{name} holds NaN or infinite values: a fixed input must be finite.")
     law = fixed(value, event_ndim)
     return law if given else law.replaced(dtype=None, device=None)
@@ -91,9 +92,9 @@ def _representable(law: Law, name: str) -> Law:
     z[0], z[2] = -reach, reach
     with torch.no_grad():
         theta = law.replaced().transform(z)  # on a copy, so that nothing without a gradient is cached
-    if theta.isnan().any():
+    if anywhere(theta.isnan()):
         raise ValueError(f"{name} gives NaN values: check that its parameters are finite and in their range.")
-    if not theta.to(dtype).isfinite().all():
+    if anywhere(~theta.to(dtype).isfinite()):
         wider = "" if dtype == torch.float64 else ", or use float64"
         raise ValueError(
             f"{name} overflows {dtype} within {_PROBE:g} standard deviations. Check its parameters (a LogNormal "

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import in_any
 from torchmeso._checks import working_dtype
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso.laws._base import Law, float_dtype, take, wide
@@ -17,7 +18,7 @@ class Gaussian(Law):
         self.batch_shape = torch.broadcast_shapes(mean.shape[:-1], root.shape[:-2])
         self.event_shape = (mean.shape[-1],) if event_shape is None else event_shape
         self.dtype, self.device = dtype, mean.device
-        used = (root != 0).reshape(root.shape[:-2].numel(), *root.shape[-2:]).any(0)  # (size, dim)
+        used = in_any(root != 0).reshape(root.shape[:-2].numel(), *root.shape[-2:]).any(0)  # (size, dim)
         moving, needed = used.any(1), used.any(0)
         self._random: list[int] = moving.nonzero().flatten().tolist()
         self.mean = wide(mean).expand(*self.batch_shape, self.size)

@@ -4,7 +4,6 @@ The work is done in each kernel's own coordinates z, in which it is N(0, I), so 
 nodes are moved to the posterior and the fit is repeated, so a likelihood may be far sharper than the kernel.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -14,10 +13,9 @@ from torch import Tensor
 from torchmeso import _cubature
 from torchmeso._cubature import Rule
 from torchmeso._gaussian.conditioning import conditional
-from torchmeso._gaussian.factor import gram, quick_factor
+from torchmeso._gaussian.factor import diagonal, gram, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.observation import Observation, log_likelihood
-from torchmeso._methods.remesh.windows import inverse
+from torchmeso._transport.observation import Observation, hidden_density, hide, log_likelihood
 
 _MOST_PASSES = 12
 _SETTLED = 3e-3  # mean square move of a proposal, in its deviations, that the quadrature takes in its stride
@@ -46,22 +44,22 @@ class Tilted(NamedTuple):
     surprise: Tensor  # (K,): how many deviations out the observation may lie
 
 
-@functools.lru_cache(maxsize=32)
-def probing_rule(dim: int, dtype: torch.dtype, device: torch.device, quadratic: bool = False) -> Rule:
+def probing_rule(dim: int, like: Tensor, quadratic: bool = False) -> Rule:
     """A rule with nodes enough to show what a linear fit (or a quadratic one) leaves out."""
-    with torch.inference_mode(False):  # the cached nodes must also serve calls that record gradients
-        like = torch.zeros((), dtype=dtype, device=device)
-        if dim <= 2:
-            return _cubature.gauss_hermite((7 if quadratic else 5) if dim == 1 else 4, dim, like)
-        name = "cubature5" if quadratic or dim <= _MOST_DIMENSIONS_AT_DEGREE_FIVE else "unscented"
-        return _cubature.rule(name, dim, like)
+    if dim <= 2:
+        return _cubature.gauss_hermite((7 if quadratic else 5) if dim == 1 else 4, dim, like)
+    name = "cubature5" if quadratic or dim <= _MOST_DIMENSIONS_AT_DEGREE_FIVE else "unscented"
+    return _cubature.rule(name, dim, like)
 
 
-def tilt(kernels: Kernels, observation: Observation, for_shape: bool) -> Tilted:
-    """Update every kernel. With `for_shape`, misfit also counts if it harms the density but not the moments."""
-    if observation.noise is None:
-        return _tilt_by_likelihood(kernels, observation, for_shape)
-    return _tilt_by_mean(kernels, observation, for_shape)
+def tilt(kernels: Kernels, observation: Observation, for_shape: bool, passes: int | None = None) -> tuple[Tilted, int]:
+    """Update kernels `(*batch, K, ...)`, and say how many passes that took. Given `passes`, nothing is read back.
+
+    With `for_shape`, misfit also counts if it harms the density but not the moments.
+    """
+    return (_tilt_by_likelihood if observation.noise is None else _tilt_by_mean)(
+        kernels, observation, for_shape, passes
+    )
 
 
 def linear_fit(rule: Rule, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -78,25 +76,26 @@ def bend_of(rule: Rule, square: Tensor) -> tuple[Tensor, Tensor]:
     return square.sum(-1), (square @ outer.flatten(1)).unflatten(-1, outer.shape[1:])
 
 
-def _tilt_by_mean(kernels: Kernels, observation: Observation, for_shape: bool) -> Tilted:
+def _tilt_by_mean(
+    kernels: Kernels, observation: Observation, for_shape: bool, passes: int | None
+) -> tuple[Tilted, int]:
     """Iterated posterior linearisation (García-Fernández et al., 2015); the residual counts as more noise."""
     assert observation.noise is not None
-    seen = ~observation.value.isnan()
-    columns = slice(None) if seen.all() else seen
-    y, noise = observation.value[columns], observation.noise[columns][:, columns]
-    rule = probing_rule(kernels.dim, y.dtype, y.device)
+    seen = ~observation.value.isnan().unsqueeze(-2)
+    y, noise = observation.value.unsqueeze(-2).nan_to_num(0.0), hide(observation.noise.unsqueeze(-3), seen)
+    rule = probing_rule(kernels.dim, y)
     root = quick_factor(kernels.covariance)
     identity = torch.eye(kernels.dim, dtype=y.dtype, device=y.device)
     floor = identity * torch.finfo(observation.dtype).eps ** 0.4  # nodes stay far enough apart to give a slope
 
     def fit(mean: Tensor, spread: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         nodes = _cubature.place(rule, mean, spread)
-        values = observation.predict(nodes.flatten(0, 1))
+        values = observation.predict(nodes.flatten(-3, -2))
         assert isinstance(values, Tensor)
-        return linear_fit(rule, values[:, columns].to(y.dtype).unflatten(0, nodes.shape[:2]))
+        return linear_fit(rule, torch.where(seen.unsqueeze(-2), values.to(y.dtype).reshape(*nodes.shape[:-1], -1), 0.0))
 
     point, spread = torch.zeros_like(kernels.mean), identity.expand_as(root)
-    for turn in range(_MOST_PASSES):
+    for turn in range(passes or _MOST_PASSES):
         level, slope, rest = fit(_placed(kernels.mean, root, point), root @ spread if turn else root)
         innovation = y - level
         if turn:
@@ -104,6 +103,7 @@ def _tilt_by_mean(kernels: Kernels, observation: Observation, for_shape: bool) -
             innovation = innovation + (slope * point.unsqueeze(-2)).sum(-1)
         update = conditional(identity, slope, noise + gram(rest))
         centre, log_weight = update.shift(innovation), kernels.log_weight + update.log_density(innovation)
+        log_weight = log_weight - hidden_density(seen, y)
         square = (update.whitener @ rest).square().sum(-2)
         if turn == 0:
             misfit, bend = bend_of(rule, square)
@@ -114,10 +114,10 @@ def _tilt_by_mean(kernels: Kernels, observation: Observation, for_shape: bool) -
         change = torch.linalg.solve_triangular(spread, torch.cat([step.unsqueeze(-1), widening], -1), upper=False)
         stale = square.sum(-1) * change.square().sum((-2, -1)).square()  # the fit's error where the posterior now is
         gate = _gate(log_weight, stale, _FRESH)
-        if gate is None or turn + 1 == _MOST_PASSES:
+        if turn + 1 == (passes or _MOST_PASSES) or not (passes or gate.any()):
             break
         step = _shortened(step, 4 * misfit * step.square().sum(-1))  # the slope changes over 1 / √(2 misfit)
-        point, spread = point + gate * step, spread + gate * widening
+        point, spread = point + gate * step, spread + gate.unsqueeze(-1) * widening
     misfit = misfit + (stale / (1 + stale)).square()
     if for_shape:
         thin = conditional(identity, torch.zeros_like(slope), noise + gram(rest) + _THINNEST * whole)
@@ -127,21 +127,25 @@ def _tilt_by_mean(kernels: Kernels, observation: Observation, for_shape: bool) -
     log_weight = log_weight.masked_fill(log_weight.isnan() & ~level.isnan().any(-1), -math.inf)
     covariance = gram(root @ quick_factor(update.covariance))
     mean = _placed(kernels.mean, root, centre)
-    return Tilted(log_weight, mean, covariance, torch.fmax(hope, log_weight), misfit, bend, distance.detach().sqrt())
+    return Tilted(
+        log_weight, mean, covariance, torch.fmax(hope, log_weight), misfit, bend, distance.detach().sqrt()
+    ), turn + 1
 
 
-def _tilt_by_likelihood(kernels: Kernels, observation: Observation, for_shape: bool) -> Tilted:
+def _tilt_by_likelihood(
+    kernels: Kernels, observation: Observation, for_shape: bool, passes: int | None
+) -> tuple[Tilted, int]:
     """Newton steps on a quadratic fit find a proposal; quadrature on that proposal gives the moments."""
-    like = kernels.mean
-    rule = probing_rule(kernels.dim, like.dtype, like.device, True)
+    like, y = kernels.mean, observation.value.reshape(1, -1, observation.value.shape[-1])
+    rule = probing_rule(kernels.dim, like, True)
     root = quick_factor(kernels.covariance)
     identity = torch.eye(kernels.dim, dtype=like.dtype, device=like.device)
     centre, spread = torch.zeros_like(like), identity.expand_as(root)
     standard = 0.5 * rule.nodes.square().sum(-1)
-    for turn in range(_MOST_PASSES):
+    for turn in range(passes or _MOST_PASSES):
         z = _cubature.place(rule, centre, spread)
-        prediction = observation.predict((kernels.mean.unsqueeze(-2) + z @ root.mT).flatten(0, 1))
-        terms = log_likelihood(prediction, observation.value[None], None, observation.dtype).reshape(z.shape[:2])
+        prediction = observation.predict((kernels.mean.unsqueeze(-2) + z @ root.mT).flatten(-3, -2))
+        terms = log_likelihood(prediction, y, None, observation.dtype, observation.checking).reshape(z.shape[:-1])
         ratio = terms - 0.5 * z.square().sum(-1) + standard  # log of posterior over proposal, but for a constant
         dead = ratio.isneginf().all(-1)
         ratio = torch.where(dead.unsqueeze(-1), 0.0, ratio)
@@ -154,17 +158,20 @@ def _tilt_by_likelihood(kernels: Kernels, observation: Observation, for_shape: b
             misfit, bend = bend_of(rule, square / explained.unsqueeze(-1))
             hope, trust = log_weight + _DOUBT * misfit, _trust(misfit, _TRUSTED_PARABOLA)
         inner = square.sum(-1)
-        step, narrowing = _newton(slope, curvature, inner, spread, trust * ratio.isfinite().all(-1)[:, None, None])
+        step, narrowing = _newton(slope, curvature, inner, spread, trust * ratio.isfinite().all(-1)[..., None, None])
         move = step.square().sum(-1) + (narrowing - identity).square().sum((-2, -1))
         gate = _gate(log_weight, move, _SETTLED)
-        if gate is None or turn + 1 == _MOST_PASSES:
+        if turn + 1 == (passes or _MOST_PASSES) or not (passes or gate.any()):
             break
-        centre, spread = _placed(centre, spread, gate * step), spread + gate * (spread @ narrowing - spread)
+        centre, spread = (
+            _placed(centre, spread, gate * step),
+            spread + gate.unsqueeze(-1) * (spread @ narrowing - spread),
+        )
     own, along = bend_of(rule, square / (1 + inner).unsqueeze(-1))
     share = mass.softmax(-1).unsqueeze(-1)
     middle = (share * z).sum(-2)
     deviations = root @ ((z - middle.unsqueeze(-2)) * (0.5 * mass.log_softmax(-1)).exp().unsqueeze(-1)).mT
-    cell = _CELL * own.square()[:, None, None] * gram(root @ spread)
+    cell = _CELL * own.square()[..., None, None] * gram(root @ spread)
     unsettled = move / (1 + move)
     # The misfit on the prior's nodes matters only when it is large enough to hide a second mode: hence its square.
     return Tilted(
@@ -173,9 +180,9 @@ def _tilt_by_likelihood(kernels: Kernels, observation: Observation, for_shape: b
         gram(deviations) + cell,
         torch.fmax(hope, log_weight + _DOUBT * own),
         misfit.square() + (own if for_shape else own * (_ABSORBED + own)) + unsettled.square(),
-        misfit[:, None, None] * bend + spread @ along @ spread.mT,
+        misfit[..., None, None] * bend + spread @ along @ spread.mT,
         middle.detach().norm(dim=-1),
-    )
+    ), turn + 1
 
 
 def _quadratic_fit(rule: Rule, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -194,18 +201,18 @@ def _quadratic_fit(rule: Rule, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 def _trust(misfit: Tensor, limit: float) -> Tensor:
     """How much of each pass a kernel takes, `(K, 1, 1)`."""
-    return (1 - ramp((misfit / limit - 1) / 3))[:, None, None]
+    return (1 - ramp((misfit / limit - 1) / 3))[..., None, None]
 
 
 def _newton(slope: Tensor, curvature: Tensor, rest: Tensor, spread: Tensor, trust: Tensor) -> tuple[Tensor, Tensor]:
     """The next proposal's mean and root in the present one's coordinates."""
     identity = torch.eye(slope.shape[-1], dtype=slope.dtype, device=slope.device)
     margin = (identity - curvature - _WIDEST * gram(spread.mT)).nan_to_num(0.0, 0.0, 0.0)
-    margin = margin if slope.shape[-1] == 1 else torch.linalg.eigvalsh(margin)[:, :1, None]
-    covariance = inverse(identity - curvature * trust * ramp(margin / _WIDEST))  # a convex likelihood has no peak
+    margin = margin if slope.shape[-1] == 1 else torch.linalg.eigvalsh(margin)[..., :1, None]
+    covariance = precision(identity - curvature * trust * ramp(margin / _WIDEST))  # a convex likelihood has no peak
     step = (covariance * trust * slope.unsqueeze(-2)).sum(-1)
     # The fit holds until its cubic residual overtakes its quadratic part, at about precision / √rest.
-    rest = rest * covariance.diagonal(dim1=-2, dim2=-1).sum(-1).square()
+    rest = rest * diagonal(covariance).sum(-1).square()
     return _shortened(step, step.square().sum(-1) * rest / (1 + rest)), quick_factor(covariance)
 
 
@@ -218,15 +225,12 @@ def _placed(mean: Tensor, root: Tensor, z: Tensor) -> Tensor:
     return mean + (root * z.unsqueeze(-2)).sum(-1)
 
 
-def _gate(log_weight: Tensor, move: Tensor, threshold: float) -> Tensor | float | None:
-    """How much of the next pass's move to take, or None to stop. Fading it out keeps the result free of jumps."""
+def _gate(log_weight: Tensor, move: Tensor, threshold: float) -> Tensor:
+    """How much of the next pass's move each mixture takes, `(*batch, 1, 1)`. It fades, so the result has no jumps."""
     alive = log_weight.isfinite() & move.isfinite()
     share = torch.where(alive, log_weight, -math.inf).softmax(-1)
-    excess = (share * torch.where(alive, move, 0.0)).sum() / threshold
-    value = float(excess.detach())
-    if not value > 1:
-        return None
-    return 1.0 if value >= _FADE else ramp(excess.log() / math.log(_FADE))
+    excess = (share * torch.where(alive, move, 0.0)).sum(-1) / threshold
+    return ramp(excess.nan_to_num(0.0).clamp(min=1).log() / math.log(_FADE))[..., None, None]
 
 
 def ramp(x: Tensor) -> Tensor:

@@ -1,0 +1,95 @@
+"""Solving a batch of series: exactly if the model is linear, and otherwise by the transport engine."""
+
+import contextlib
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._autodiff import vmapped
+from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._inference import affine, kalman
+from torchmeso._methods.base import Budget
+from torchmeso._transport.divergence import runaway_error
+from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, undefined_observation
+from torchmeso._transport.plan import Plan
+from torchmeso._transport.planner import Solution, solve
+from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
+from torchmeso._transport.runs import displayed
+from torchmeso._transport.verbs import as_planned, require_plan, spoiled
+
+
+class Filtered(NamedTuple):
+    """Tensors have a row for each of `elements`, the flat indices of the series that did not fail."""
+
+    elements: Tensor
+    log_likelihood: Tensor
+    kernels: Kernels | None
+    solution: Solution | None  # None: exact
+    misfit: Tensor  # where a plan no longer fits
+    failure: ValueError | None = None  # why the other series have no result
+
+
+def filtered(problem: Problem, budget: Budget, aim: float, plan: Plan | None, owner: Tensor | None) -> Filtered:
+    """A series that fails is taken out, and the others are solved without it, so that it cannot harm their gradients."""
+    elements = torch.arange(problem.systems * problem.copies, device=problem.initial.home)
+    try:
+        result = _filtered(problem, elements, budget, aim, plan, owner)
+        if vmapped():
+            return result
+        failed, failure = result.log_likelihood.isneginf(), ImpossibleObservation()
+        if not failed.any():
+            return result
+    except Runaway as runaway:
+        failed = runaway.elements.repeat_interleave(len(elements) // len(runaway.elements))
+        failure = runaway_error(runaway, plan is not None)  # type: ignore[assignment]
+    if failed.all():
+        return Filtered(elements[:0], problem.initial.zeros(0), None, None, failed[:0], failure)
+    failed, kept = failed.reshape(problem.systems, -1), elements[~failed]
+    if (failed == failed[:, :1]).all():
+        index = (~failed[:, 0]).nonzero()[:, 0]
+        rest = filtered(problem.select(index), budget, aim, plan, None if owner is None else owner[index])
+    else:
+        owner = None if owner is None else owner[kept // problem.copies]
+        rest = filtered(problem.unshared.select(kept), budget, aim, plan, owner)
+    return rest._replace(elements=kept[rest.elements], failure=failure)
+
+
+def _filtered(
+    problem: Problem, elements: Tensor, budget: Budget, aim: float, plan: Plan | None, owner: Tensor | None
+) -> Filtered:
+    misfit = torch.zeros_like(elements, dtype=torch.bool)
+    if plan is not None and owner is not None and plan._routes:
+        solution, misfit = as_planned(problem, plan, owner, budget, aim, None)
+    else:
+        with contextlib.suppress(Unsuited):
+            return Filtered(elements, *_exact(problem, aim), None, misfit)
+        require_plan()
+        solution, misfit = solve(problem, budget, aim, None), misfit | (plan is not None)
+    run = solution.run
+    if not vmapped() and run.undefined.max() > TOLERATED:
+        raise undefined_observation(float(run.undefined.max()))
+    assert run.values is not None
+    misfit = misfit | (run.undefined > TOLERATED)
+    kernels = run.kernels and run.kernels._replace(log_weight=spoiled(run.kernels.log_weight, misfit))
+    return Filtered(elements, spoiled(run.values.sum(-1), misfit), kernels, solution, misfit)
+
+
+def _exact(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
+    assert problem.series is not None
+    model, y = affine.read(problem), problem.series.y.flatten(0, 1)
+    y = torch.nn.functional.pad(y, (0, 0, 0, len(problem.times) - y.shape[1]), value=torch.nan)
+    each = affine.for_each_series(model, problem)
+    run = kalman.kalman(each, y)
+    affine.confirm(problem, model, run)
+    if problem.want is Want.LIKELIHOOD:
+        return run.increments.sum(-1), None
+    kernels = kalman.smooth(each, run) if problem.want is Want.SMOOTHED else run.filtered
+    kernels = Kernels(*(part[:, problem.hidden :] for part in kernels))
+    if problem.shows_state:
+        return run.increments.sum(-1), kernels.marginal(slice(problem.dynamics.dim))
+    rows = {
+        row: Kernels(*(part[:, i] for part in kernels))
+        for i, row in enumerate(range(problem.hidden, len(problem.times)))
+    }
+    return run.increments.sum(-1), stack(list(displayed(problem, rows, aim).values()), 1)

@@ -1,0 +1,131 @@
+"""How far from linear a step is across a density, and along which directions.
+
+A bend is a matrix in the density's white coordinates. Its eigenvalues are about the L1 errors that a single Gaussian
+would make along its eigenvectors: the deviations of the step's slopes from their mean, in deviations of the result.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.factor import diagonal, gram, identity
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._systems.runge_kutta import MERSON
+from torchmeso._transport.carried import blur
+from torchmeso._transport.move import Span
+from torchmeso._transport.observation import Observation
+from torchmeso._transport.probes import draws
+from torchmeso._transport.problem import Problem
+from torchmeso._transport.tilting import tilt
+from torchmeso._transport.walls import find_wall
+from torchmeso._transport.windows import Frame
+
+_PROBES = 32
+_SECANT = 0.3  # in deviations: a slope over this distance also sees a jump
+_KNOWN = 0.01  # a coordinate without spread is judged against this share of how far it moves
+
+
+class Outlook(NamedTuple):
+    """What a move would do to the densities."""
+
+    before: Tensor  # (B, d, d): the bend, by the directions that it depends on
+    after: Tensor  # (B, d, d): and by those that it moves, in the frame `end`
+    slope: Tensor  # (B, d, d): from white coordinates to the state at the end
+    end: Frame
+    error: Tensor  # (B,): of the Runge-Kutta step, in deviations
+
+
+def power(matrix: Tensor, exponent: float, most: float | None = None) -> Tensor:
+    """A power of symmetric matrices, with its eigenvalues kept from 0 to `most`."""
+    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    return (vectors * (values.clamp(min=0) ** exponent).clamp(0, most).unsqueeze(-2)) @ vectors.mT
+
+
+def _probes(kernels: Kernels, frame: Frame) -> Tensor:
+    """`(B, P, 1 + d, d)`: points of the mixture, each with a neighbour along every white axis."""
+    offsets = torch.cat([0 * frame.root[..., :1], _SECANT * frame.root], -1).mT
+    return draws(kernels, _PROBES).unsqueeze(-2) + offsets.unsqueeze(1)
+
+
+def _slopes(values: Tensor) -> Tensor:
+    """`(B, P, d, m)`. A probe may lie where a function is not defined; if kernels go there, the step says so."""
+    return ((values[..., 1:, :] - values[..., :1, :]) / _SECANT).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _occupied(covariance: Tensor, frame: Frame) -> Tensor:
+    """`(B, 1, d, d)`: projects out the white directions that hold nothing but rounding."""
+    return (frame.whitener @ covariance @ frame.whitener.mT).unsqueeze(1)
+
+
+def _amplitude(slopes: Tensor) -> Tensor:
+    return power(gram(slopes).mean(1), 0.5, 1e3)
+
+
+def of_function(kernels: Kernels, frame: Frame, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """The bend of a function whose columns are each judged by their own spread."""
+    values = function(_probes(kernels, frame))
+    slopes = _occupied(kernels.moments()[1], frame) @ _slopes(values)
+    size = values.nan_to_num(0.0, 0.0, 0.0).abs().amax((1, 2), keepdim=True)
+    spread = slopes.square().sum(2, keepdim=True).mean(1, keepdim=True).sqrt() + 1e-5 * size + 1e-150
+    return _amplitude((slopes - slopes.mean(1, keepdim=True)) / spread)
+
+
+def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
+    """The bend of the update of a Gaussian with the mixture's moments. That may reach where `observe` is not defined."""
+    mean, covariance = kernels.moments()
+    eye = identity(kernels.dim, mean)
+    try:
+        tilted, _ = tilt(Kernels(0 * mean[:, :1], mean.unsqueeze(1), covariance.unsqueeze(1)), observation, False, 2)
+    except ValueError:
+        return eye.expand_as(covariance)
+    misfit, bend = tilted.misfit[..., None], tilted.bend[:, 0]
+    # The residual's weight along a direction that it does not depend on is the least of all, unless there is none such.
+    least = torch.linalg.eigvalsh(bend.nan_to_num(0.0, 0.0, 0.0))[:, :1, None]
+    along = bend - least * (least < 2 * misfit) * (kernels.dim > 1) * eye + 1e-6 * least * eye
+    share = along / diagonal(along).sum(-1)[:, None, None].clamp(min=1e-300)
+    sound = tilted.log_weight.isfinite().unsqueeze(-1) & misfit.isfinite()
+    return torch.where(sound, power(2 * misfit * share, 0.5, 1.0), eye)
+
+
+def of_wall(problem: Problem, t: float, frame: Frame, slope: Tensor, reach: float) -> Tensor:
+    """A wall within `reach` deviations of `frame` cuts across its normal; `slope` leads there from white coordinates."""
+    distance, normal = find_wall(problem, frame.origin.unsqueeze(1), frame.root.unsqueeze(1), [t])
+    across = (normal @ slope).mT
+    across = across / across.norm(dim=1, keepdim=True).clamp(min=1e-2)
+    return gram(across) * (distance < reach).unsqueeze(-1)
+
+
+def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Outlook:
+    dynamics, h, dim = problem.dynamics, span[1] - span[0], problem.dynamics.dim
+    kernels = kernels._replace(covariance=kernels.covariance + blur(problem, kernels, span).unsqueeze(1))
+    points = _probes(kernels, frame)
+    if dynamics.discrete:
+        (ends, noise), error = dynamics.transition(span[0], points), None
+    else:
+        ends, error = dynamics.flow(points, *span, MERSON)
+        noise = h / 2 * dynamics.noise(span[1], points).nan_to_num(0.0, 0.0, 0.0)
+    occupied = _occupied(kernels.moments()[1], frame)
+    slopes = occupied @ _slopes(ends)
+    centre = ends[:, :, 0].nan_to_num(0.0, 0.0, 0.0).median(1).values
+    covariance = gram(slopes.mT).mean(1) + (noise if noise.ndim == 2 else noise[:, :, 0].mean(1))
+    end = Frame.of(centre, covariance, dynamics.dtype)
+    varying = (slopes - slopes.mean(1, keepdim=True)) @ end.whitener.mT.unsqueeze(1) @ _occupied(covariance, end)
+    before, after = _amplitude(varying), _amplitude(varying.mT)
+    if noise.ndim > 2:  # a noise that varies skews the density as a slope that varies does
+        whitener = end.whitener[:, None, None]
+        rising = _slopes(((whitener @ noise) * whitener).sum(-1))
+        before, after = before + _amplitude(occupied @ rising), after + _amplitude(rising.mT)
+    if error is None:
+        return Outlook(before, after, slopes.mean(1).mT, end, 0 * centre[:, 0])
+    spread, travel = end.root.norm(dim=-1)[:, None, :dim], (ends - points)[:, :, 0, :dim].abs()
+    known = diagonal(covariance)[:, None, :dim] < (1e-9 * travel).square()
+    scale = spread + travel * (_KNOWN * known + 1e7 * torch.finfo(dynamics.dtype).eps ** 1.5)
+    relative = (error[:, :, 0].abs() / scale).amax(-1).nan_to_num(1e3, 1e3).mean(-1)
+    if not problem.steady_system and dynamics.fields.constant_noise is None:
+        # Simpson's rule errs by the fourth difference of the noise over its quarter points, over twelve.
+        quarters = (dynamics.noise(span[0] + h * i / 4, points[:, :1, 0]) for i in range(5))
+        fourth = sum(c * diagonal(part) for c, part in zip((1, -4, 6, -4, 1), quarters, strict=True))
+        relative = relative + (h / 12 * fourth[..., :dim].abs() / spread.square()).nan_to_num(0.0).amax((1, 2))
+    return Outlook(before, after, slopes.mean(1).mT, end, relative)

@@ -1,0 +1,204 @@
+"""The pinned cells of a run, and the matrices between them.
+
+The first three weights are not cells. They gather what leaves the cells, what reaches a limit, and what starts from a
+point where the step is unstable. While a run is planned, cells are added as probability reaches them.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmeso._autodiff import checkpointed
+from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._transport.lattice import MOST_BOX, Box, Stencil
+from torchmeso._transport.move import Moved, Span, finite, move, unstable
+from torchmeso._transport.problem import Problem, Unsuited, Want
+from torchmeso._transport.transfer import Shares, Transfer, shares
+from torchmeso._transport.walls import cut_between
+from torchmeso._transport.windows import Frame
+
+LEAKED, FAILED, BROKEN, SINKS = 0, 1, 2, 3
+_CHUNK = 2**19  # entries of the matrices that are made together, where there are many
+
+
+class Lattice(NamedTuple):
+    """The discrete choices of pinned cells. Only the frame has a batch axis."""
+
+    frame: Frame  # a cell is at origin + root · its integer point
+    span: float
+    substeps: int
+    stencil: Stencil
+    cells: Tensor  # (K, d) integer points, after `SINKS` copies of one of them
+    lead: bool = False  # whether carried cells take the first span, because the start is finer than the lattice
+    entry: Stencil | None = None  # for the kernels that arrive from carried cells
+    shown: int = 0  # kernels in each result
+
+
+class Columns(NamedTuple):
+    """What becomes of each cell over one span, `(B, K, ...)`."""
+
+    mean: Tensor
+    covariance: Tensor
+    exit: Tensor  # the share that goes to a sink
+    sink: Tensor
+    share: Tensor  # of the rest
+    anchor: Tensor
+    misfit: Tensor
+
+
+class Cells:
+    """`spans` are the distinct ones, in the order of their first use; `uses` counts each one's products with vectors."""
+
+    def __init__(self, problem: Problem, lattice: Lattice, spans: list[Span], uses: list[int], most: int) -> None:
+        self.problem, self.lattice, self.spans, self.uses, self.most = problem, lattice, spans, uses, most
+        self.work = 0.0
+        self._columns: dict[int, Columns] = {}
+        self._transfers: dict[int, Transfer] = {}
+        self._number(lattice.cells)
+
+    def __len__(self) -> int:
+        return len(self.lattice.cells)
+
+    def _number(self, cells: Tensor) -> None:
+        self.lattice = lattice = self.lattice._replace(cells=cells)
+        radius = (
+            lattice.stencil.radius if lattice.entry is None else map(max, lattice.stencil.radius, lattice.entry.radius)
+        )
+        self.margin = [r + 1 for r in radius]
+        self.inner = Box.around(cells.amin(0), cells.amax(0)).widened(self.margin)
+        self.box = self.inner.widened(self.margin)
+        if self.box.volume > MOST_BOX or len(cells) > self.most:
+            raise Unsuited
+        place = torch.arange(SINKS, len(cells), device=cells.device)
+        self.slots = place.new_full((self.box.volume,), LEAKED).scatter(0, self.box.number(cells[SINKS:]), place)
+        self.points = lattice.frame.origin.unsqueeze(1) + cells @ lattice.frame.root.mT
+        self._transfers.clear()
+
+    def targets(self, anchor: Tensor, stencil: Stencil) -> Tensor:
+        """`(..., S)`: the weights that the points around each anchor are."""
+        return self.slots[self.box.number(self.inner.clamp(anchor)).unsqueeze(-1) + self.box.steps(stencil.offsets)]
+
+    def columns(self, i: int) -> Columns:
+        """Those of the i-th distinct span. The spans that follow it are made at the same time."""
+        have = self._made(i)
+        if have < len(self):
+            entries = self.problem.systems * (len(self) - have) * len(self.lattice.stencil.offsets)
+            last = i + 1
+            while last < min(len(self.spans), i + _CHUNK // entries) and self._made(last) == have:
+                last += 1
+            several = last - i > 1 or len(self.spans) > 2
+            made = checkpointed(
+                self._make, several * entries * (last - i) // 4, self.points[:, have:], have, self.spans[i:last]
+            )
+            self.work += 2e6 + (last - i) * (
+                3e5 * self.lattice.substeps + 25.0 * entries + 2e3 * self.points[:, have:].numel()
+            )
+            for j, part in enumerate(zip(*(field.chunk(last - i, 1) for field in made), strict=True), i):
+                joined = (torch.cat(pair, 1) for pair in zip(self._columns[j], part, strict=True)) if have else part
+                self._columns[j] = Columns(*joined)
+        return self._columns[i]
+
+    def _made(self, i: int) -> int:
+        return self._columns[i].exit.shape[1] if i in self._columns else 0
+
+    def forget(self, i: int) -> None:
+        self._columns.pop(i, None)
+        self._transfers.pop(i, None)
+
+    def _make(self, points: Tensor, first: int, spans: list[Span]) -> Columns:
+        problem, (frame, _, substeps, stencil, *_) = self.problem, self.lattice
+        dynamics, parts = problem.dynamics, len(spans)
+        longest = max(spans, key=lambda span: span[1] - span[0])
+        wild = unstable(dynamics, points, longest, substeps, frame.root.norm(dim=-1).unsqueeze(1))
+        points = torch.where(wild.unsqueeze(-1), frame.origin.unsqueeze(1), points).repeat(1, parts, 1)
+        before = Kernels(points.new_zeros(points.shape[:2]), points, points.new_zeros(*points.shape, dynamics.size))
+        if dynamics.discrete:  # points need no nodes
+            ends, noises = zip(
+                *(dynamics.transition(t, x) for (t, _), x in zip(spans, points.chunk(parts, 1), strict=True)),
+                strict=True,
+            )
+            noise = torch.cat([part.expand(*ends[0].shape, -1) for part in noises], 1)
+            moved = Moved(Kernels(before.log_weight, torch.cat(ends, 1), noise))
+        else:
+            moved = move(dynamics, before, spans, substeps)
+        moved, gone = finite(moved, before._replace(covariance=gram(frame.root).unsqueeze(1)))
+        cut = cut_between(problem, before, moved, spans) if problem.want is Want.PASSAGE else None
+        index = torch.arange(first, first + wild.shape[1], device=wild.device).repeat(parts)
+        gone = gone | wild.repeat(1, parts)
+        sink = torch.where(index < SINKS, index, torch.where(gone, BROKEN, FAILED))
+        leaving = (before.log_weight if cut is None else cut.moments()[0]).masked_fill(gone | (index < SINKS), 1.0)
+        share, anchor, misfit = shares(moved, cut, frame, stencil)
+        return Columns(*moved.kernels[1:], leaving, sink, share, anchor, misfit * (1 - leaving.detach()))
+
+    def transfer(self, i: int) -> Transfer:
+        if i not in self._transfers:
+            made = self.columns(i)
+            share = torch.cat([made.exit.unsqueeze(-1), made.share * (1 - made.exit).unsqueeze(-1)], -1)
+            target = torch.cat([made.sink.unsqueeze(-1), self.targets(made.anchor, self.lattice.stencil)], -1)
+            self._transfers[i] = Transfer(share, target, len(self), self.uses[i])
+        return self._transfers[i]
+
+    @torch.no_grad()
+    def grow(self, sent: Shares, stencil: Stencil, weight: Tensor, floor: float) -> None:
+        """Add the points that kernels with `weight` `(B, K)` would send more than `floor` to, or the most."""
+        flux = sent.share * weight.unsqueeze(-1) * (self.targets(sent.anchor, stencil) == LEAKED)
+        system, source, neighbour = (flux >= min(floor, float(flux.max()) / 100)).nonzero(as_tuple=True)
+        self.add(sent.anchor[system, source] + stencil.offsets[neighbour])
+
+    def add(self, points: Tensor) -> None:
+        old = self.lattice.cells
+        box = Box.around(torch.minimum(points.amin(0), old.amin(0)), torch.maximum(points.amax(0), old.amax(0)))
+        if box.volume > MOST_BOX:
+            raise Unsuited
+        if old.shape[1] == 1:  # a line has no gaps, and grows in proportion
+            more = (box.volume // 4) * torch.cat([points.amin(0) < old.amin(0), points.amax(0) > old.amax(0)])
+            box = Box.around(old.new_tensor(box.low) - more[0], old.new_tensor(box.high) + more[1])
+        wanted = torch.full((box.volume,), old.shape[1] == 1, device=old.device)
+        wanted[box.number(points)] = True
+        wanted[box.number(old[SINKS:])] = False
+        if not wanted.any():
+            raise Unsuited
+        self._number(torch.cat([old, box.point(wanted.nonzero()[:, 0], old)]))
+
+    def padded(self, weight: Tensor) -> Tensor:
+        """Weights `(B, K, N)` from before the last cells were added."""
+        return weight if weight.shape[1] == len(self) else pad(weight, (0, 0, 0, len(self) - weight.shape[1]))
+
+
+def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | None) -> Tensor:
+    """The first cells: those within a stencil of any of the `points` `(B, n, d)`, and those where `earlier` had some."""
+    points = ((points - frame.origin.unsqueeze(1)) @ frame.whitener.mT).flatten(0, 1).round()
+    box = Box.around(points.amin(0), points.amax(0)).widened(stencil.radius)
+    if earlier is not None:
+        matrix, shift = frame.whitener @ earlier.frame.root, (earlier.frame.origin - frame.origin).unsqueeze(1) @ frame.whitener.mT
+        known, slack = (earlier.cells @ matrix.mT + shift).flatten(0, 1), matrix.abs().sum(-1).amax(0) / 2
+        low, high = known.new_tensor(box)
+        box = Box.around(torch.minimum(low, known.amin(0) - slack), torch.maximum(high, known.amax(0) + slack))
+    if box.volume > MOST_BOX:
+        raise Unsuited
+    wanted = torch.full((box.volume,), points.shape[1] == 1, device=points.device)
+    wanted[box.number(points).unique().unsqueeze(-1) + box.steps(stencil.offsets)] = True
+    if earlier is not None and points.shape[1] > 1:
+        old = Box.around(earlier.cells.amin(0) - 1, earlier.cells.amax(0) + 1)
+        had = wanted.new_zeros(old.volume).index_fill(0, old.number(earlier.cells), True)
+        everywhere = box.point(torch.arange(box.volume, device=points.device), points)
+        wanted |= had[old.number(old.clamp(((everywhere - shift[0]) @ invert_root(matrix[0]).mT).round()))]
+    return torch.cat([points[:1].expand(SINKS, -1), box.point(wanted.nonzero()[:, 0], points)])
+
+
+def stencil_for(covariance: Tensor, depth: float, most: float) -> Stencil:
+    """The neighbours that kernels with these covariances `(n, d, d)`, in lattice units, reach from their nearest point."""
+    dim = covariance.shape[-1]
+    covariance = covariance[diagonal(covariance).sum(-1).topk(min(len(covariance), 256)).indices]
+    covariance = covariance + identity(dim, covariance) / 12  # the variance of rounding to that point
+    radius = (2 * depth * diagonal(covariance).amax(0)).sqrt().tolist()
+    if not math.prod(2 * length for length in radius) < most:
+        raise Unsuited
+    box = Box((0,) * dim, (0,) * dim).widened([math.ceil(length) for length in radius])
+    points = box.point(torch.arange(box.volume, device=covariance.device), covariance)
+    squares = (points.unsqueeze(-1) * points.unsqueeze(-2)).flatten(1) @ precision(covariance).flatten(1).mT
+    return Stencil(points[(squares.amin(-1) <= 2 * depth) | (points.abs().amax(-1) <= 1)], box.high)

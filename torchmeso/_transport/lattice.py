@@ -1,0 +1,96 @@
+"""Integer points: the neighbours that a kernel is shared among, and the box that numbers them.
+
+Both deposits read a Gaussian off a lattice. Its exponent is linear in the monomials of the points, so the shares of
+all kernels are one matrix product.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.density import monomials, triangle
+from torchmeso._gaussian.factor import diagonal
+
+FAINTEST = -330.0  # the least exponent: products of two such numbers are not yet subnormal, which would be slow
+MOST_BOX = 2**24  # points that a box may number
+
+
+class Box(NamedTuple):
+    """The integer points from `low` to `high`, numbered row by row."""
+
+    low: tuple[int, ...]
+    high: tuple[int, ...]
+
+    @classmethod
+    def around(cls, low: Tensor, high: Tensor) -> "Box":
+        return cls(*(tuple(map(int, end)) for end in torch.stack([low.floor(), high.ceil()]).tolist()))
+
+    @property
+    def sides(self) -> list[int]:
+        return [high - low + 1 for low, high in zip(*self, strict=True)]
+
+    @property
+    def volume(self) -> int:
+        return math.prod(self.sides)
+
+    def widened(self, margin: Sequence[int]) -> "Box":
+        low, high = ([end + sign * m for end, m in zip(self[i], margin, strict=True)] for i, sign in enumerate((-1, 1)))
+        return Box(tuple(low), tuple(high))
+
+    def clamp(self, points: Tensor) -> Tensor:
+        return points.clamp(*points.new_tensor(self))
+
+    def steps(self, offsets: Tensor) -> Tensor:
+        """By how much `offsets` `(..., r)` change a point's number."""
+        return (offsets * self._strides(offsets)).sum(-1).long()
+
+    def number(self, points: Tensor) -> Tensor:
+        return self.steps(points - points.new_tensor(self.low))
+
+    def point(self, number: Tensor, like: Tensor) -> Tensor:
+        index = number.unsqueeze(-1) // self._strides(number) % number.new_tensor(self.sides)
+        return index.to(like.dtype) + like.new_tensor(self.low)
+
+    def _strides(self, like: Tensor) -> Tensor:
+        sides = self.sides
+        return like.new_tensor([math.prod(sides[i + 1 :]) for i in range(len(sides))])
+
+
+class Stencil(NamedTuple):
+    offsets: Tensor  # (S, r)
+    radius: tuple[int, ...]
+
+    @classmethod
+    def within(cls, semiaxes: Sequence[float], like: Tensor) -> "Stencil":
+        """The integer points of an ellipsoid along the axes."""
+        radius = tuple(int(length) for length in semiaxes)
+        axes = [torch.arange(-r, r + 1, dtype=like.dtype, device=like.device) for r in radius]
+        points = torch.stack(torch.meshgrid(*axes, indexing="ij"), -1).reshape(-1, len(axes))
+        return cls(points[(points / like.new_tensor(semiaxes)).square().sum(-1) <= 1], radius)
+
+
+def ball_volume(semiaxes: Sequence[float]) -> float:
+    return math.prod(semiaxes) * math.pi ** (len(semiaxes) / 2) / math.gamma(len(semiaxes) / 2 + 1)
+
+
+def resolving_variance(ripple: float, rank: int) -> float:
+    """The variance, in squared spacings, of Gaussians whose sum over the lattice ripples by this much."""
+    return math.log(2 * rank / min(ripple, 0.1)) / (2 * math.pi**2)
+
+
+def exponents(centre: Tensor, whitener: Tensor) -> Tensor:
+    """The coefficients `(..., F)` of `terms(g)` in log N(g; centre, covariance), from the inverse of a lower root."""
+    rank = centre.shape[-1]
+    affine = torch.cat([-(whitener * centre.unsqueeze(-2)).sum(-1, keepdim=True), whitener], -1)
+    rows, columns = triangle(rank + 1, centre.device)
+    table = (affine.mT @ affine).flatten(-2)[..., rows * (rank + 1) + columns] * (0.5 * (rows == columns) - 1)
+    level = diagonal(whitener).log().sum(-1, keepdim=True) - 0.5 * rank * math.log(2 * math.pi)
+    return torch.cat([table[..., :1] + level, table[..., 1:]], -1)
+
+
+def terms(points: Tensor) -> Tensor:
+    """The monomials `(..., N, F)` of points `(..., N, r)`, up to degree two."""
+    return monomials(points).mT

@@ -1,0 +1,212 @@
+"""Choosing the span and the lattice of pinned cells, from a few sampled paths.
+
+A Gaussian of covariance S that is read off a lattice with the basis B aliases by Σ exp(−2π² kᵀB⁻¹SB⁻ᵀk) over the
+integer vectors k ≠ 0. The lattice is the coarsest on which that is small for the kernel of one span, and for the same
+kernel seen from its start. So the span sets the spacing.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.factor import diagonal, gram, invert_root, precision, quick_factor
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._systems.dynamics import count_steps
+from torchmeso._systems.runge_kutta import MERSON
+from torchmeso._transport.carried import internal
+from torchmeso._transport.cells import Lattice, seeds, stencil_for
+from torchmeso._transport.lattice import Stencil, ball_volume
+from torchmeso._transport.move import Moved, move, transform_skew
+from torchmeso._transport.probes import standard
+from torchmeso._transport.problem import Level, Problem, Unsuited, Want
+from torchmeso._transport.schedule import distinct, is_steady, schedule, usual_gap
+from torchmeso._transport.windows import Frame
+
+REFERENCE = 0.01  # the error for which `Pilot.span` is about right
+_PATHS, _STEPS, _LOOKS = 32, 16, 4  # the looks are the steps at which the spans' kernels are made
+_HEAT = 1.5  # the noise of three further paths for each, over the true one
+_ROUGH = 0.2  # in deviations: the error of a path's step
+_SKEW, _STEP_ERROR, _NOISE_SHARE = 0.1, 0.08, 0.25  # what one span may have, at the reference error
+_DIGITS = 2**9  # a lattice's numbers are rounded to this many parts, so that nearby problems choose the same one
+
+
+class Diverging(Unsuited):
+    """Some paths did not stay finite."""
+
+
+class Pilot(NamedTuple):
+    points: Tensor  # (B, steps, paths, d)
+    hot: Tensor  # the same for paths with more noise, which show where the tails will be
+    times: list[float]
+    span: float
+    bend: float  # the skew of a span as long as the paths' steps
+
+
+@functools.lru_cache(maxsize=8)
+def _kicks(dim: int) -> np.ndarray:
+    half = np.random.default_rng(0).standard_normal((_STEPS, _PATHS * 3 // 2, dim))
+    return np.concatenate([half[:, : _PATHS // 2], -half[:, : _PATHS // 2], _HEAT * half, -_HEAT * half], 1)
+
+
+@torch.no_grad()
+def fly(problem: Problem) -> Pilot:
+    """Sample paths for a few steps, which need not reach the end; stop each at a limit."""
+    dynamics, like = problem.dynamics, problem.centre.detach()
+    z = torch.cat([standard(_PATHS, problem.start.dim, like), _HEAT * standard(3 * _PATHS, problem.start.dim, like)])
+    x = internal(problem, z.expand(problem.systems, -1, -1))
+    x = torch.where(x.isfinite(), x, like)
+    kicks = torch.tensor(_kicks(dynamics.size), dtype=like.dtype, device=like.device).unsqueeze(-2)
+    ends = [t for t in problem.times if t > problem.t0]
+    t, h, points, times = problem.t0, problem.horizon / _STEPS, [], []
+    for _ in range(3 * _STEPS):
+        if dynamics.discrete:
+            (after, noise), h = dynamics.transition(t, x), ends[len(points)] - t
+            after = after + (quick_factor(noise) * kicks[len(points)]).sum(-1)
+            rough = torch.zeros_like(after[..., :1])
+        else:
+            kicked = x + (quick_factor(h * dynamics.noise(t, x)) * kicks[len(points)]).sum(-1)
+            after, errors = dynamics.flow(kicked, t, t + h, MERSON)
+            assert errors is not None
+            scale = kicked[:, :_PATHS].std(1, keepdim=True) + 0.1 * (after - kicked).abs().median(1, keepdim=True).values
+            rough = (errors.abs() / (_ROUGH * scale + 1e-150)).nan_to_num(1e3, 1e3).amax(-1, keepdim=True)
+        error = float(rough[:, :_PATHS].max())
+        if error <= 1:
+            if not after[:, :_PATHS].abs().max() < 1e100:
+                raise Diverging
+            after = torch.where((rough <= 1) & (after.abs().amax(-1, keepdim=True) < 1e100), after, x)
+            if problem.want is Want.PASSAGE:
+                after = torch.where(problem.shown(t + h, after).amin(-1, keepdim=True) <= 0, x, after)
+            x, t = after, ends[len(points)] if dynamics.discrete else t + h
+            points.append(x)
+            times.append(t)
+            if len(points) == _STEPS or t >= ends[-1] - 1e-9 * problem.horizon:
+                break
+        h = min(h * min(max(0.8 * (error + 1e-9) ** -0.2, 0.25), 2.0), problem.horizon / _STEPS, ends[-1] - t)
+    else:
+        raise Diverging
+    pilot = Pilot(*torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2), times, (t - problem.t0) / len(points), 1.0)
+    return pilot if dynamics.discrete else _with_span(problem, pilot)
+
+
+def _sampled(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple[Tensor, Moved]:
+    """Some of the paths' points `(B, n, d)`, and their kernels after a span."""
+    picked = sorted({round(i * (len(pilot.times) - 1) / (_LOOKS - 1)) for i in range(_LOOKS)})
+    x = pilot.points[:, picked].flatten(1, 2)
+    if problem.dynamics.discrete:  # a Map is known at its own times only
+        starts = [[problem.t0, *pilot.times][i] for i in picked]
+    else:
+        starts = [max(problem.t0, min(pilot.times[i], problem.times[-1] - span)) for i in picked]
+    spans = [(t, t + span) for t in starts[: 1 if problem.steady_system else None]]
+    # Slopes need some width: a thousandth of the paths' own.
+    width = torch.diag_embed(1e-6 * slopes * x.var(1, keepdim=True)).expand(-1, x.shape[1], -1, -1)
+    moved = move(problem.dynamics, Kernels(0 * x[..., 0], x, width), spans, slopes=slopes)
+    if moved.slope is not None:
+        noise = moved.kernels.covariance - moved.slope @ width @ moved.slope.mT
+        moved = moved._replace(kernels=moved.kernels._replace(covariance=noise))
+    return x, moved
+
+
+def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
+    """Shorten the span until its kernels are nearly Gaussian, and narrow enough for whatever else is applied to them."""
+    span, bend = min(2 * pilot.span, problem.horizon / 3), None
+    narrow = problem.want is Want.PASSAGE or (problem.series is None and not problem.shows_state)
+    for _ in range(6):
+        x, moved = _sampled(problem, pilot, span, False)
+        covariance = moved.kernels.covariance
+        assert moved.skew is not None
+        root = quick_factor(covariance)
+        if not (diagonal(root).square() > 1e-9 * diagonal(covariance) + 1e-100).any(1).all():
+            if covariance.isfinite().all():
+                raise Unsuited  # some direction has no noise
+            span /= 4
+            continue
+        skew = transform_skew(moved.skew, invert_root(root)).square().sum((-3, -2, -1)).nan_to_num(1.0, 1.0)
+        skew = float(skew.clamp(max=1.0).mean(1).max()) ** 0.5
+        t = max(problem.t0, min(pilot.times[-1], problem.times[-1] - span))
+        error = problem.dynamics.flow(x, t, t + span, MERSON)[1]
+        assert error is not None
+        error = (error.abs() / diagonal(covariance).sqrt()).amax(-1).nan_to_num(1.0, 1.0).clamp(max=1.0).mean(1).max()
+        excess = max((skew / _SKEW) ** (2 / 3), (float(error) / _STEP_ERROR) ** (1 / 4))
+        if narrow:
+            share = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max()
+            excess = max(excess, min(float(share), 4.0) / _NOISE_SHARE)
+        bend = skew if bend is None else bend
+        span /= min(max(excess, 1.0), 8.0)
+        if excess < 2:
+            break
+    return pilot._replace(span=2 ** (round(8 * math.log2(span)) / 8), bend=1.0 if bend is None else bend)
+
+
+@torch.no_grad()
+def lattice_for(
+    problem: Problem, pilot: Pilot, span: float, level: Level, widest: Tensor | None, earlier: Lattice | None) -> tuple[Lattice, float]:
+    """The lattice, with its spacings at most `widest` `(B, d)`; and about how many cells the density will take."""
+    dynamics, dim = problem.dynamics, problem.dynamics.size
+    spans = [gap.span for gap in schedule(problem, span)]
+    _, moved = _sampled(problem, pilot, min(spans), True)
+    covariance, slope = moved.kernels.covariance, moved.slope
+    assert slope is not None
+    forward = precision(covariance)
+    if not (
+        forward.isfinite().all() and (diagonal(forward) * diagonal(covariance)).median() < 1e9 and forward.max() < 1e100
+    ):
+        raise Unsuited
+    backward = slope.mT @ forward @ slope + 1e-4 * forward
+    both = precision(torch.cat([forward, backward], 1))
+    root = quick_factor(precision((forward.mean(1) + backward.mean(1)) / 2))
+    waves = Stencil.within([dim**0.5 + 0.1] * dim, root).offsets
+    waves = waves[: len(waves) // 2] @ invert_root(root)
+    power = ((waves.unsqueeze(1) @ both) * waves.unsqueeze(1)).sum(-1).flatten(1)
+    scales = 2 ** torch.linspace(-4, 1.5, 34, dtype=root.dtype, device=root.device)
+    alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
+    fits = (alias / both.shape[1] < min(level.error, REFERENCE * 3) / 3).sum(-1)
+    # In one direction cells cost little. A Map has no span to shorten, so its lattice narrows instead.
+    finer = (0.6 if dim == 1 else 1.0) * (
+        min(level.error / (4 * REFERENCE), 1.0) ** (0.3 / dim) if dynamics.discrete else 1.0
+    )
+    root = root * (finer * scales[(fits - 1).clamp(min=0)])[:, None, None]
+    if widest is not None:
+        root = root * (widest / diagonal(root)).clamp(max=1.0).unsqueeze(1)
+    grain = diagonal(root).log2().floor().exp2().unsqueeze(-1) / _DIGITS
+    root = (root / grain).round() * grain
+    whitener = invert_root(root)
+    origin = (root @ ((whitener @ problem.centre.detach().mT * 16).round() / 16)).squeeze(-1)
+    points = (pilot.points.flatten(1, 2) - origin.unsqueeze(1)) @ whitener.mT
+    if max(spans) > 1.2 * min(spans) and not dynamics.discrete:
+        covariance = _sampled(problem, pilot, max(spans), False)[1].kernels.covariance
+    # The tails are reached over many spans, unless one observation or one limit calls for them.
+    depth = level.depth(dim) - (5 if problem.want is Want.DENSITIES and problem.series is None else 2) + 10 * (dim == 1)
+    stencil = stencil_for((whitener.unsqueeze(1) @ covariance @ whitener.mT.unsqueeze(1)).flatten(0, 1), depth, 2**14)
+    offsets = points.flatten(0, 1) - points.mean((0, 1))
+    extent = diagonal(quick_factor(gram(offsets.mT) / len(offsets))) * 3.5
+    size = ball_volume([a + b for a, b in zip(extent.tolist(), stencil.radius, strict=True)])
+    if size * len(stencil.offsets) * problem.systems > 2**27:
+        raise Unsuited
+    substeps = 1 if problem.dt is None or dynamics.discrete else count_steps(max(spans) / 2, problem.dt)
+    frame, start = Frame(origin, root, whitener), torch.cat([pilot.points, pilot.hot], 2)
+    if earlier is not None:  # other series than these may go wherever the paths do
+        start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
+    return Lattice(frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier)), size
+
+
+def affordable(problem: Problem, lattice: Lattice, usual: float) -> int:
+    """The most cells with which pinning costs less than carrying would, in spans of `usual`; costs are nanoseconds."""
+    gaps, width = schedule(problem, lattice.span), len(lattice.stencil.offsets)
+    steps, dim = sum(gap.count for gap in gaps), problem.dynamics.size
+    steady = is_steady(problem)
+    matrices = len(distinct(problem, [gap.part(0) for gap in gaps])[0]) if steady else steps
+    each = matrices * (25 * width + 2e3 * dim * lattice.substeps) + steps * 1.5 * width * (1 + problem.copies / 6)
+    carried = max(problem.horizon / usual, len(gaps)) + 2 * len(problem.seen)
+    carried *= 5e6 / problem.systems + problem.copies * (1e5, 1e7, 2e8)[dim - 1]
+    if steady and dim == 1:  # its powers cost the same however many spans there are
+        return max(round(carried / each), round((carried / matrices) ** (1 / 3)))
+    return round(carried / each)
+
+
+def longest_span(problem: Problem, pilot: Pilot) -> float:
+    """The span at the reference error."""
+    return usual_gap(problem) if problem.dynamics.discrete else pilot.span

@@ -1,0 +1,309 @@
+"""A run on pinned cells: weights on a fixed lattice, a matrix for each kind of span, and a likelihood at each time.
+
+Weights are `(B, K, N)`: systems, cells, and the series that share a system's matrix. When the lattice is given, nothing
+is read back from the device; `growing`, the run adds cells and checks that the lattice suits it.
+"""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchmeso._autodiff import checkpointed
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._transport.carried import State, show
+from torchmeso._transport.cells import BROKEN, FAILED, LEAKED, SINKS, Cells, Lattice
+from torchmeso._transport.lattice import FAINTEST, Stencil, resolving_variance
+from torchmeso._transport.observation import log_likelihood
+from torchmeso._transport.problem import Level, Problem, Unsuited, Want
+from torchmeso._transport.schedule import Gap, distinct, is_steady, schedule
+from torchmeso._transport.smoothing import heaviest
+from torchmeso._transport.transfer import Shares, Transfer, shares
+from torchmeso._transport.windows import Frame, from_masses
+
+_TINY = math.exp(FAINTEST)
+_TABLE = 2**20  # likelihoods that are made for all times at once
+_WINDOW = 0.45  # in squared spacings: the variance of the windows that turn masses into kernels
+_STEPS_A_FLOOR = 100  # products over which leaks at the floor may add up
+
+
+class Refit(Exception):
+    """The lattice does not suit: its steps are unstable, or else it must be `finer` `(d,)` times along its axes."""
+
+    def __init__(self, finer: Tensor | None = None) -> None:
+        self.finer = finer
+
+
+def gaps_of(problem: Problem, span: float, lead: bool) -> list[Gap]:
+    first, *rest = schedule(problem, span)
+    return [first._replace(begin=first.begin + first.span, count=first.count - 1) if lead else first, *rest]
+
+
+class March:
+    def __init__(
+        self, problem: Problem, lattice: Lattice, level: Level, growing: bool, most: int, tick: Callable[[float], None]
+    ) -> None:
+        self.problem, self.level, self.growing, self.tick = problem, level, growing, tick
+        self.gaps = gaps_of(problem, lattice.span, lattice.lead)
+        steady = is_steady(problem)
+        self.parts = [min(gap.count, 1) if steady else gap.count for gap in self.gaps]
+        spans = []
+        for gap, parts in zip(self.gaps, self.parts, strict=True):
+            spans += [gap.part(i) for i in range(parts)]
+            spans += [(gap.part(gap.count - 1)[0], problem.times[row]) for row in gap.later if parts]
+        spans, self.order = distinct(problem, spans)
+        self.last_use = {kind: place for place, kind in enumerate(self.order)}
+        uses, place = [0] * len(spans), 0
+        for gap, parts in zip(self.gaps, self.parts, strict=True):
+            if parts:
+                uses[self.order[place]] += gap.count // parts * problem.copies
+                place += parts + len(gap.later)
+        self.cells, self.place = Cells(problem, lattice, spans, uses, most), 0
+        steps = sum(gap.count for gap in self.gaps)
+        self.floor = math.exp(-level.depth(problem.dynamics.size))
+        self.leak = 10 * self.floor * min(1.0, _STEPS_A_FLOOR / max(steps, 1))
+        self.kernels: dict[int, Kernels] = {}
+        self.masses: dict[int, Tensor] = {}
+        self.values: dict[int, Tensor] = {}
+        self.trail: list[tuple[Transfer, int] | int] = []  # products and rows, for the smoother
+        self.sinks: list[Tensor] = []  # before each observation
+        self.evidences: list[Tensor] = []  # relative to the most that any cell gives
+        self.imbalances: list[Tensor] = []
+        self.misfits: list[Tensor] = []
+        self.usage: Tensor | None = None  # (K,): the most weight that each cell has had
+        self.squared = False
+        self._table: tuple[int, Tensor, Tensor] | None = None
+
+    def run(self, state: State) -> None:
+        """From the carried cells at the first gap's beginning."""
+        self.weight = self.first = self._enter(state)
+        for gap, parts in zip(self.gaps, self.parts, strict=True):
+            if parts:
+                self._cross(gap, parts)
+            if self.problem.series is not None:
+                self._observe(gap.row)
+            self.tick(self.problem.times[gap.row])
+        self.sinks.append(self.weight[:, :SINKS].detach())
+
+    def _enter(self, state: State) -> Tensor:
+        problem, cells = self.problem, self.cells
+        (moved, cut), entry = state.uncut or (state.moved, None), cells.lattice.entry
+        assert entry is not None
+        copies = len(state.failed) // problem.systems
+        sent = shares(moved, cut, Frame(*(part.repeat_interleave(copies, 0) for part in cells.lattice.frame)), entry)
+        weight = state.moved.kernels.log_weight.exp() * (1 - state.failed).unsqueeze(-1)
+        self.entry_misfit = (weight.detach() * sent.misfit).sum(-1).reshape(problem.systems, -1)
+        while True:
+            masses = Transfer(sent.share, cells.targets(sent.anchor, entry), len(cells), 1).forward(
+                weight.unsqueeze(-1)
+            )
+            if not self.growing or masses[:, LEAKED].max() <= self.leak:
+                break
+            cells.grow(sent, entry, weight, self.leak / 1000)
+        masses = masses + state.failed[:, None, None] * (
+            torch.arange(len(cells), device=masses.device) == FAILED
+        ).unsqueeze(-1)
+        return masses.reshape(problem.systems, copies, -1).mT.expand(-1, -1, problem.copies)
+
+    def _cross(self, gap: Gap, parts: int) -> None:
+        problem, cells, first = self.problem, self.cells, self.place
+        self.place += parts + len(gap.later)
+        kinds = self.order[first : self.place]
+        reads = problem.series is None
+        for i, kind in enumerate(kinds[:parts]):
+            last = reads and i == parts - 1
+            self._advance(kind, gap.count // parts - last)
+            if last:
+                for row, other in zip((gap.row, *gap.later), kinds[i:], strict=True):
+                    self._read(row, other)
+                self._advance(kind, 1)
+            if i == parts - 1 and (self.usage is None or len(self.misfits) < 8 or reads):
+                misfit = cells.columns(kind).misfit.unsqueeze(1)
+                self.misfits.append((misfit @ cells.padded(self.weight).detach()).squeeze(1))
+            if self.last_use[kind] <= first + i:
+                cells.forget(kind)
+        for place, kind in enumerate(kinds[parts:], first + parts):
+            if self.last_use[kind] == place:
+                cells.forget(kind)
+
+    def _advance(self, kind: int, count: int) -> None:
+        cells = self.cells
+        while count:
+            transfer = cells.transfer(kind)
+            stride = count if transfer.squares(count, cells.uses[kind] // count) else 1
+            before = cells.padded(self.weight)
+            after = transfer.forward(before, stride)
+            self.squared |= stride > 1
+            cells.work += 3e4 + 1.5 * transfer.share.numel() * (1 + self.problem.copies / 6)
+            if self.growing:
+                leaked, _, broken = (after[:, :SINKS] - before[:, :SINKS]).detach().amax((0, 2)).tolist()
+                if not broken <= 100 * self.floor:
+                    raise Refit
+                if leaked > (self.leak if stride == 1 else self.floor):
+                    made = cells.columns(kind)
+                    source = (before if stride == 1 else torch.maximum(before, after)).amax(-1) * (1 - made.exit)
+                    cells.grow(Shares(*made[4:]), cells.lattice.stencil, source, self.leak / 1000)
+                    continue
+                self._use(before)
+            if self.problem.want is Want.SMOOTHED:
+                self.trail.append((transfer, stride))
+            self.weight, count = after, count - stride
+
+    def _use(self, weight: Tensor) -> None:
+        if not self.squared:
+            peak = weight.detach().amax((0, 2))
+            self.usage = (
+                peak
+                if self.usage is None
+                else torch.maximum(peak, self.cells.padded(self.usage[None, :, None])[0, :, 0])
+            )
+
+    def _read(self, row: int, kind: int) -> None:
+        """The kernels of one more span, with the weights before it, are the density after it."""
+        made, weight = self.cells.columns(kind), self.cells.padded(self.weight)[..., 0]
+        if self.problem.want is Want.PASSAGE:
+            self.values[row] = (weight * made.exit * (made.sink == FAILED)).sum(-1)
+        else:
+            log_weight = (weight * (1 - made.exit)).clamp(min=_TINY).log()
+            self.kernels[row] = Kernels(log_weight[:, SINKS:], made.mean[:, SINKS:], made.covariance[:, SINKS:])
+
+    def _observe(self, row: int) -> None:
+        weight = self.cells.padded(self.weight)
+        if row < len(self.problem.seen):
+            self.sinks.append(weight[:, :SINKS].detach())
+            weight, top = checkpointed(
+                self._weigh, weight.numel() // 8 * (not self._tabled), weight, self.cells.points, row
+            )
+            # Only the last total needs a gradient, since the scales cancel; that halves what is kept for it.
+            evidence = weight.sum(1, keepdim=True)
+            evidence = evidence if row + 1 == len(self.problem.seen) else evidence.detach()
+            weight = weight * evidence.reciprocal()
+            self.evidences.append(evidence[:, 0])
+            self.values[row] = top
+            if self.growing:
+                self._check_resolution(weight.detach(), row)
+        self.weight = weight
+        if self.problem.want is Want.SMOOTHED:
+            self.trail.append(row)
+        elif self.problem.shows(row):
+            self.masses[row] = weight
+
+    @property
+    def _tabled(self) -> bool:
+        return self.problem.steady_weighing and self.weight.numel() * len(self.problem.seen) <= _TABLE
+
+    def _weigh(self, weight: Tensor, points: Tensor, row: int) -> tuple[Tensor, Tensor]:
+        """The weights times the likelihood over its largest value, and the log of that `(B, N)`."""
+        if not self._tabled:
+            likelihood, top = self._likelihoods(points, slice(row, row + 1))
+            return weight * likelihood[0], top[0]
+        if self._table is None or self._table[0] != points.shape[1]:
+            self._table = (points.shape[1], *(part.unbind() for part in self._likelihoods(points, slice(None))))  # type: ignore[assignment]
+        assert self._table is not None
+        return weight * self._table[1][row], self._table[2][row]
+
+    def _likelihoods(self, points: Tensor, rows: slice) -> tuple[Tensor, Tensor]:
+        problem, fields = self.problem, self.problem.dynamics.fields
+        assert problem.series is not None
+        y, noise = problem.series.y[:, :, rows].permute(2, 1, 0, 3), problem.series.noise
+        noise = None if noise is None else noise.transpose(0, 1).repeat(len(y), 1, 1, 1)
+        try:
+            prediction = problem.predict(problem.times[rows][0], points)
+            terms = log_likelihood(prediction, y.flatten(0, 1), noise, problem.dynamics.dtype, fields.checking)
+        except ValueError as error:  # perhaps at a cell where `observe` need not be defined; carried cells will tell
+            raise Unsuited from error
+        terms = terms.unflatten(0, y.shape[:2]).permute(0, 2, 3, 1).contiguous()
+        top = terms.detach().amax(2, keepdim=True)
+        real = (torch.arange(points.shape[1], device=points.device) >= SINKS).unsqueeze(-1)
+        return (terms - top).clamp(min=FAINTEST).exp() * real, top[:, :, 0]
+
+    def _check_resolution(self, weight: Tensor, row: int) -> None:
+        """The weights on even and odd points differ by exp(−π²σ²/2) if the density's deviation is σ spacings."""
+        cells = self.cells.lattice.cells
+        if len(self.imbalances) == 0 or self._signs.shape[-1] != len(cells):
+            self._signs = (1 - 2 * cells.remainder(2)).mT
+        self.imbalances.append(self._signs @ weight)
+        count = len(self.imbalances)
+        if count & (count - 1) and row + 1 < len(self.problem.seen):
+            return
+        imbalance = (torch.stack(self.imbalances) ** 4).mean(0).amax((0, 2)) ** 0.25
+        if not imbalance.isfinite().all() or float(torch.stack(self.evidences).min()) < 1e6 * _TINY:
+            raise Unsuited
+        variance = -2 * imbalance.clamp(1e-30, 0.9).log() / math.pi**2
+        needed = resolving_variance(self.level.error / 3, cells.shape[1])
+        if variance.min() < needed:
+            raise Refit((1.3 * needed / variance).sqrt().clamp(min=1.0))
+
+    def increments(self) -> dict[int, Tensor]:
+        """log p(y[i] | y[:i]) as `(B × N,)`, or the probability of passage."""
+        if not self.evidences:
+            return self.values
+        terms = torch.stack(self.evidences).log() + torch.stack(list(self.values.values()))
+        return dict(zip(self.values, terms.flatten(1).unbind(), strict=True))
+
+    def smooth(self) -> Tensor:
+        """Fill `masses` given all of y by the transposed steps, and return those at the beginning."""
+        filtered, weight = {}, self.first
+        for entry in self.trail:
+            weight = self._weighed(weight, entry) if isinstance(entry, int) else entry[0].forward(weight, entry[1])
+            if isinstance(entry, int):
+                filtered[entry] = weight
+        message = torch.ones_like(weight)
+        for entry in reversed(self.trail):
+            if isinstance(entry, int):
+                self.masses[entry] = filtered[entry] * message
+                message = self._weighed(message, entry)
+            else:
+                message = entry[0].backward(message, entry[1])
+        return self.first * message
+
+    def _weighed(self, weight: Tensor, row: int) -> Tensor:
+        weight = self._weigh(weight, self.cells.points, row)[0]
+        return weight / weight.detach().sum(1, keepdim=True)
+
+    def mixture(self, masses: Tensor, count: int) -> Kernels:
+        """`(B × N, ...)` from the cells' weights, merged under the windows around the heaviest `count` of them."""
+        cells, frame = self.cells, self.cells.lattice.frame
+        masses = cells.padded(masses).mT
+        masses = (
+            masses * (torch.arange(len(cells), device=masses.device) >= SINKS) / masses.detach().amax(-1, keepdim=True)
+        )
+        centres = cells.lattice.cells[
+            masses[..., SINKS:].topk(min(count, len(cells) - SINKS)).indices.sort().values + SINKS
+        ]
+        stencil = Stencil.within([min(3.2, margin) for margin in cells.margin], centres)
+        near = masses.gather(-1, cells.targets(centres, stencil).flatten(2)).unflatten(2, (centres.shape[2], -1))
+        log_weight, mean, covariance = from_masses(near, stencil.offsets, _WINDOW)
+        root = frame.root.unsqueeze(1)
+        mean, root = frame.origin[:, None, None] + (centres + mean) @ root.mT, root.unsqueeze(1)
+        return Kernels(*(part.flatten(0, 1) for part in (log_weight, mean, root @ covariance @ root.mT)))
+
+    def needed(self) -> int:
+        """The kernels that the fullest result needs."""
+        weights = [k.log_weight.detach().exp() for k in self.kernels.values()]
+        weights += [2 * (w / w.sum(1, keepdim=True)).detach().mT for w in self.masses.values()]
+        most = max((int((weight > self.floor / 100).sum(-1).max()) for weight in weights), default=len(self.cells))
+        return most if self.kernels else 2 * most + 32
+
+    def results(self, count: int) -> tuple[dict[int, Kernels], Tensor]:
+        """What is reported at each row, in `count` kernels, and the most probability that this leaves out."""
+        problem, shown, dropped = self.problem, {}, [0 * self.entry_misfit.expand(-1, self.problem.copies).flatten()]
+        for row, kernels in self.kernels.items():
+            kept = heaviest(kernels.normalised(), count)
+            dropped.append(-kept.log_weight.detach().logsumexp(-1).expm1())
+            shown[row] = show(problem, problem.times[row], kept.normalised())
+        for row, masses in self.masses.items():
+            shown[row] = show(problem.unshared, problem.times[row], self.mixture(masses, count))
+        return shown, torch.stack(dropped).amax(0)
+
+    def losses(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """What has leaked, what has broken, the shares' misfit, and the observations' surprise, each `(B × N,)`."""
+        sinks = torch.stack(self.sinks)
+        misfit = self.entry_misfit + (torch.stack(self.misfits).mean(0) if self.misfits else 0 * sinks[0, :, 0])
+        if not self.evidences:
+            leaked, surprise = sinks[0, :, LEAKED], 0 * misfit
+        else:  # what left might have been the likeliest of all
+            evidence = torch.stack(self.evidences).detach()
+            leaked, surprise = (sinks[:-1, :, LEAKED] / evidence).sum(0) + sinks[-1, :, LEAKED], -evidence.amin(0).log()
+        return leaked.flatten(), sinks[:, :, BROKEN].amax(0).flatten(), misfit.flatten(), surprise.flatten()

@@ -1,0 +1,289 @@
+"""Choosing levels until the error meets the aim, or until the caps, or the size of the next plan, stop that.
+
+A run is laid out for an error ε, and all its errors are about proportional to ε. So the distance between two runs,
+over the ratio of their ε less one, estimates the error of the finer. That is the only estimate.
+"""
+
+import contextlib
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._autodiff import vmapped
+from torchmeso._gaussian.factor import diagonal
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_ELEMENTS, MAX_NOISY_DIMENSION, require_within
+from torchmeso._methods.base import Budget
+from torchmeso._progress import progress_bar
+from torchmeso._systems.fields import OutOfRuns
+from torchmeso._transport import pilot as piloting
+from torchmeso._transport.carried import spread_of
+from torchmeso._transport.cells import Lattice
+from torchmeso._transport.divergence import require_finite_paths
+from torchmeso._transport.observation import TOLERATED
+from torchmeso._transport.pilot import REFERENCE, Diverging, Pilot
+from torchmeso._transport.pinned import Refit
+from torchmeso._transport.probes import l1_distance
+from torchmeso._transport.problem import Level, Problem, Run, Runaway, Unsuited, Want
+from torchmeso._transport.runs import Route, Tick, follow, passage_scale, plan_carried, plan_pinned
+from torchmeso._transport.schedule import snapped
+
+_RATIO, _LEAST_RATIO, _MOST_RATIO = 2.0, 1.6, 4.0  # of the errors of two runs
+_FINEST, _COARSEST = 1e-8, 0.1
+_FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the user gives a cap
+_WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
+_DEEPEST = 280.0  # nats; float64 holds the product of two such tails
+_FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
+_COMPARED_TIMES, _COMPARED_POINTS = 16, 128
+_STEP_COPIES = 40  # a step holds about this many arrays of the kernels' size
+
+
+class Solution(NamedTuple):
+    run: Run
+    error: Tensor  # (E,)
+    routes: tuple[Route, Route]  # coarse and fine
+    ratio: float
+
+
+def solve(problem: Problem, budget: Budget, aim: float | None, progress: bool | None) -> Solution:
+    """Reach `aim`; without one, make the best use of the budget's caps."""
+    size, elements = problem.dynamics.size, problem.systems * problem.copies
+    require_within(
+        size,
+        MAX_NOISY_DIMENSION,
+        "coordinates and random parameters of a system with noise",
+        "use a reduced model, or sample",
+    )
+    stored = sum(map(problem.shows, range(len(problem.times))))
+    each = elements * (size + 1) ** 2 * max(stored, _STEP_COPIES * (problem.copies == 1))
+    require_within(
+        each * (budget.kernels or 16),
+        MAX_ELEMENTS,
+        "numbers in the kernels",
+        "lower `kernels`, or ask for fewer times or a smaller batch",
+    )
+    most = budget.kernels or max(16, min(_MOST_KERNELS, MAX_ELEMENTS // (4 * max(each, 1))))
+    fields = problem.dynamics.fields
+    fields.most_runs = (budget.runs or math.inf) * elements
+    search = _Search(problem, budget, aim, most, progress)
+    try:
+        with contextlib.suppress(Unsuited):
+            search.pilot = _pilot(problem)
+            return search.run()
+        search.pilot = search.best = None
+        return search.run()
+    except OutOfRuns:
+        if search.best is None:
+            raise ValueError(
+                f"runs={budget.runs} is too few. With noise, each row of each call of the drift counts: about 3e4 "
+                "runs for one coordinate, and 3e5 for two. Raise `runs`, or cap the cost with `kernels`."
+            ) from None
+        return search.best
+    finally:
+        fields.most_runs = math.inf  # a backward pass repeats steps
+
+
+def _pilot(problem: Problem) -> Pilot:
+    """Raises `Unsuited` where cells are better carried: with many coordinates, or where one Gaussian is exact."""
+    dynamics, noise = problem.dynamics, problem.series and problem.series.noise
+    if (
+        not problem.horizon
+        or dynamics.size > min(3, dynamics.dim)
+        or (noise is not None and torch.linalg.cholesky_ex(noise).info.any())
+    ):
+        raise Unsuited
+    if dynamics.fields.constant_noise is not None and not dynamics.fields.constant_noise.any():
+        raise Unsuited
+    try:
+        pilot = piloting.fly(problem)
+    except Diverging:
+        if problem.series is None and problem.want is not Want.PASSAGE:
+            require_finite_paths(problem)
+        raise
+    if pilot.bend < 1e-5 and problem.series is None and problem.want is not Want.PASSAGE:
+        raise Unsuited
+    return pilot
+
+
+@contextlib.contextmanager
+def _ticks(problem: Problem, label: str, progress: bool | None) -> Iterator[Tick]:
+    with progress_bar(problem.horizon, label, progress) as bar:
+        yield (lambda t: None) if bar.disable else lambda t: bar.update(max(0.0, t - problem.t0 - bar.n))
+
+
+class _Search:
+    def __init__(self, problem: Problem, budget: Budget, aim: float | None, most: int, progress: bool | None) -> None:
+        self.problem, self.budget, self.aim, self.most, self.progress = problem, budget, aim, most, progress
+        self.pilot: Pilot | None = None
+        self.best: Solution | None = None
+        self.last: Lattice | None = None  # of the last run
+        self.widest: Tensor | None = None  # the spacings that the observations allow
+        self.substeps, self.deeper, self.runs = 1, 0.0, 0
+
+    def run(self) -> Solution:
+        problem, aim, self.deeper = self.problem, self.aim, 0.0
+        error = aim or (REFERENCE if self.budget.runs is None else 3 * REFERENCE)
+        if problem.series is not None:  # the gaps' errors mostly cancel
+            error = min(error, 1.5 * error / math.sqrt(len(problem.seen)))
+        if self.pilot is None:
+            kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
+        else:  # a first guess: with its skew, a span errs by a little more than its square
+            cheap = problem.dynamics.size == 1 and problem.steady_system
+            error, kernels = REFERENCE * (error / REFERENCE) ** 0.8 / (8 if cheap else 1), self.most
+        error = min(error, _COARSEST / _RATIO)
+        with torch.no_grad():
+            coarse = self._at(error * _RATIO, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
+            while self.pilot and self.budget.kernels and coarse.size * _LEAST_RATIO > 1.3 * self.most:
+                if coarse.error > _COARSEST or problem.series is not None:
+                    raise Unsuited
+                coarse = self._at(
+                    coarse.error * min(max(_LEAST_RATIO * coarse.size / self.most, _RATIO), _MOST_RATIO), kernels
+                )
+        error = coarse.route.level.error / _RATIO
+        while True:
+            runs = problem.dynamics.runs
+            fine = self._at(error, kernels)
+            ratio = min(max(coarse.error / fine.error, 1.3), 2 * _MOST_RATIO)
+            self.best = Solution(fine, estimate(problem, coarse, fine, ratio), (coarse.route, fine.route), ratio)
+            stride = self._stride(coarse, fine, float(self.best.error.max()), problem.dynamics.runs - runs)
+            if stride is None:
+                return self.best
+            error, coarse = fine.route.level.error / stride[0], fine
+            if self.pilot is None:
+                kernels = min(self.most, max(kernels, math.ceil(1.2 * fine.size * stride[1])))
+
+    def _stride(self, coarse: Run, fine: Run, error: float, runs: int) -> tuple[float, float] | None:
+        """By what factors to lower the error and to raise the size; None to stop."""
+        problem, aim = self.problem, self.aim
+        if not error > (aim or 10 * _FINEST) or fine.route.level.error <= _FINEST or fine.surprise.max() > _FAR_OUT:
+            return None
+        # The size grows like a power of 1 / ε, and the work by the spans' number as well.
+        power = math.log(fine.size / coarse.size) / math.log(max(coarse.error / fine.error, 1.3))
+        power = min(max(power, 0.2), 1.2)
+        most_work = _WORK if self.budget.tol is None else _WORK_FOR_A_TOL
+        most_work *= max(1.0, problem.systems * problem.copies / 16)
+        if aim is not None and fine.work * (error / aim / 3) ** (power + 0.4) > most_work:
+            return None  # out of reach, and to say so now is better than to say so later
+        ratio = _MOST_RATIO if aim is None else min(max(1.3 * error / aim, _RATIO), _MOST_RATIO)
+        while ratio >= _LEAST_RATIO:
+            growth, cost = ratio**power, ratio ** (power + 0.4)
+            fits = fine.size * growth <= 1.3 * self.most or fine.size == 1 or (self.pilot and not self.budget.kernels)
+            if (
+                fits
+                and fine.work * cost <= most_work
+                and problem.dynamics.runs + runs * cost <= problem.dynamics.fields.most_runs
+            ):
+                return ratio, growth
+            ratio /= 1.1
+        return None
+
+    def _at(self, error: float, kernels: int) -> Run:
+        """One run; again with deeper tails for as long as the answer lies near their end."""
+        while True:
+            level = Level(error, kernels, self.deeper)
+            with _ticks(self.problem, f"Level {error:.1g}", self.progress) as tick:
+                run = (
+                    plan_carried(self.problem, level, tick)
+                    if self.pilot is None
+                    else self._pinned(self.pilot, level, tick)
+                )
+            require_sound(self.problem, run)
+            short = float(shortfall(self.problem, run).max())
+            if not short > 0 or self.deeper >= _DEEPEST or (self.pilot is None and run.size >= kernels / 1.2):
+                return run
+            self.deeper = min(_DEEPEST, self.deeper + max(short + 3, self.deeper / 2))
+
+    def _pinned(self, pilot: Pilot, level: Level, tick: Tick) -> Run:
+        problem, usual = self.problem, piloting.longest_span(self.problem, pilot)
+        span = usual
+        if not problem.dynamics.discrete:
+            span = snapped(problem, min(usual * math.sqrt(level.error / REFERENCE), problem.horizon / 2), self.last.span if self.last else math.inf)
+            level = level._replace(error=min(REFERENCE * (span / usual) ** 2, 2 * level.error))
+        for _ in range(8):
+            lattice, size = piloting.lattice_for(problem, pilot, span, level, self.widest, self.last)
+            lattice = lattice._replace(substeps=max(lattice.substeps, self.substeps))
+            most = piloting.affordable(problem, lattice, min(usual, span * 3))
+            if size > most:
+                raise Unsuited
+            try:
+                run = plan_pinned(problem, level, lattice, max(3 * most, len(lattice.cells)), tick)
+                self.last = run.route.lattice
+                return run if problem.dynamics.discrete else run._replace(error=REFERENCE * (span / usual) ** 2)
+            except Refit as refit:
+                if refit.finer is not None:
+                    self.widest = diagonal(lattice.frame.root) / refit.finer
+                elif problem.dynamics.discrete or self.substeps >= 16:
+                    break
+                else:
+                    self.substeps = 2 * lattice.substeps
+        raise Unsuited
+
+
+def require_sound(problem: Problem, run: Run) -> None:
+    if run.broken.max() > TOLERATED and run.route.lattice is None:
+        raise Runaway(run.broken > TOLERATED, problem.times[-1], float(run.broken.max()))
+
+
+def shortfall(problem: Problem, run: Run) -> Tensor:
+    """`(E,)`: by how many nats the tails stop short of where the answer lies."""
+    level, surprise = run.route.level, run.surprise
+    if problem.want is Want.PASSAGE and run.values is not None:
+        surprise = -passage_scale(run.values)[:, 0].log()
+    return surprise + 2 - (level.depth(problem.dynamics.size) + math.log(level.error))
+
+
+@torch.no_grad()
+def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
+    """The finer run's error, `(E,)`: in L1, in nats for a series, or relative for a passage."""
+    unseen = fine.unseen + 2 * fine.lost
+    if problem.series is not None:
+        assert fine.values is not None and coarse.values is not None
+        difference = (fine.values - coarse.values).nan_to_num(0.0, 1.0, 1.0)
+        gap = torch.maximum(difference.sum(-1).abs(), difference.norm(dim=-1))  # the terms may cancel by chance
+        if fine.kernels is not None and coarse.kernels is not None:
+            gap = torch.maximum(gap, _moment_gap(fine.kernels, coarse.kernels))
+        beyond = 0.1 * shortfall(problem, fine).clamp(min=0) + 1e-3 * (fine.surprise - _FAR_OUT).clamp(min=0)
+        return torch.hypot(gap / (ratio - 1), unseen + beyond)
+    if fine.values is not None and coarse.values is not None:
+        scale = passage_scale(fine.values)
+        gap = ((fine.values - coarse.values).abs() / scale).amax(-1)
+        return torch.hypot(gap / (ratio**0.75 - 1), fine.unseen + fine.lost / scale[:, 0])
+    assert fine.kernels is not None and coarse.kernels is not None
+    gap = density_gap(fine.kernels, coarse.kernels)
+    # Runs that are far apart are not yet converging, and their distance is the best guess.
+    return torch.hypot(gap / (1 + (ratio - 2) / (1 + (4 * gap).square())), unseen).clamp(max=2.0)
+
+
+def density_gap(first: Kernels, second: Kernels) -> Tensor:
+    """`(E,)`: the worst L1 distance over the times; of many, over a selection that is denser early."""
+    count, elements = first.mean.shape[1], len(first.mean)
+    rows = sorted({round((count - 1) * (i / (_COMPARED_TIMES - 1)) ** 1.5) for i in range(_COMPARED_TIMES)})
+    first, second = (Kernels(*(part[:, rows].flatten(0, 1) for part in k)) for k in (first.detach(), second.detach()))
+    return l1_distance(first, second, _COMPARED_POINTS).reshape(elements, -1).amax(-1)
+
+
+def _moment_gap(first: Kernels, second: Kernels) -> Tensor:
+    """A shift of a mean or a deviation by one deviation counts as one nat."""
+    (mean, spread), (other, wider) = spread_of(first), spread_of(second)
+    scale = spread + wider + torch.finfo(mean.dtype).eps ** 0.25 * mean.abs()  # an exact observation has no spread
+    return 2 * (((mean - other).abs() + (spread - wider).abs()) / scale).nan_to_num(0.0).flatten(1).amax(-1)
+
+
+def replay(problem: Problem, routes: tuple[Route, ...], ratio: float, progress: bool | None) -> Solution:
+    """Follow a plan's two routes. The device is read once for each, to see whether probability left its cells."""
+    fields, runs = problem.dynamics.fields, []
+    with _ticks(problem, "As planned", progress) as tick:
+        for route, wanted in zip(routes, (False, torch.is_grad_enabled()), strict=True):
+            with torch.set_grad_enabled(wanted):
+                fields.checking = False
+                run = follow(problem, route, tick)
+                spilt = run.lost.max() > 1e3 * math.exp(-route.level.depth(problem.dynamics.size))
+                if route.lattice is not None and not vmapped() and spilt:
+                    with contextlib.suppress(Refit, Unsuited):
+                        run = follow(problem, route, tick, growing=True)
+            runs.append(run)
+    coarse, fine = runs
+    return Solution(fine, estimate(problem, coarse, fine, ratio) + fine.broken, (coarse.route, fine.route), ratio)

@@ -1,0 +1,177 @@
+"""What a verb asks of the engine, and what one run of it gives back."""
+
+import enum
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from torchmeso._autodiff import in_any
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._methods.noisy import StartLaw
+from torchmeso._systems.dynamics import Dynamics
+from torchmeso._transport.observation import Prediction, check_prediction
+from torchmeso.laws._base import Law
+
+
+class Want(enum.Enum):
+    DENSITIES = enum.auto()  # at each time, given what has been observed so far
+    SMOOTHED = enum.auto()
+    LIKELIHOOD = enum.auto()
+    PASSAGE = enum.auto()
+
+
+class Series(NamedTuple):
+    """N series for each of the B systems. They cover the first T of the problem's times."""
+
+    observe: Callable[..., Any]
+    y: Tensor  # (B, N, T, m), NaN where missing
+    noise: Tensor | None  # (B, N, m, m)
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A batch `(B,)` of systems and starts. Kernels live in the internal coordinates of `dynamics`."""
+
+    dynamics: Dynamics
+    initial: Law
+    t0: float
+    times: list[float]
+    want: Want
+    dt: float | None = None
+    output: Callable[..., Tensor] | None = None  # for a passage, the limit
+    series: Series | None = None
+    hidden: int = 0  # leading times whose densities are not wanted
+
+    @property
+    def systems(self) -> int:
+        return self.initial.batch_shape[0]
+
+    @property
+    def copies(self) -> int:
+        """The series that share each system."""
+        return 1 if self.series is None else self.series.y.shape[1]
+
+    @property
+    def horizon(self) -> float:
+        return self.times[-1] - self.t0
+
+    def select(self, index: Tensor) -> "Problem":
+        """The systems at `index`, with their series."""
+        series = self.series
+        if series is not None:
+            series = Series(series.observe, series.y[index], None if series.noise is None else series.noise[index])
+        return replace(self, dynamics=self.dynamics.select(index), initial=self.initial.select(index), series=series)
+
+    @functools.cached_property
+    def unshared(self) -> "Problem":
+        """The same problem with a system for each series."""
+        if self.series is None or self.copies == 1:
+            return self
+        parts = (None if part is None else part.flatten(0, 1).unsqueeze(1) for part in self.series[1:])
+        alone = replace(self, series=None).select(self.initial.indices().repeat_interleave(self.copies))
+        return replace(alone, series=Series(self.series.observe, *parts))  # type: ignore[arg-type]
+
+    @property
+    def first_series(self) -> "Problem":
+        """The same systems with one series each."""
+        assert self.series is not None
+        observe, y, noise = self.series
+        return replace(self, series=Series(observe, y[:, :1], None if noise is None else noise[:, :1]))
+
+    @functools.cached_property
+    def start(self) -> StartLaw:
+        return StartLaw(self.initial, self.dynamics)
+
+    @functools.cached_property
+    def centre(self) -> Tensor:
+        """A typical point at `t0`, `(B, 1, size)`."""
+        return self.start.transform(self.initial.zeros(1, self.systems, self.start.dim)).transpose(0, 1)
+
+    @property
+    def gaps(self) -> list[tuple[float, float]]:
+        """The span that leads up to each time. The first is empty if the initial law is at that time."""
+        return list(pairwise([self.t0, *self.times]))
+
+    @functools.cached_property
+    def seen(self) -> list[bool]:
+        """Whether any series holds anything at each of their times."""
+        return [] if self.series is None else in_any(~self.series.y.isnan().all(-1).flatten(0, 1).all(0)).tolist()
+
+    def shows(self, row: int) -> bool:
+        return self.want in (Want.DENSITIES, Want.SMOOTHED) and row >= self.hidden
+
+    @property
+    def shows_state(self) -> bool:
+        """Whether what is reported is the kernels' own leading coordinates."""
+        return self.output is None and self.dynamics.fields.chart is None
+
+    def shown(self, t: float, points: Tensor) -> Tensor:
+        """What is reported at points `(B, ..., size)`, or the limit there: `(B, ..., k)`."""
+        name = "limit" if self.want is Want.PASSAGE else "output"
+        return self.dynamics.call(self.output, name, t, points).reshape(*points.shape[:-1], -1)
+
+    def predict(self, t: float, points: Tensor) -> Prediction:
+        """What `observe` gives, with a row for each of the points `(B, n, size)`."""
+        assert self.series is not None
+        fields = self.dynamics.fields
+        state, extra = self.dynamics.rows(points)
+        value = fields.caller.raw(self.series.observe, t, fields.state(state), extra)
+        return check_prediction(value, len(state), self.series.noise is not None)[0]
+
+    @functools.cached_property
+    def steady_system(self) -> bool:
+        """Whether the system's functions leave t unread, so that all spans of one length are the same."""
+        t, x = self.t0, self.centre.detach()
+        if self.dynamics.discrete:
+            return self.dynamics.ignores_time(lambda blind: blind.transition(t, x))
+        return self.dynamics.ignores_time(lambda blind: (blind.drift(t, x), blind.noise(t, x)))
+
+    @functools.cached_property
+    def steady_weighing(self) -> bool:
+        """Whether `observe`, or the limit, leaves t unread."""
+        call, x = self.shown if self.series is None else self.predict, self.centre.detach()
+        return self.dynamics.ignores_time(lambda _: call(self.t0, x))
+
+
+class Level(NamedTuple):
+    """The one knob: the error that a run is laid out for. Spans, spacings, stencils and tails all follow from it."""
+
+    error: float
+    kernels: int  # at most; where they do not suffice, the run is laid out for a larger error
+    deeper: float = 0.0  # nats of tail beyond the usual, for a rare passage or a surprising observation
+
+    def depth(self, rank: int) -> float:
+        """−log of the least probability that is followed. Most cells lie in the tails, the more so in many directions."""
+        return -math.log(self.error) + (11.0 if rank <= 2 else 7.0) + self.deeper
+
+
+class Run(NamedTuple):
+    """The result at one level. E is B × N: every series of every system."""
+
+    kernels: Kernels | None  # (E, T − hidden, K, ...)
+    values: Tensor | None  # (E, T): log p(y[i] | y[:i]), or the probability of passage
+    lost: Tensor  # (E,): probability that left the cells
+    broken: Tensor  # (E,): probability that the step could not carry
+    undefined: Tensor  # (E,): probability at which `observe` gave NaN
+    unseen: Tensor  # (E,): an error that all levels share, so that comparing them does not show it
+    surprise: Tensor  # (E,): how many nats down the tails the answer was found
+    route: Any  # its choices, to follow again
+    error: float  # what the level's came to, where its kernels did not suffice
+    size: int  # the most kernels at any time
+    work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
+
+
+class Unsuited(Exception):
+    """Cells cannot be pinned for this problem, or it is not linear: a more general way must serve it."""
+
+
+class Runaway(Exception):
+    """Some `elements` `(E,)` could not be carried past `time`."""
+
+    def __init__(self, elements: Tensor, time: float, share: float) -> None:
+        self.elements, self.time, self.share = elements, time, share

@@ -1,0 +1,65 @@
+"""The spans between the times, for pinned cells. Equal spans share a matrix, so as many as can be are equal."""
+
+import math
+from typing import NamedTuple
+
+from torchmeso._transport.move import Span
+from torchmeso._transport.problem import Problem, Want
+
+_ROUNDING = 1e-6  # gaps that differ by less than this share are equal: float32 times do
+
+
+class Gap(NamedTuple):
+    """`count` equal spans that end at the time of `row`. The `later` rows come too soon after it for a span of their own."""
+
+    begin: float
+    span: float
+    count: int
+    row: int
+    later: tuple[int, ...] = ()
+
+    def part(self, i: int) -> Span:
+        return self.begin + i * self.span, self.begin + (i + 1) * self.span
+
+
+def usual_gap(problem: Problem) -> float:
+    gaps = sorted(b - a for a, b in problem.gaps if b > a)
+    return gaps[(len(gaps) - 1) // 2]
+
+
+def snapped(problem: Problem, span: float, coarser: float) -> float:
+    """A span near `span`, and if that is under `coarser` so is this: a whole part, or multiple, of the usual gap."""
+    gap = usual_gap(problem)
+    longest = coarser * (1 - _ROUNDING) if span < 0.9 * coarser else math.inf
+    if problem.series is None and min(span, longest) >= gap:
+        return gap * min(round(span / gap), longest // gap if longest < math.inf else math.inf)
+    return gap / max(1, round(gap / span), math.ceil(gap / longest))
+
+
+def schedule(problem: Problem, span: float) -> list[Gap]:
+    """Spans of about `span`. Every time of a series, or of a `Map`, gets a gap of its own."""
+    gaps: list[Gap] = []
+    begin, every = problem.t0, problem.dynamics.discrete or problem.series is not None
+    for row, t in enumerate(problem.times):
+        if t > begin and (every or t - begin > 0.9 * span):
+            count = 1 if problem.dynamics.discrete else max(1, round((t - begin) / span))
+            gaps.append(Gap(begin, (t - begin) / count, count, row))
+            begin = t
+        elif gaps:
+            gaps[-1] = gaps[-1]._replace(later=(*gaps[-1].later, row))
+    return gaps
+
+
+def is_steady(problem: Problem) -> bool:
+    """Whether all spans of one length have the same matrix."""
+    return problem.steady_system and (problem.want is not Want.PASSAGE or problem.steady_weighing)
+
+
+def distinct(problem: Problem, spans: list[Span]) -> tuple[list[Span], list[int]]:
+    """The spans that need a matrix of their own, in the order of their first use, and which of them each span is."""
+    if not is_steady(problem):
+        return spans, list(range(len(spans)))
+    kinds: dict[float, tuple[int, Span]] = {}
+    keys = (0 if problem.dynamics.discrete else round(math.log(b - a) / (20 * _ROUNDING)) for a, b in spans)
+    which = [kinds.setdefault(key, (len(kinds), span))[0] for key, span in zip(keys, spans, strict=True)]
+    return [span for _, span in kinds.values()], which

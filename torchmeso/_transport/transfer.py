@@ -1,0 +1,180 @@
+"""The deposit into pinned cells: each kernel is read off at the lattice points around it, which makes a matrix.
+
+Shapes: B systems, K sources, S neighbours, J cells, N series, d coordinates.
+"""
+
+import warnings
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchmeso._autodiff import transformed
+from torchmeso._gaussian.density import from_monomials
+from torchmeso._gaussian.factor import gram, identity, invert_root, precision, quick_factor
+from torchmeso._transport.lattice import FAINTEST, Stencil, exponents, terms
+from torchmeso._transport.move import Moved, transform_skew
+from torchmeso._transport.walls import Cut
+from torchmeso._transport.windows import Frame
+
+_POINT = 1e-4  # in squared spacings: the variance that stands for none
+_DENSE = (300, 6)  # up to this many cells, or this many stencils, a dense product is the fastest
+_COMPRESSED = 60  # products with vectors from which it pays to sort the entries by row, once a fifth are done
+
+
+class Shares(NamedTuple):
+    share: Tensor  # (B, K, S), which sum to one
+    anchor: Tensor  # (B, K, d): the point that the stencil is around
+    misfit: Tensor  # (B, K): how far the Gaussian's sum over the stencil is from one, by aliasing or by being cut off
+
+
+def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil) -> Shares:
+    """Each kernel's Gaussian, tilted by its skew, times the chance of surviving a `cut`, and with exactly its mean."""
+    _, mean, covariance = moved.kernels
+    dim, whitener = mean.shape[-1], frame.whitener.unsqueeze(1)
+    spread = whitener @ covariance @ whitener.mT + _POINT**2 * identity(dim, mean)
+    centre = target = (mean - frame.origin.unsqueeze(1)) @ frame.whitener.mT
+    if cut is not None:
+        normal = cut.normal @ frame.root
+        target = centre + cut.moments()[1].unsqueeze(-1) * (spread * normal.unsqueeze(-2)).sum(-1)
+    anchor = target.detach().round()
+    centre, target, own = centre - anchor, target - anchor, invert_root(quick_factor(spread))
+    table = terms(stencil.offsets)
+    line = pad(stencil.offsets, (1, 0), value=1.0)
+    logits = exponents(centre, own) @ table.mT
+    top = logits.detach().amax(-1, keepdim=True)
+    share = (logits - top).clamp(min=FAINTEST).exp()
+    misfit = (share.detach().sum(-1) * top.squeeze(-1).exp() - 1).abs().clamp(max=1.0)
+    if moved.skew is not None:
+        # Edgeworth's factor is 1 + a, with a cubic. Twice the logistic of 2a is the same to second order, and positive.
+        inverse = gram(own.mT) @ whitener
+        affine = torch.cat([-centre.unsqueeze(-2) @ inverse, inverse], -2)
+        trace = (moved.skew.flatten(-2) * (whitener.mT @ inverse).flatten(-2).unsqueeze(-2)).sum(-1)
+        cubes = (line[:, :, None, None] * line[:, None, :, None] * line[:, None, None, :]).flatten(1)
+        cubic = torch.cat([transform_skew(moved.skew, affine).flatten(-3), (affine * trace.unsqueeze(-2)).sum(-1)], -1)
+        share = share * (cubic @ torch.cat([cubes / 3, -line], -1).mT).clamp(min=FAINTEST / 10).sigmoid()
+    if cut is not None:
+        level = cut.clearance.clamp(-10, 100).unsqueeze(-1) - (normal * centre).sum(-1, keepdim=True)
+        clearance = torch.cat([level, normal], -1) @ line.mT
+        share = share * (
+            1e-20 - (-cut.rate.clamp(1e-3, 1e3).unsqueeze(-1) * clearance.clamp(min=0)).clamp(min=-40).expm1()
+        )
+    sums = share @ table
+    middle, scatter = from_monomials(sums / sums[..., :1], dim)
+    slope = 2 * (precision(scatter + _POINT * identity(dim, mean)) * (target - middle).unsqueeze(-2)).sum(-1)
+    slope = torch.cat([-(slope * middle).sum(-1, keepdim=True), slope], -1)
+    share = share * (slope @ line.mT).clamp(min=FAINTEST / 10).sigmoid()
+    if cut is not None:
+        misfit = misfit * (cut.clearance > 0)
+    return Shares((share / share.sum(-1, keepdim=True)).clamp(min=1e-143), anchor, misfit)
+
+
+class Transfer:
+    """The matrix `(B, J, K)` whose k-th column holds `share[k]` in the rows `target[k]`; for `uses` vectors."""
+
+    def __init__(self, share: Tensor, target: Tensor, size: int, uses: int) -> None:
+        self.share, self.target, self.size = share, target, size
+        self._powers: dict[int, Tensor] = {}
+        self._sorted: _Sorted | None = None
+        self._done, self._uses = 0, uses
+        if size <= max(_DENSE[0], _DENSE[1] * share.shape[-1]):
+            self._powers[1] = share.new_zeros(*share.shape[:2], size).scatter_add(2, target, share).mT
+
+    def squares(self, count: int, uses: int) -> bool:
+        """Whether the power `count` costs less than its products with `uses` vectors. Those run ten times slower."""
+        if count == 1 or self.size > 2**12 or self.size != self.share.shape[1]:
+            return False
+        product = 5e4 / len(self.share) + 40 * self.share[0].numel()
+        return count in self._powers or self.size**3 * count.bit_length() < product * count * uses
+
+    def matrix(self, count: int) -> Tensor:
+        if 1 not in self._powers:
+            self._powers[1] = (
+                self.share.new_zeros(*self.share.shape[:2], self.size).scatter_add(2, self.target, self.share).mT
+            )
+        if count not in self._powers:
+            half = self.matrix(count // 2)
+            power = torch.threshold(half @ half, 1e-143, 0.0)
+            self._powers[count] = torch.threshold(power @ self._powers[1], 1e-143, 0.0) if count % 2 else power
+        return self._powers[count]
+
+    def forward(self, weight: Tensor, count: int = 1) -> Tensor:
+        """`count` products with weights `(B, K, N)`."""
+        if count > 1 or 1 in self._powers:
+            return torch.bmm(self.matrix(count), weight)
+        self._done += weight.shape[-1]
+        if self._sorted is None and min(self._done * 5, self._uses) >= _COMPRESSED and not transformed():
+            self._sorted = _Sorted(self.share.detach(), self.target, self.size)
+        if self._sorted is None:
+            return _scattered(self.share, self.target, weight, self.size)
+        if torch.is_grad_enabled() and (weight.requires_grad or self.share.requires_grad):
+            return _Product.apply(self.share, weight, self._sorted)
+        return self._sorted.times(weight)
+
+    def backward(self, message: Tensor, count: int = 1) -> Tensor:
+        """The same with the transpose."""
+        if count > 1 or 1 in self._powers:
+            return torch.bmm(self.matrix(count).mT, message)
+        return (self.share.unsqueeze(-2) @ _gathered(message, self.target)).squeeze(-2)
+
+
+def _scattered(share: Tensor, target: Tensor, weight: Tensor, size: int) -> Tensor:
+    flux = (share.unsqueeze(1) * weight.mT.unsqueeze(-1)).flatten(2)
+    return flux.new_zeros(*flux.shape[:2], size).scatter_add(2, target.flatten(1).unsqueeze(1).expand_as(flux), flux).mT
+
+
+def _gathered(message: Tensor, target: Tensor) -> Tensor:
+    index = target.flatten(1).unsqueeze(-1).expand(-1, -1, message.shape[-1])
+    return message.gather(1, index).unflatten(1, target.shape[1:])
+
+
+class _Sorted:
+    """The batch as one compressed matrix, and as its transpose."""
+
+    def __init__(self, share: Tensor, target: Tensor, size: int) -> None:
+        (batch, sources, width), self.target = share.shape, target
+        rows = (target + size * torch.arange(batch, device=target.device)[:, None, None]).flatten().int()
+        order = rows.argsort(stable=True)
+        starts = pad(
+            torch.zeros(batch * size, dtype=torch.int32, device=rows.device)
+            .index_add(0, rows, torch.ones_like(rows))
+            .cumsum(0),
+            (1, 0),
+        )
+        regular = torch.arange(0, len(rows) + 1, width, dtype=torch.int32, device=rows.device)
+        with warnings.catch_warnings(action="ignore", category=UserWarning):  # torch calls the layout a beta, once
+            shape, values = (batch * size, batch * sources), share.flatten()
+            self.matrix = torch.sparse_csr_tensor(
+                starts.int(), order.int() // width, values[order], shape, device=rows.device, check_invariants=False
+            )
+            self.transpose = torch.sparse_csr_tensor(
+                regular, rows, values, shape[::-1], device=rows.device, check_invariants=False
+            )
+
+    def times(self, weight: Tensor, transposed: bool = False) -> Tensor:
+        matrix, flat = self.transpose if transposed else self.matrix, weight.flatten(0, 1)
+        product = torch.mv(matrix, flat[:, 0]) if flat.shape[1] == 1 else matrix @ flat.contiguous()
+        return product.reshape(len(weight), -1, weight.shape[-1])
+
+
+class _Product(torch.autograd.Function):
+    """torch's own gradient of a sparse product is dense."""
+
+    @staticmethod
+    def forward(ctx: Any, share: Tensor, weight: Tensor, matrix: _Sorted) -> Tensor:
+        ctx.save_for_backward(share, weight)
+        ctx.matrix = matrix
+        return matrix.times(weight)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor, None]:
+        (share, weight), matrix = ctx.saved_tensors, ctx.matrix
+        if torch.is_grad_enabled():  # for second derivatives
+            near = _gathered(grad, matrix.target)
+            return (near * weight.unsqueeze(-2)).sum(-1), (near * share.unsqueeze(-1)).sum(-2), None
+        entries = None
+        if ctx.needs_input_grad[0]:
+            left, right = weight.flatten(0, 1).contiguous(), grad.flatten(0, 1).contiguous()
+            entries = torch.sparse.sampled_addmm(matrix.transpose, left, right.mT, beta=0.0).values().view_as(share)
+        return entries, matrix.times(grad, transposed=True), None
