@@ -77,7 +77,7 @@ def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
     mean, covariance = kernels.moments()
     eye = identity(kernels.dim, mean)
     try:
-        tilted, _ = tilt(Kernels(0 * mean[:, :1], mean.unsqueeze(1), covariance.unsqueeze(1)), observation, False, 2)
+        tilted, _ = tilt(Kernels(0 * mean[:, :1], mean.unsqueeze(1), covariance.unsqueeze(1)), observation, False, 1)
     except ValueError:
         return eye.expand_as(covariance)
     misfit, bend = tilted.misfit[..., None], tilted.bend[:, 0]
@@ -99,7 +99,7 @@ def of_wall(problem: Problem, t: float, frame: Frame, slope: Tensor, reach: floa
 
 def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Outlook:
     dynamics, h, dim = problem.dynamics, span[1] - span[0], problem.dynamics.dim
-    kernels = kernels._replace(covariance=kernels.covariance + blur(problem, kernels, span).unsqueeze(1))
+    kernels = kernels._replace(covariance=kernels.covariance + blur(problem, frame.origin, span).unsqueeze(1))
     points = _probes(kernels, frame)
     if dynamics.discrete:
         (ends, noise), error = dynamics.transition(span[0], points), None

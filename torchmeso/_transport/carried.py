@@ -36,7 +36,9 @@ class Kind(enum.Enum):
     CUT = enum.auto()  # the limit, at the start
     OBSERVE = enum.auto()
     SHOW = enum.auto()  # leaves the cells as they were
-    PIN = enum.auto()  # pinned cells go on from here
+    PIN = (
+        enum.auto()
+    )  # to where pinned cells take over, with a move if it has a span; it too leaves the cells as they were
 
 
 class Step(NamedTuple):
@@ -72,6 +74,7 @@ class Taken(NamedTuple):
     kernels: dict[int, Kernels]
     values: dict[int, Tensor]
     trail: tuple[Kernels, Moved] | None = None  # a move's two ends, for the smoother
+    handed: State | None = None  # to pinned cells
 
 
 def first_state(problem: Problem) -> State:
@@ -109,24 +112,25 @@ def observation(problem: Problem, state: State, row: int) -> Observation:
     )
 
 
-def blur(problem: Problem, kernels: Kernels, span: Span) -> Tensor:
+def blur(problem: Problem, mean: Tensor, span: Span) -> Tensor:
     """`(B, d, d)`: half the noise of the span. Finer detail is about to vanish, so the frame need not resolve it."""
-    mean = kernels.moments()[0]
     if span[0] == span[1] or problem.dynamics.discrete:
-        return mean.new_zeros(*mean.shape, kernels.dim)
+        return mean.new_zeros(*mean.shape, mean.shape[-1])
     noise = problem.dynamics.noise(span[0], mean.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0) * ((span[1] - span[0]) / 2)
     return noise.expand(len(mean), -1, -1) if noise.ndim == 2 else noise[:, 0]
 
 
 def frame_of(problem: Problem, kernels: Kernels, span: Span) -> Frame:
     mean, covariance = kernels.moments()
-    return Frame.of(mean, covariance + blur(problem, kernels, span), problem.dynamics.dtype)
+    return Frame.of(mean, covariance + blur(problem, mean, span), problem.dynamics.dtype)
 
 
 def take(problem: Problem, state: State, step: Step) -> Taken:
     """Deposit, if the step has a mesh, and then do what the step is for."""
     if step.kind is Kind.PIN:
-        return Taken(step, state, {}, {})
+        moving = step.span[0] < step.span[1]
+        taken = take(problem, state, step._replace(kind=Kind.MOVE)) if moving else Taken(step, state, {}, {})
+        return taken._replace(step=step, state=state, handed=taken.state)
     before, basis = state, None
     frame = frame_of(problem, state.moved.kernels, step.span)
     if step.directions is not None:
@@ -187,7 +191,7 @@ def _move(problem: Problem, state: State, step: Step, frame: Frame, basis: Basis
     kernels = Kernels(log_weight, mean, torch.where(wild[..., None, None], safe.covariance, kernels.covariance))
 
     def reach(end: float) -> State:
-        spans, numbers = [(step.span[0], end)], kernels.covariance.numel() * 32 * substeps
+        spans, numbers = [(step.span[0], end)], kernels.covariance.numel() * 32 * substeps * kernels.mean.requires_grad
         moved = checkpointed(move, numbers, dynamics, kernels, spans, substeps, basis, problem.want is Want.SMOOTHED)
         moved, gone = finite(moved, safe)
         log_weight, more = without(kernels.log_weight, gone)
@@ -221,7 +225,12 @@ def _observe(problem: Problem, state: State, step: Step) -> Taken:
         return Taken(step, state, {}, {})
     seen = observation(problem, state, row)
     tilted, passes = checkpointed(
-        tilt, 32 * prior.covariance.numel() * bool(step.effort), prior, seen, False, step.effort
+        tilt,
+        32 * prior.covariance.numel() * bool(step.effort) * prior.mean.requires_grad,
+        prior,
+        seen,
+        False,
+        step.effort,
     )
     undefined = tilted.log_weight.isnan()
     moved, gone = finite(Moved(Kernels(*tilted[:3])), prior)
@@ -253,7 +262,7 @@ def filtered(taken: list[Taken]) -> dict[int, Kernels]:
 def smoothed(problem: Problem, taken: list[Taken], last: Kernels) -> dict[int, Kernels]:
     """The kernels at each observed row given all of y, from those after the last step."""
     rows: dict[int, Kernels] = {}
-    for step, *_, trail in reversed(taken):
+    for step, *_, trail, _ in reversed(taken):
         if step.kind is Kind.OBSERVE:
             rows[step.rows[0]] = last
         elif trail is not None:

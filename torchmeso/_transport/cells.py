@@ -33,6 +33,7 @@ class Lattice(NamedTuple):
     substeps: int
     stencil: Stencil
     cells: Tensor  # (K, d) integer points, after `SINKS` copies of one of them
+    hold: int = 1  # spans that share a matrix although the system reads t
     lead: bool = False  # whether carried cells take the first span, because the start is finer than the lattice
     entry: Stencil | None = None  # for the kernels that arrive from carried cells
     shown: int = 0  # kernels in each result
@@ -90,7 +91,7 @@ class Cells:
             last = i + 1
             while last < min(len(self.spans), i + _CHUNK // entries) and self._made(last) == have:
                 last += 1
-            several = last - i > 1 or len(self.spans) > 2
+            several = len(self.spans) > 2 and self.problem.has_gradients
             made = checkpointed(
                 self._make, several * entries * (last - i) // 4, self.points[:, have:], have, self.spans[i:last]
             )
@@ -174,7 +175,10 @@ def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | Non
     points = ((points - frame.origin.unsqueeze(1)) @ frame.whitener.mT).flatten(0, 1).round()
     box = Box.around(points.amin(0), points.amax(0)).widened(stencil.radius)
     if earlier is not None:
-        matrix, shift = frame.whitener @ earlier.frame.root, (earlier.frame.origin - frame.origin).unsqueeze(1) @ frame.whitener.mT
+        matrix, shift = (
+            frame.whitener @ earlier.frame.root,
+            (earlier.frame.origin - frame.origin).unsqueeze(1) @ frame.whitener.mT,
+        )
         known, slack = (earlier.cells @ matrix.mT + shift).flatten(0, 1), matrix.abs().sum(-1).amax(0) / 2
         low, high = known.new_tensor(box)
         box = Box.around(torch.minimum(low, known.amin(0) - slack), torch.maximum(high, known.amax(0) + slack))

@@ -21,6 +21,7 @@ from torchmeso._transport.windows import Footprints, Frame, Mesh, occupancy
 
 ORDER = 2.5  # of the error in G: two from the skew of a move, three from the merging
 _WIDEST = 0.3  # the least precision of a window, in the density's own: a wider one would split nothing
+_ALONE = 16.0  # in one direction windows cost little, so they are laid out for this much less error
 _THINNEST = 1e-4  # of the density's variance: finer features are not followed
 _GRAIN = 16  # a lattice's numbers are rounded to this many parts, so that nearby problems choose the same one
 _MOST_PAIRS = 2**24  # of kernels and neighbours, for each mixture
@@ -47,8 +48,8 @@ def need(kernels: Kernels, frame: Frame, blur: Tensor, bend: Tensor, allowed: fl
     errors, order = ((directions @ bend) * directions).sum(-1).amax(0).clamp(min=0).sort(descending=True, stable=True)
     # A lesser direction is mostly fed by the first, and the cells keep its mean and variance given that one.
     directions, errors = directions[order], errors * (errors / errors[0].clamp(1e-300, 1.0)).clamp(max=1.0).sqrt()
-    gain = (errors[:MOST_RANK] / allowed) ** (1 / ORDER) - 1
-    rank = int((gain > _WIDEST).sum())
+    rank = int((errors[:MOST_RANK] > allowed * (1 + _WIDEST) ** ORDER).sum())
+    gain = (errors[:MOST_RANK] / allowed * (_ALONE if rank == 1 else 1)) ** (1 / ORDER) - 1
     if not rank:
         return Need(directions, errors.tolist(), bend.new_zeros(0, 0))
     information = excess_information(whitened(kernels, frame, blur, directions[:rank])) + identity(rank, bend)

@@ -29,6 +29,7 @@ from torchmeso._transport.windows import Frame
 REFERENCE = 0.01  # the error for which `Pilot.span` is about right
 _PATHS, _STEPS, _LOOKS = 32, 16, 4  # the looks are the steps at which the spans' kernels are made
 _HEAT = 1.5  # the noise of three further paths for each, over the true one
+_MOST_LOOKS, _LONGEST_HOLD = 4096, 8  # at a system that reads t; and spans that may share one of its matrices
 _ROUGH = 0.2  # in deviations: the error of a path's step
 _SKEW, _STEP_ERROR, _NOISE_SHARE = 0.1, 0.08, 0.25  # what one span may have, at the reference error
 _DIGITS = 2**9  # a lattice's numbers are rounded to this many parts, so that nearby problems choose the same one
@@ -43,6 +44,7 @@ class Pilot(NamedTuple):
     hot: Tensor  # the same for paths with more noise, which show where the tails will be
     times: list[float]
     span: float
+    haste: float  # how fast the system changes with time: in deviations of a span, over a span
     bend: float  # the skew of a span as long as the paths' steps
 
 
@@ -71,7 +73,9 @@ def fly(problem: Problem) -> Pilot:
             kicked = x + (quick_factor(h * dynamics.noise(t, x)) * kicks[len(points)]).sum(-1)
             after, errors = dynamics.flow(kicked, t, t + h, MERSON)
             assert errors is not None
-            scale = kicked[:, :_PATHS].std(1, keepdim=True) + 0.1 * (after - kicked).abs().median(1, keepdim=True).values
+            scale = (
+                kicked[:, :_PATHS].std(1, keepdim=True) + 0.1 * (after - kicked).abs().median(1, keepdim=True).values
+            )
             rough = (errors.abs() / (_ROUGH * scale + 1e-150)).nan_to_num(1e3, 1e3).amax(-1, keepdim=True)
         error = float(rough[:, :_PATHS].max())
         if error <= 1:
@@ -88,7 +92,7 @@ def fly(problem: Problem) -> Pilot:
         h = min(h * min(max(0.8 * (error + 1e-9) ** -0.2, 0.25), 2.0), problem.horizon / _STEPS, ends[-1] - t)
     else:
         raise Diverging
-    pilot = Pilot(*torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2), times, (t - problem.t0) / len(points), 1.0)
+    pilot = Pilot(*torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2), times, (t - problem.t0) / len(points), math.inf, 1.0)
     return pilot if dynamics.discrete else _with_span(problem, pilot)
 
 
@@ -138,12 +142,28 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
         span /= min(max(excess, 1.0), 8.0)
         if excess < 2:
             break
-    return pilot._replace(span=2 ** (round(8 * math.log2(span)) / 8), bend=1.0 if bend is None else bend)
+    span = 2 ** (round(8 * math.log2(span)) / 8)
+    return pilot._replace(span=span, haste=_haste(problem, x, covariance, span), bend=1.0 if bend is None else bend)
+
+
+def _haste(problem: Problem, x: Tensor, covariance: Tensor, span: float) -> float:
+    """The most that the drift or the noise changes between two looks, which are as close as the spans will be."""
+    count = math.ceil(2 * problem.horizon / min(span, problem.dt or span))
+    if problem.steady_system or problem.want is Want.PASSAGE or count > _MOST_LOOKS:
+        return math.inf
+    x, variance, dynamics = x[:, :: _LOOKS * 2], diagonal(covariance).mean(1, keepdim=True), problem.dynamics
+    times = [problem.t0 + problem.horizon * i / count for i in range(count + 1)]
+    change = (torch.stack([dynamics.drift(t, x) for t in times]).diff(dim=0) / variance.sqrt()).abs().max()
+    if dynamics.fields.constant_noise is None:
+        noise = torch.stack([diagonal(dynamics.noise(t, x)).expand_as(x) for t in times])
+        change = change + (noise.diff(dim=0) / variance).abs().max()
+    return float(change.nan_to_num(math.inf)) * span**2 * count / problem.horizon
 
 
 @torch.no_grad()
 def lattice_for(
-    problem: Problem, pilot: Pilot, span: float, level: Level, widest: Tensor | None, earlier: Lattice | None) -> tuple[Lattice, float]:
+    problem: Problem, pilot: Pilot, span: float, level: Level, widest: Tensor | None, earlier: Lattice | None
+) -> tuple[Lattice, float]:
     """The lattice, with its spacings at most `widest` `(B, d)`; and about how many cells the density will take."""
     dynamics, dim = problem.dynamics, problem.dynamics.size
     spans = [gap.span for gap in schedule(problem, span)]
@@ -163,9 +183,9 @@ def lattice_for(
     power = ((waves.unsqueeze(1) @ both) * waves.unsqueeze(1)).sum(-1).flatten(1)
     scales = 2 ** torch.linspace(-4, 1.5, 34, dtype=root.dtype, device=root.device)
     alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
-    fits = (alias / both.shape[1] < min(level.error, REFERENCE * 3) / 3).sum(-1)
+    fits = (alias / both.shape[1] < min(level.error, REFERENCE * 3) / 6).sum(-1)
     # In one direction cells cost little. A Map has no span to shorten, so its lattice narrows instead.
-    finer = (0.6 if dim == 1 else 1.0) * (
+    finer = ((0.25 if problem.want is Want.PASSAGE else 0.6) if dim == 1 else 1.0) * (
         min(level.error / (4 * REFERENCE), 1.0) ** (0.3 / dim) if dynamics.discrete else 1.0
     )
     root = root * (finer * scales[(fits - 1).clamp(min=0)])[:, None, None]
@@ -187,10 +207,12 @@ def lattice_for(
     if size * len(stencil.offsets) * problem.systems > 2**27:
         raise Unsuited
     substeps = 1 if problem.dt is None or dynamics.discrete else count_steps(max(spans) / 2, problem.dt)
+    # Holding the system at the middle of m spans errs like m² times its change over one.
+    hold = int(min(_LONGEST_HOLD, math.sqrt(REFERENCE / (pilot.haste + 1e-300)), (problem.dt or math.inf) / span))
     frame, start = Frame(origin, root, whitener), torch.cat([pilot.points, pilot.hot], 2)
     if earlier is not None:  # other series than these may go wherever the paths do
         start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
-    return Lattice(frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier)), size
+    return Lattice(frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier), max(hold, 1)), size
 
 
 def affordable(problem: Problem, lattice: Lattice, usual: float) -> int:
@@ -198,10 +220,10 @@ def affordable(problem: Problem, lattice: Lattice, usual: float) -> int:
     gaps, width = schedule(problem, lattice.span), len(lattice.stencil.offsets)
     steps, dim = sum(gap.count for gap in gaps), problem.dynamics.size
     steady = is_steady(problem)
-    matrices = len(distinct(problem, [gap.part(0) for gap in gaps])[0]) if steady else steps
+    matrices = len(distinct(problem, [gap.part(0) for gap in gaps])[0]) if steady else steps / lattice.hold
     each = matrices * (25 * width + 2e3 * dim * lattice.substeps) + steps * 1.5 * width * (1 + problem.copies / 6)
     carried = max(problem.horizon / usual, len(gaps)) + 2 * len(problem.seen)
-    carried *= 5e6 / problem.systems + problem.copies * (1e5, 1e7, 2e8)[dim - 1]
+    carried *= 8e6 / problem.systems + problem.copies * (1e5, 2e7, 4e8)[dim - 1] / (1 if problem.series is None else 10)
     if steady and dim == 1:  # its powers cost the same however many spans there are
         return max(round(carried / each), round((carried / matrices) ** (1 / 3)))
     return round(carried / each)

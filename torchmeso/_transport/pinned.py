@@ -6,6 +6,7 @@ is read back from the device; `growing`, the run adds cells and checks that the 
 
 import math
 from collections.abc import Callable
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -46,20 +47,20 @@ class March:
     ) -> None:
         self.problem, self.level, self.growing, self.tick = problem, level, growing, tick
         self.gaps = gaps_of(problem, lattice.span, lattice.lead)
-        steady = is_steady(problem)
-        self.parts = [min(gap.count, 1) if steady else gap.count for gap in self.gaps]
-        spans = []
-        for gap, parts in zip(self.gaps, self.parts, strict=True):
-            spans += [gap.part(i) for i in range(parts)]
+        self.repeats, spans, uses = [], [], []  # of each gap's matrices
+        for gap in self.gaps:
+            parts = min(gap.count, 1) if is_steady(problem) else math.ceil(gap.count / lattice.hold)
+            ends = [gap.count * (i + 1) // parts for i in range(parts)]
+            self.repeats.append([end - begin for begin, end in pairwise([0, *ends])])
+            spans += [gap.part((begin + end - 1) / 2) for begin, end in pairwise([0, *ends])]
             spans += [(gap.part(gap.count - 1)[0], problem.times[row]) for row in gap.later if parts]
+            uses += self.repeats[-1] + [0] * len(gap.later) * bool(parts)
         spans, self.order = distinct(problem, spans)
         self.last_use = {kind: place for place, kind in enumerate(self.order)}
-        uses, place = [0] * len(spans), 0
-        for gap, parts in zip(self.gaps, self.parts, strict=True):
-            if parts:
-                uses[self.order[place]] += gap.count // parts * problem.copies
-                place += parts + len(gap.later)
-        self.cells, self.place = Cells(problem, lattice, spans, uses, most), 0
+        counts = [0] * len(spans)
+        for kind, count in zip(self.order, uses, strict=True):
+            counts[kind] += count * problem.copies
+        self.cells, self.place = Cells(problem, lattice, spans, counts, most), 0
         steps = sum(gap.count for gap in self.gaps)
         self.floor = math.exp(-level.depth(problem.dynamics.size))
         self.leak = 10 * self.floor * min(1.0, _STEPS_A_FLOOR / max(steps, 1))
@@ -78,9 +79,9 @@ class March:
     def run(self, state: State) -> None:
         """From the carried cells at the first gap's beginning."""
         self.weight = self.first = self._enter(state)
-        for gap, parts in zip(self.gaps, self.parts, strict=True):
-            if parts:
-                self._cross(gap, parts)
+        for gap, repeats in zip(self.gaps, self.repeats, strict=True):
+            if repeats:
+                self._cross(gap, repeats)
             if self.problem.series is not None:
                 self._observe(gap.row)
             self.tick(self.problem.times[gap.row])
@@ -106,14 +107,14 @@ class March:
         ).unsqueeze(-1)
         return masses.reshape(problem.systems, copies, -1).mT.expand(-1, -1, problem.copies)
 
-    def _cross(self, gap: Gap, parts: int) -> None:
-        problem, cells, first = self.problem, self.cells, self.place
+    def _cross(self, gap: Gap, repeats: list[int]) -> None:
+        problem, cells, first, parts = self.problem, self.cells, self.place, len(repeats)
         self.place += parts + len(gap.later)
         kinds = self.order[first : self.place]
         reads = problem.series is None
         for i, kind in enumerate(kinds[:parts]):
             last = reads and i == parts - 1
-            self._advance(kind, gap.count // parts - last)
+            self._advance(kind, repeats[i] - last)
             if last:
                 for row, other in zip((gap.row, *gap.later), kinds[i:], strict=True):
                     self._read(row, other)
@@ -173,7 +174,7 @@ class March:
         if row < len(self.problem.seen):
             self.sinks.append(weight[:, :SINKS].detach())
             weight, top = checkpointed(
-                self._weigh, weight.numel() // 8 * (not self._tabled), weight, self.cells.points, row
+                self._weigh, weight.numel() // 8 * (weight.requires_grad and not self._tabled), weight, self.cells.points, row
             )
             # Only the last total needs a gradient, since the scales cancel; that halves what is kept for it.
             evidence = weight.sum(1, keepdim=True)
@@ -228,10 +229,10 @@ class March:
         if count & (count - 1) and row + 1 < len(self.problem.seen):
             return
         imbalance = (torch.stack(self.imbalances) ** 4).mean(0).amax((0, 2)) ** 0.25
-        if not imbalance.isfinite().all() or float(torch.stack(self.evidences).min()) < 1e6 * _TINY:
+        if not imbalance.isfinite().all() or float(torch.stack(self.evidences).detach().min()) < 1e6 * _TINY:
             raise Unsuited
         variance = -2 * imbalance.clamp(1e-30, 0.9).log() / math.pi**2
-        needed = resolving_variance(self.level.error / 3, cells.shape[1])
+        needed = resolving_variance(self.level.error / (30 if cells.shape[1] > 1 else 1e4), cells.shape[1])
         if variance.min() < needed:
             raise Refit((1.3 * needed / variance).sqrt().clamp(min=1.0))
 

@@ -29,9 +29,9 @@ from torchmeso._transport.pinned import Refit
 from torchmeso._transport.probes import l1_distance
 from torchmeso._transport.problem import Level, Problem, Run, Runaway, Unsuited, Want
 from torchmeso._transport.runs import Route, Tick, follow, passage_scale, plan_carried, plan_pinned
-from torchmeso._transport.schedule import snapped
+from torchmeso._transport.schedule import snapped, usual_gap
 
-_RATIO, _LEAST_RATIO, _MOST_RATIO = 2.0, 1.6, 4.0  # of the errors of two runs
+_RATIO, _LEAST_RATIO, _MOST_RATIO = 2.5, 1.6, 4.0  # of the errors of two runs
 _FINEST, _COARSEST = 1e-8, 0.1
 _FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the user gives a cap
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
@@ -127,13 +127,23 @@ class _Search:
         problem, aim, self.deeper = self.problem, self.aim, 0.0
         error = aim or (REFERENCE if self.budget.runs is None else 3 * REFERENCE)
         if problem.series is not None:  # the gaps' errors mostly cancel
-            error = min(error, 1.5 * error / math.sqrt(len(problem.seen)))
+            error = min(error, 5 * error / math.sqrt(len(problem.seen)))
         if self.pilot is None:
             kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
         else:  # a first guess: with its skew, a span errs by a little more than its square
             cheap = problem.dynamics.size == 1 and problem.steady_system
             error, kernels = REFERENCE * (error / REFERENCE) ** 0.8 / (8 if cheap else 1), self.most
         error = min(error, _COARSEST / _RATIO)
+        if self.pilot and problem.series and not problem.dynamics.discrete:
+            longest = REFERENCE * (usual_gap(problem) / self.pilot.span) ** 2
+            if longest < 1.5 * error and problem.dynamics.size > 1:  # no span is longer than a gap: a finer run checks
+                answer = self._at(longest, kernels)
+                with torch.no_grad():
+                    check = self._at(longest / 4, kernels)
+                self.best = Solution(answer, estimate(problem, check, answer, 0.25), (check.route, answer.route), 0.25)
+                if self.best.error.max() <= (aim or 0.0):
+                    return self.best
+                error, self.last = longest / 4 / _RATIO, None
         with torch.no_grad():
             coarse = self._at(error * _RATIO, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
             while self.pilot and self.budget.kernels and coarse.size * _LEAST_RATIO > 1.3 * self.most:
@@ -146,7 +156,8 @@ class _Search:
         while True:
             runs = problem.dynamics.runs
             fine = self._at(error, kernels)
-            ratio = min(max(coarse.error / fine.error, 1.3), 2 * _MOST_RATIO)
+            # Windows converge a little more slowly than they are laid out to where a density has a sharp flank.
+            ratio = min(max(coarse.error / fine.error, 1.3), 2 * _MOST_RATIO) ** (1.0 if self.pilot else 0.75)
             self.best = Solution(fine, estimate(problem, coarse, fine, ratio), (coarse.route, fine.route), ratio)
             stride = self._stride(coarse, fine, float(self.best.error.max()), problem.dynamics.runs - runs)
             if stride is None:
@@ -169,8 +180,11 @@ class _Search:
             return None  # out of reach, and to say so now is better than to say so later
         ratio = _MOST_RATIO if aim is None else min(max(1.3 * error / aim, _RATIO), _MOST_RATIO)
         while ratio >= _LEAST_RATIO:
-            growth, cost = ratio**power, ratio ** (power + 0.4)
-            fits = fine.size * growth <= 1.3 * self.most or fine.size == 1 or (self.pilot and not self.budget.kernels)
+            actual = ratio
+            if self.last is not None and self.pilot and not problem.dynamics.discrete:
+                actual = (self.last.span / snapped(problem, self.last.span / ratio**0.5, self.last.span)) ** 2
+            growth, cost = actual**power, actual ** (power + 0.4)
+            fits = fine.size * growth <= 1.2 * self.most or fine.size == 1 or (self.pilot and not self.budget.kernels)
             if (
                 fits
                 and fine.work * cost <= most_work
@@ -200,13 +214,20 @@ class _Search:
         problem, usual = self.problem, piloting.longest_span(self.problem, pilot)
         span = usual
         if not problem.dynamics.discrete:
-            span = snapped(problem, min(usual * math.sqrt(level.error / REFERENCE), problem.horizon / 2), self.last.span if self.last else math.inf)
+            span = snapped(
+                problem,
+                min(usual * math.sqrt(level.error / REFERENCE), problem.horizon / 2),
+                self.last.span if self.last else math.inf,
+            )
             level = level._replace(error=min(REFERENCE * (span / usual) ** 2, 2 * level.error))
         for _ in range(8):
             lattice, size = piloting.lattice_for(problem, pilot, span, level, self.widest, self.last)
             lattice = lattice._replace(substeps=max(lattice.substeps, self.substeps))
             most = piloting.affordable(problem, lattice, min(usual, span * 3))
-            if size > most:
+            if (
+                max(size, len(lattice.cells) / 2) * (1 if self.last else _RATIO ** (0.3 * len(lattice.cells[0])))
+                > 3 * most
+            ):
                 raise Unsuited
             try:
                 run = plan_pinned(problem, level, lattice, max(3 * most, len(lattice.cells)), tick)
@@ -246,7 +267,7 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
         if fine.kernels is not None and coarse.kernels is not None:
             gap = torch.maximum(gap, _moment_gap(fine.kernels, coarse.kernels))
         beyond = 0.1 * shortfall(problem, fine).clamp(min=0) + 1e-3 * (fine.surprise - _FAR_OUT).clamp(min=0)
-        return torch.hypot(gap / (ratio - 1), unseen + beyond)
+        return torch.hypot(gap / abs(ratio - 1), unseen + beyond)
     if fine.values is not None and coarse.values is not None:
         scale = passage_scale(fine.values)
         gap = ((fine.values - coarse.values).abs() / scale).amax(-1)

@@ -132,6 +132,14 @@ class Problem:
         return self.dynamics.ignores_time(lambda blind: (blind.drift(t, x), blind.noise(t, x)))
 
     @functools.cached_property
+    def has_gradients(self) -> bool:
+        """Whether the system's functions carry gradients at the start. If so, it pays to keep little of each step."""
+        t, x, dynamics = self.t0, self.centre.detach(), self.dynamics
+        with torch.enable_grad():
+            parts = dynamics.transition(t, x) if dynamics.discrete else (dynamics.drift(t, x), dynamics.noise(t, x))
+        return any(part.requires_grad for part in parts)
+
+    @functools.cached_property
     def steady_weighing(self) -> bool:
         """Whether `observe`, or the limit, leaves t unread."""
         call, x = self.shown if self.series is None else self.predict, self.centre.detach()

@@ -10,12 +10,13 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.factor import diagonal, precision
 from torchmeso._gaussian.kernels import Kernels, stack
-from torchmeso._transport.carried import Kind, State, Step, Taken, filtered, first_state, show, smoothed, take
+from torchmeso._transport.carried import State, Step, Taken, filtered, first_state, show, smoothed, take
 from torchmeso._transport.cells import SINKS, Lattice, stencil_for
 from torchmeso._transport.lattice import resolving_variance
 from torchmeso._transport.meshing import ORDER
+from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.pinned import March, gaps_of
-from torchmeso._transport.problem import Level, Problem, Run, Want
+from torchmeso._transport.problem import Level, Problem, Run, Unsuited, Want
 from torchmeso._transport.survey import Survey
 from torchmeso._transport.walls import require_defined
 
@@ -50,16 +51,18 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
     survey.begin()
     if problem.want is Want.PASSAGE:
         require_defined(problem, problem.t0, problem.centre.detach())
-    lattice = lattice._replace(lead=not _resolved(_in_spacings(survey.kernels, lattice), level))
+    start = _in_spacings(survey.kernels, lattice)
+    lattice = lattice._replace(lead=not _resolved(start, level))
     first = gaps_of(problem, lattice.span, lattice.lead)[0]
-    survey.run(problem.times[first.row] if first.count == 0 else first.begin, observing=problem.series is None)
-    survey.pin()
-    state, kernels = (
-        survey.state,
-        _in_spacings((survey.state.uncut or [survey.state.moved])[0].kernels.detach(), lattice),
-    )
+    end = problem.times[first.row] if first.count == 0 else first.begin
+    state = survey.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
+    if state.broken.max() > TOLERATED:
+        raise Unsuited
+    kernels = _in_spacings((state.uncut or [state.moved])[0].kernels.detach(), lattice)
     depth = level.depth(kernels.dim) + 10 * (kernels.dim == 1)
-    entry = stencil_for(kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, 2**24 / kernels.log_weight.numel()))
+    entry = stencil_for(
+        kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, 2**24 / kernels.log_weight.numel())
+    )
     if problem.series is None:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.count else max((first.row, *first.later))
         survey.run(problem.times[early] if early >= 0 else survey.time)
@@ -83,7 +86,7 @@ def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) ->
         state = taken[-1].state
         tick(step.span[1])
     if route.lattice is not None:
-        handed = next(one.state for one in taken if one.step.kind is Kind.PIN)
+        handed = next(one.handed for one in taken if one.handed is not None)
         march = March(problem, route.lattice, route.level, growing, max(2**17, 4 * len(route.lattice.cells)), tick)
         march.run(handed)
         if growing and problem.want is Want.SMOOTHED:
@@ -115,6 +118,7 @@ def _finish(
     elements = problem.systems * problem.copies
     kernels = {row: shown for one in taken for row, shown in one.kernels.items()}
     values = {row: value for one in taken for row, value in one.values.items()}
+    state = next((one.handed._replace(lost=one.handed.lost + state.lost) for one in taken if one.handed), state)
     lost, broken, undefined, surprise, misfit = (
         part.repeat_interleave(elements // len(part))
         for part in state[3:8]  # type: ignore[union-attr,arg-type]
@@ -144,7 +148,7 @@ def _finish(
     error = level.error
     if survey is not None:
         gathered = [*survey.unseen, survey.neglected]
-        neglected = 0.5 * (max(gathered) if problem.series is None else math.hypot(*gathered))
+        neglected = max(gathered) / 4 if problem.series is None else math.hypot(*gathered) / 8
         route = Route(level, [one.step for one in taken], lattice, neglected)
         work += survey.work
         if march is None and survey.widenings:

@@ -18,7 +18,7 @@ class Gap(NamedTuple):
     row: int
     later: tuple[int, ...] = ()
 
-    def part(self, i: int) -> Span:
+    def part(self, i: float) -> Span:
         return self.begin + i * self.span, self.begin + (i + 1) * self.span
 
 

@@ -18,6 +18,7 @@ from torchmeso._systems.dynamics import count_steps
 from torchmeso._transport import bends, meshing
 from torchmeso._transport.carried import (
     Kind,
+    State,
     Step,
     Taken,
     blur,
@@ -28,7 +29,7 @@ from torchmeso._transport.carried import (
     observation,
     take,
 )
-from torchmeso._transport.meshing import ORDER, Need
+from torchmeso._transport.meshing import Need
 from torchmeso._transport.move import MOST_RANK, Moved, Span
 from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.probes import excess_information
@@ -37,10 +38,9 @@ from torchmeso._transport.walls import require_defined
 from torchmeso._transport.windows import Frame
 
 _GROWTH = 2.5  # the noise of one span, in the windows' variance
-_STEP_SHARE, _EXACT_SHARE = (
-    0.03,
-    1e-4,
-)  # of the level's error, for one Runge-Kutta step; the second if it is the only one
+_BEND = 0.6  # that of one span across a window, in its deviations, over the fifth root of the error
+_STEP_SHARE = 0.3  # of the level's error, for a whole span in one Runge-Kutta step; a move takes two
+_EXACT_SHARE = 1e-4  # the same where one Gaussian is exact, so that this error is the only one
 _RUNG = 2 ** (1 / 4)  # spans come in whole rungs, so that nearby problems take the same ones
 _SHORTEST = 1e-7  # of the horizon: a point grows in the same proportions at every scale, so no shorter span helps it
 _MOST_SUBSTEPS = 8  # for the sake of light kernels in the tails; those that need more are dropped
@@ -83,21 +83,40 @@ class Survey:
         if problem.want is Want.PASSAGE:
             self._apply(Kind.CUT, (), lambda frame: bends.of_wall(problem, self.time, frame, frame.root, self._reach))
 
-    def run(self, end: float, observing: bool = True) -> None:
-        """Go on to the time `end`. Without `observing`, a series is left as it is predicted there."""
+    def run(self, end: float) -> None:
+        """Go on to the time `end`."""
         problem = self.problem
         while self.time < end:
             self._move(end)
             row = bisect_right(problem.times, self.time) - 1
-            if row >= 0 and problem.times[row] == self.time and (observing or self.time < end):
+            if row >= 0 and problem.times[row] == self.time:
                 if problem.series is not None:
                     self.observe(row)
                 elif problem.want is Want.DENSITIES:
                     self.show(row)
             self.tick(self.time)
 
-    def pin(self) -> None:
-        self.taken.append(take(self.problem, self.state, Step(Kind.PIN, (self.time, self.time))))
+    def pin(self, end: float, substeps: int, narrow: bool) -> State:
+        """The kernels for pinned cells, after one span to `end`. `narrow` ones are as good as points, and stay whole."""
+        problem, span = self.problem, (self.time, end)
+        step = Step(Kind.PIN, span, effort=substeps)
+        if end > self.time and not narrow:
+            kept = self.windowed, self.widening, self.debt
+            with torch.no_grad():
+                frame = frame_of(problem, self.kernels, span)
+                bend = self._outlook(frame, span)[1]
+                step = self._step(Kind.PIN, span, (), frame, self._need(frame, span, bend))._replace(effort=substeps)
+            self.windowed, self.widening, self.debt = kept
+        self.taken.append(take(problem, self.state, step))
+        assert self.taken[-1].handed is not None
+        return self.taken[-1].handed
+
+    def _outlook(self, frame: Frame, span: Span) -> tuple[bends.Outlook, Tensor]:
+        """What a move would do, and its bend with that of a limit."""
+        outlook = bends.of_move(self.problem, self.kernels, frame, span)
+        if self.problem.want is not Want.PASSAGE:
+            return outlook, outlook.before
+        return outlook, outlook.before + bends.of_wall(self.problem, span[1], outlook.end, outlook.slope, self._reach)
 
     def show(self, row: int) -> None:
         def bend(frame: Frame) -> Tensor:
@@ -124,12 +143,11 @@ class Survey:
         for boost in range(5):
             with torch.no_grad():
                 step = self._step(Kind.OBSERVE, now, (row,), frame, self._need(frame, now, bend * 32**boost))
-                trial = take(problem, self.state, step)
+            trial = take(problem, self.state, step)
             misfit = (trial.state.misfit - self.state.misfit).masked_fill(trial.values[row].isneginf(), math.inf)
             if misfit.max() <= (2.5 * self.level.error) ** 2 or self.widening > 1:
                 break
-        step = step._replace(effort=trial.state.passes)
-        self._keep(take(problem, self.state, step) if torch.is_grad_enabled() else trial._replace(step=step))
+        self._keep(trial._replace(step=step._replace(effort=trial.state.passes)))
         self.unseen.append(self.neglected)
         self.debt = self.neglected = 0.0
         self._measure()
@@ -139,7 +157,9 @@ class Survey:
         """Read the account off the mixtures themselves."""
         now = (self.time, self.time)
         frame, kernels = frame_of(self.problem, self.kernels, now), self.kernels
-        white = meshing.whitened(kernels, frame, blur(self.problem, kernels, now), identity(kernels.dim, frame.root))
+        white = meshing.whitened(
+            kernels, frame, blur(self.problem, frame.origin, now), identity(kernels.dim, frame.root)
+        )
         self._record(frame, bends.power(excess_information(white) / 4, 0.5, 1.0))
 
     def _record(self, frame: Frame, bend: Tensor) -> None:
@@ -166,7 +186,7 @@ class Survey:
         return meshing.need(
             self.kernels,
             frame,
-            blur(self.problem, self.kernels, span),
+            blur(self.problem, frame.origin, span),
             bend * (10 * alive).clamp(max=1),
             self.level.error,
         )
@@ -221,7 +241,7 @@ class Survey:
         )
         for extra in (2**i for i in range(1 if dynamics.discrete else _MOST_SUBSTEPS.bit_length())):
             taken = take(problem, self.state, step._replace(effort=substeps * extra))
-            if (taken.state.broken - self.state.broken).max() <= math.exp(-self.level.depth(1)):
+            if (taken.state.broken - self.state.broken).max() <= 100 * math.exp(-self.level.depth(1)):
                 break
         self._keep(taken)
         self.time = step.span[1]
@@ -243,19 +263,16 @@ class Survey:
         while True:
             span, rows = self._next_span(end)
             frame, h = frame_of(problem, self.kernels, span), span[1] - span[0]
-            outlook = bends.of_move(problem, self.kernels, frame, span)
-            bend = asked = outlook.before
-            size = float(diagonal(bend).sum(-1).max())
-            if problem.want is Want.PASSAGE:
-                bend = asked = bend + bends.of_wall(problem, span[1], outlook.end, outlook.slope, self._reach)
-            elif rows and not problem.shows_state:
+            outlook, bend = self._outlook(frame, span)
+            asked = bend
+            if rows and not problem.shows_state and problem.want is not Want.PASSAGE:
                 asked = bend + bends.of_function(self.kernels, frame, lambda x: problem.shown(self.time, x))
             need = self._need(frame, span, asked)
             if problem.dynamics.discrete:
                 break
             exact = problem.series is None and isinstance(need, float) and need < _EXACT_SHARE * error
             inexact = float(outlook.error.max()) / (error * (_EXACT_SHARE if exact else _STEP_SHARE))
-            excess = max(inexact**0.2, size / (error * self.widening**ORDER) ** 0.2, self._growth(frame, span, need))
+            excess = max(inexact**0.2, self._outgrowth(frame, span, need, outlook.before))
             shortest = h <= max(_SHORTEST * problem.horizon, 16 * math.ulp(self.time))
             if shortest and inexact > 1e3 and self.time > problem.t0:
                 raise Runaway(outlook.error >= outlook.error.max() / 2, self.time, 1.0)
@@ -265,12 +282,15 @@ class Survey:
             self.span = h / min(excess, 8.0)
         return self._step(Kind.MOVE, span, rows, frame, need), outlook, frame, bend
 
-    def _growth(self, frame: Frame, span: Span, need: Need | float) -> float:
+    def _outgrowth(self, frame: Frame, span: Span, need: Need | float, bend: Tensor) -> float:
+        """By what factor the span is too long for its windows: it should neither widen nor bend their kernels much."""
         if not isinstance(need, Need) or not len(need.precision):
             return 0.0
-        rows = need.directions[: len(need.precision)] @ frame.whitener
-        noise = rows @ (2 * blur(self.problem, self.kernels, span)) @ rows.mT
-        return float((noise * need.precision).sum((-2, -1)).max()) / (_GROWTH * self.widening * len(rows[0]) ** 0.5)
+        rows, precision = need.directions[: len(need.precision)], need.precision / self.widening
+        noise = rows @ frame.whitener @ (2 * blur(self.problem, frame.origin, span)) @ (rows @ frame.whitener).mT
+        growth = (noise * precision).sum((-2, -1)).max() / _GROWTH
+        across = (rows @ bend @ bend @ rows.mT * torch.linalg.inv(precision + identity(len(rows), rows))).sum((-2, -1))
+        return float(torch.maximum(growth, across.max().sqrt() / (_BEND * self.level.error**0.2)))
 
     def _next_span(self, end: float) -> tuple[Span, tuple[int, ...]]:
         """The span, and the rows that the move itself reports. Many deposits wear a density, so it may pass times."""

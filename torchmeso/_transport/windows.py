@@ -98,7 +98,9 @@ def deposit(moved: Moved, frame: Frame, mesh: Mesh) -> tuple[Kernels, Tensor]:
     lost = (kernels.log_weight.detach().exp() * ~reached).sum(-1)
     near = None if mesh.count <= _ALL_PAIRS * numbers.shape[-1] else slots
     cells = mesh.box.point(kept, mass)
-    return checkpointed(_merge, slots.numel(), moved, frame.origin, prints, cells, near, reached), lost
+    return checkpointed(
+        _merge, slots.numel() * prints.centre.requires_grad, moved, frame.origin, prints, cells, near, reached
+    ), lost
 
 
 def _merge(
