@@ -68,6 +68,50 @@ class DuffingGrid:
         return float((mixture.log_prob(self.points).exp() - density).abs().sum() * self.cell)
 
 
+def forced_duffing():
+    system, start = duffing()
+    push = torch.tensor([0.0, 0.5], dtype=F64)
+    return tm.SDE(lambda t, x: duffing_drift(t, x) + push * (1.2 * t).sin(), system.diffusion), start
+
+
+def duffing_series_model(cubic=0.1, count=50, **options):
+    """Duffing's position, seen with variance 0.25 every half unit of time."""
+    system, start = duffing()
+
+    def drift(t, x):
+        q, v = x.unbind(-1)
+        return torch.stack([v, q * (1 - cubic * q * q) - 0.4 * v], -1)
+
+    t = 0.5 * torch.arange(1, count + 1, dtype=F64)
+    return tm.StateSpaceModel(tm.SDE(drift, system.diffusion), start, t, lambda t, x: x[:, 0], 0.25, t0=0, **options)
+
+
+def duffing_series(batch, count=50):
+    """Simulated series for that model, `(batch, count, 1)`."""
+    system, start = duffing()
+    generator = torch.Generator().manual_seed(2)
+    x = start.stddev * torch.randn(batch, 2, dtype=F64, generator=generator)
+    paths = sample_paths(system.drift, system.diffusion, x, [0.5 * (i + 1) for i in range(count)], 0.02)
+    seen = torch.stack([state[:, :1] for state in paths], 1)
+    return seen + 0.5 * torch.randn(seen.shape, dtype=F64, generator=generator)
+
+
+def three_states():
+    """Three coupled double wells, and a start between them."""
+    stretch = torch.eye(3, dtype=F64).diff(dim=0)
+    linear = torch.eye(3, dtype=F64) - stretch.T @ stretch / 2
+    start = MultivariateNormal(torch.zeros(3, dtype=F64), 0.25 * torch.eye(3, dtype=F64))
+    return tm.SDE(lambda t, x: x @ linear - x**3, torch.eye(3, dtype=F64)), start
+
+
+def three_states_l1(mixture):
+    """The L1 distance from their stationary density."""
+    axis = torch.linspace(-2.8, 2.8, 29, dtype=F64)
+    x = torch.cartesian_prod(axis, axis, axis)
+    energy = (x**4 / 4 - x**2 / 2).sum(-1) + x.diff(dim=-1).square().sum(-1) / 4
+    return float((mixture.log_prob(x).exp() * (axis[1] - axis[0]) ** 3 - (-2 * energy).softmax(0)).abs().sum())
+
+
 def benes():
     return tm.SDE(lambda t, x: x.tanh(), torch.ones(1, 1, dtype=F64)), torch.tensor([0.5], dtype=F64)
 

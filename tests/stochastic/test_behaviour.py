@@ -41,13 +41,13 @@ def test_gradients_match_finite_differences(results):
 def test_checkpoints_keep_little_of_what_the_backward_pass_needs(monkeypatch):
     def kept():
         rate, saved = tensor(1.0).requires_grad_(), []
-        system = tm.SDE(lambda t, x: rate * ref.duffing_drift(t, x), ref.duffing()[0].diffusion)
+        system = tm.SDE(lambda t, x: rate * ref.forced_duffing()[0].drift(t, x), ref.duffing()[0].diffusion)
         with torch.autograd.graph.saved_tensors_hooks(lambda x: saved.append(x.numel()) or x, lambda x: x):
             end = tm.propagate(system, ref.duffing()[1], tensor(0, 2), kernels=200)[-1]
         return sum(saved), torch.autograd.grad(end.variance[0], rate)
 
     few, slope = kept()
-    monkeypatch.setattr("torchmeso._methods.remesh.checkpoint._FEW_KERNELS", 10**9)
+    monkeypatch.setattr("torchmeso._autodiff._SMALL_STEP", 10**9)
     many, same = kept()
     assert few < many / 5
     torch.testing.assert_close(slope, same)

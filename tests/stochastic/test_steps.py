@@ -9,10 +9,9 @@ from torch.distributions import MultivariateNormal
 import torchmeso as tm
 from reference import diffusions as ref
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._methods.remesh.directions import Directions
-from torchmeso._methods.remesh.stepper import State, Stepper
 from torchmeso._systems.dynamics import Dynamics, subdivide
 from torchmeso._systems.runge_kutta import MERSON, RK4, runge_kutta
+from torchmeso._transport.move import Moved, move
 
 
 def tensor(*values):
@@ -38,14 +37,10 @@ def order(error, steps=(0.1, 0.05)):
 def carried(system, start, h, scheme):
     """A point after a time of 2, as one kernel."""
     dynamics = Dynamics(system, len(start), None, torch.float64, tensor(0, 2))
-    state = State(Kernels(tensor(0.0), start[None], 0 * start.outer(start)[None]))
-    stepper = Stepper(dynamics, Directions(None, []), len(start), start)
-    for t0, t1 in subdivide(0, 2, h):
-        state = (
-            State(dynamics.step(state.kernels, t0, t1))
-            if scheme == "strang"
-            else stepper.advance(state, t0, t1, 1.0)[0]
-        )
+    state = Moved(Kernels(tensor([0.0]), start[None, None], 0 * start.outer(start)[None, None]))
+    for span in subdivide(0, 2, h):
+        kernels = state.kernels
+        state = Moved(dynamics.step(kernels, *span)) if scheme == "strang" else move(dynamics, kernels, [span])
     return state
 
 
@@ -80,7 +75,7 @@ def test_the_skew_of_a_short_step_is_the_true_one():
     system, start = tm.SDE(lambda t, x: 0.1 * x, lambda t, x: 0.04 * x[..., None]), tensor(1.0)
     ratio = math.exp(2 * 0.04**2)
     exact = math.exp(0.6) * (ratio - 1) ** 2 * (ratio + 2)
-    assert carried(system, start, 0.1, "simpson").skew.item() == pytest.approx(exact, rel=5e-3)
+    assert carried(system, start, 2.0, "simpson").skew.item() == pytest.approx(exact, rel=5e-3)
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])

@@ -1,7 +1,7 @@
 """A problem with noise, as the verbs hand it to a method."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -24,6 +24,11 @@ class NoisyProblem:
     dtype: torch.dtype  # the user's
     output: Callable[..., Tensor] | None = None
     dt: float | None = None
+
+    def element(self, i: int) -> "NoisyProblem":
+        """One element of the batch, by flat index."""
+        params = None if self.params is None else self.params.element(i)
+        return replace(self, initial=self.initial.element(i), params=params)
 
     def dynamics(self) -> Dynamics:
         return Dynamics(self.system, self.initial.size, self.params, self.dtype, self.times)

@@ -68,8 +68,8 @@ class Fields:
         return self._noise[0] if self._noise is not None and (self.chart is None or silent) else None
 
     def state(self, u: Tensor) -> Tensor:
-        """The user's coordinates."""
-        return u if self.chart is None else self.chart.state(u)
+        """The user's coordinates. Within a support they are legal also where u has diverged, and that stays NaN."""
+        return u if self.chart is None else self.chart.state(u.nan_to_num(0.0))
 
     def _count(self, rows: int) -> None:
         if self.runs + rows > self.most_runs:

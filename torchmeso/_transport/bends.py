@@ -43,6 +43,16 @@ def power(matrix: Tensor, exponent: float, most: float | None = None) -> Tensor:
     return (vectors * (values.clamp(min=0) ** exponent).clamp(0, most).unsqueeze(-2)) @ vectors.mT
 
 
+def causes(outlook: Outlook, frame: Frame, discrete: bool) -> Tensor:
+    """`(B, d, d)`, over the state's covectors: what a move's bend depends on, and what changes that."""
+    slope = frame.whitener @ outlook.slope
+    # The bend is that of the middle of a span, so for a flow the difference backwards is the central one.
+    change = slope if discrete else torch.linalg.inv_ex(slope).inverse.nan_to_num(0.0, 0.0, 0.0) - identity(slope.shape[-1], slope)
+    parts = gram(outlook.before), gram(change.mT @ outlook.before)
+    first, second = (part / diagonal(part).sum(-1)[:, None, None].clamp(min=1e-300) for part in parts)
+    return frame.whitener.mT @ (first + second / 3) @ frame.whitener
+
+
 def _probes(kernels: Kernels, frame: Frame) -> Tensor:
     """`(B, P, 1 + d, d)`: points of the mixture, each with a neighbour along every white axis."""
     offsets = torch.cat([0 * frame.root[..., :1], _SECANT * frame.root], -1).mT
@@ -111,7 +121,9 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
     centre = ends[:, :, 0].nan_to_num(0.0, 0.0, 0.0).median(1).values
     covariance = gram(slopes.mT).mean(1) + (noise if noise.ndim == 2 else noise[:, :, 0].mean(1))
     end = Frame.of(centre, covariance, dynamics.dtype)
-    varying = (slopes - slopes.mean(1, keepdim=True)) @ end.whitener.mT.unsqueeze(1) @ _occupied(covariance, end)
+    rounding = 4 * torch.finfo(dynamics.dtype).eps / _SECANT * ends.nan_to_num(0.0, 0.0, 0.0).abs().amax((1, 2), True)
+    varying = slopes - slopes.mean(1, keepdim=True)
+    varying = (varying - varying.clamp(-rounding, rounding)) @ end.whitener.mT.unsqueeze(1) @ _occupied(covariance, end)
     before, after = _amplitude(varying), _amplitude(varying.mT)
     if noise.ndim > 2:  # a noise that varies skews the density as a slope that varies does
         whitener = end.whitener[:, None, None]

@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso._autodiff import checkpointed
-from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision
+from torchmeso._gaussian.factor import diagonal, gram, identity, precision
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._transport.lattice import MOST_BOX, Box, Stencil
 from torchmeso._transport.move import Moved, Span, finite, move, unstable
@@ -190,7 +190,7 @@ def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | Non
         old = Box.around(earlier.cells.amin(0) - 1, earlier.cells.amax(0) + 1)
         had = wanted.new_zeros(old.volume).index_fill(0, old.number(earlier.cells), True)
         everywhere = box.point(torch.arange(box.volume, device=points.device), points)
-        wanted |= had[old.number(old.clamp(((everywhere - shift[0]) @ invert_root(matrix[0]).mT).round()))]
+        wanted |= had[old.number(old.clamp(((everywhere - shift[0]) @ matrix[0].inverse().mT).round()))]
     return torch.cat([points[:1].expand(SINKS, -1), box.point(wanted.nonzero()[:, 0], points)])
 
 

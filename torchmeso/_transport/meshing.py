@@ -22,6 +22,7 @@ from torchmeso._transport.windows import Footprints, Frame, Mesh, occupancy
 ORDER = 2.5  # of the error in G: two from the skew of a move, three from the merging
 _WIDEST = 0.3  # the least precision of a window, in the density's own: a wider one would split nothing
 _ALONE = 16.0  # in one direction windows cost little, so they are laid out for this much less error
+_PRECEDENCE = 100.0  # leaves the windows askew by about a hundredth
 _THINNEST = 1e-4  # of the density's variance: finer features are not followed
 _GRAIN = 16  # a lattice's numbers are rounded to this many parts, so that nearby problems choose the same one
 _MOST_PAIRS = 2**24  # of kernels and neighbours, for each mixture
@@ -43,11 +44,19 @@ def whitened(kernels: Kernels, frame: Frame, blur: Tensor, rows: Tensor) -> Kern
     return Kernels(kernels.log_weight, mean, covariance + _THINNEST * identity(len(rows), mean))
 
 
-def need(kernels: Kernels, frame: Frame, blur: Tensor, bend: Tensor, allowed: float) -> Need:
-    directions = torch.linalg.eigh(bend.mean(0)).eigenvectors.flip(-1).mT
-    errors, order = ((directions @ bend) * directions).sum(-1).amax(0).clamp(min=0).sort(descending=True, stable=True)
-    # A lesser direction is mostly fed by the first, and the cells keep its mean and variance given that one.
-    directions, errors = directions[order], errors * (errors / errors[0].clamp(1e-300, 1.0)).clamp(max=1.0).sqrt()
+def need(kernels: Kernels, frame: Frame, blur: Tensor, bend: Tensor, causes: Tensor, allowed: float) -> Need:
+    """`causes` is large along what the system depends on in a bent way. Windows that are askew to it leave kernels
+    wide there, so it takes precedence over the directions that the bend has merely spread to.
+    """
+    causes = causes / diagonal(causes).sum(-1)[:, None, None].clamp(min=1e-300)
+    aligned = bend + _PRECEDENCE * causes * (causes * bend).sum((-2, -1), keepdim=True)
+    directions = torch.linalg.eigh(aligned.mean(0)).eigenvectors.flip(-1).mT
+    errors, own = (((directions @ part) * directions).sum(-1).amax(0).clamp(min=0) for part in (bend, causes))
+    # What a direction is only fed by others counts in the second order, since the cells' means carry the first.
+    largest = errors.max().clamp(1e-300, 1.0)
+    own = torch.minimum(largest * ((own / own.max().clamp(min=1e-300)).sqrt() - 2 / _PRECEDENCE), 1.5 * errors)
+    errors, order = torch.maximum(own, errors * (errors / largest).clamp(max=1.0)).sort(descending=True, stable=True)
+    directions = directions[order]
     rank = int((errors[:MOST_RANK] > allowed * (1 + _WIDEST) ** ORDER).sum())
     gain = (errors[:MOST_RANK] / allowed * (_ALONE if rank == 1 else 1)) ** (1 / ORDER) - 1
     if not rank:

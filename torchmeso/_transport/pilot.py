@@ -31,7 +31,7 @@ _PATHS, _STEPS, _LOOKS = 32, 16, 4  # the looks are the steps at which the spans
 _HEAT = 1.5  # the noise of three further paths for each, over the true one
 _MOST_LOOKS, _LONGEST_HOLD = 4096, 8  # at a system that reads t; and spans that may share one of its matrices
 _ROUGH = 0.2  # in deviations: the error of a path's step
-_SKEW, _STEP_ERROR, _NOISE_SHARE = 0.1, 0.08, 0.25  # what one span may have, at the reference error
+_SKEW, _STEP_ERROR, _NOISE_SHARE = 0.1, 0.13, 0.25  # what one span may have, at the reference error
 _DIGITS = 2**9  # a lattice's numbers are rounded to this many parts, so that nearby problems choose the same one
 
 
@@ -133,7 +133,7 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
         t = max(problem.t0, min(pilot.times[-1], problem.times[-1] - span))
         error = problem.dynamics.flow(x, t, t + span, MERSON)[1]
         assert error is not None
-        error = (error.abs() / diagonal(covariance).sqrt()).amax(-1).nan_to_num(1.0, 1.0).clamp(max=1.0).mean(1).max()
+        error = (invert_root(root) * error.unsqueeze(-2)).sum(-1).norm(dim=-1).nan_to_num(1.0, 1.0).clamp(max=1.0).mean(1).max()
         excess = max((skew / _SKEW) ** (2 / 3), (float(error) / _STEP_ERROR) ** (1 / 4))
         if narrow:
             share = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max()
@@ -178,8 +178,9 @@ def lattice_for(
     backward = slope.mT @ forward @ slope + 1e-4 * forward
     both = precision(torch.cat([forward, backward], 1))
     root = quick_factor(precision((forward.mean(1) + backward.mean(1)) / 2))
+    turn = _turn(problem, root.mT @ forward.mean(1) @ root)
     waves = Stencil.within([dim**0.5 + 0.1] * dim, root).offsets
-    waves = waves[: len(waves) // 2] @ invert_root(root)
+    waves = waves[: len(waves) // 2] @ turn.mT @ invert_root(root)
     power = ((waves.unsqueeze(1) @ both) * waves.unsqueeze(1)).sum(-1).flatten(1)
     scales = 2 ** torch.linspace(-4, 1.5, 34, dtype=root.dtype, device=root.device)
     alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
@@ -193,7 +194,7 @@ def lattice_for(
         root = root * (widest / diagonal(root)).clamp(max=1.0).unsqueeze(1)
     grain = diagonal(root).log2().floor().exp2().unsqueeze(-1) / _DIGITS
     root = (root / grain).round() * grain
-    whitener = invert_root(root)
+    root, whitener = root @ turn, turn.mT @ invert_root(root)
     origin = (root @ ((whitener @ problem.centre.detach().mT * 16).round() / 16)).squeeze(-1)
     points = (pilot.points.flatten(1, 2) - origin.unsqueeze(1)) @ whitener.mT
     if max(spans) > 1.2 * min(spans) and not dynamics.discrete:
@@ -213,6 +214,18 @@ def lattice_for(
     if earlier is not None:  # other series than these may go wherever the paths do
         start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
     return Lattice(frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier), max(hold, 1)), size
+
+
+def _turn(problem: Problem, forward: Tensor) -> Tensor:
+    """The lattice's rotation, from the precision of a span's kernel in white coordinates."""
+    angle, dim = 0 * forward[:, 0, 0], forward.shape[-1]
+    if problem.want is Want.PASSAGE:  # rows of points along a wall would all err alike; at the golden slope they cancel
+        angle = angle + math.atan((5**0.5 - 1) / 2)
+    elif dim == 2 and problem.series is None:  # a kernel aliases least with its axes along the diagonals
+        across, along = forward[:, 1, 1] - forward[:, 0, 0], 2 * forward[:, 0, 1]
+        angle = (16 * torch.atan(across / along).nan_to_num(0.0)).round() / 32 * (torch.hypot(across, along) > 0.3)
+    upper = forward.new_ones(dim, dim).triu(1) * -angle[:, None, None]
+    return torch.linalg.matrix_exp(upper - upper.mT)
 
 
 def affordable(problem: Problem, lattice: Lattice, usual: float) -> int:

@@ -17,7 +17,7 @@ from torchmeso._transport.carried import State, show
 from torchmeso._transport.cells import BROKEN, FAILED, LEAKED, SINKS, Cells, Lattice
 from torchmeso._transport.lattice import FAINTEST, Stencil, resolving_variance
 from torchmeso._transport.observation import log_likelihood
-from torchmeso._transport.problem import Level, Problem, Unsuited, Want
+from torchmeso._transport.problem import DEEPEST, Level, Problem, Unsuited, Want
 from torchmeso._transport.schedule import Gap, distinct, is_steady, schedule
 from torchmeso._transport.smoothing import heaviest
 from torchmeso._transport.transfer import Shares, Transfer, shares
@@ -64,12 +64,14 @@ class March:
         steps = sum(gap.count for gap in self.gaps)
         self.floor = math.exp(-level.depth(problem.dynamics.size))
         self.leak = 10 * self.floor * min(1.0, _STEPS_A_FLOOR / max(steps, 1))
+        self.ripple = level.error / (30 if problem.dynamics.size > 1 else 1e4)  # of a likelihood's sum over the cells
         self.kernels: dict[int, Kernels] = {}
         self.masses: dict[int, Tensor] = {}
         self.values: dict[int, Tensor] = {}
         self.trail: list[tuple[Transfer, int] | int] = []  # products and rows, for the smoother
         self.sinks: list[Tensor] = []  # before each observation
         self.evidences: list[Tensor] = []  # relative to the most that any cell gives
+        self.rarities: list[Tensor] = []  # the weight that the likeliest cell had before the observation
         self.imbalances: list[Tensor] = []
         self.misfits: list[Tensor] = []
         self.usage: Tensor | None = None  # (K,): the most weight that each cell has had
@@ -172,7 +174,8 @@ class March:
     def _observe(self, row: int) -> None:
         weight = self.cells.padded(self.weight)
         if row < len(self.problem.seen):
-            self.sinks.append(weight[:, :SINKS].detach())
+            before = weight.detach()
+            self.sinks.append(before[:, :SINKS].clone())
             weight, top = checkpointed(
                 self._weigh, weight.numel() // 8 * (weight.requires_grad and not self._tabled), weight, self.cells.points, row
             )
@@ -181,6 +184,7 @@ class March:
             evidence = evidence if row + 1 == len(self.problem.seen) else evidence.detach()
             weight = weight * evidence.reciprocal()
             self.evidences.append(evidence[:, 0])
+            self.rarities.append(before.gather(1, weight.argmax(1, keepdim=True))[:, 0])
             self.values[row] = top
             if self.growing:
                 self._check_resolution(weight.detach(), row)
@@ -229,12 +233,18 @@ class March:
         if count & (count - 1) and row + 1 < len(self.problem.seen):
             return
         imbalance = (torch.stack(self.imbalances) ** 4).mean(0).amax((0, 2)) ** 0.25
-        if not imbalance.isfinite().all() or float(torch.stack(self.evidences).detach().min()) < 1e6 * _TINY:
+        surprise = float(self._surprise().max())
+        if not imbalance.isfinite().all() or (surprise > DEEPEST and self.level.deeper >= DEEPEST):
             raise Unsuited
         variance = -2 * imbalance.clamp(1e-30, 0.9).log() / math.pi**2
-        needed = resolving_variance(self.level.error / (30 if cells.shape[1] > 1 else 1e4), cells.shape[1])
-        if variance.min() < needed:
+        needed = resolving_variance(self.ripple, cells.shape[1])
+        # An answer at the end of the tails looks sharp because it is cut off; deeper tails come first.
+        if variance.min() < needed and surprise < -math.log(self.floor / self.level.error) - 2:
             raise Refit((1.3 * needed / variance).sqrt().clamp(min=1.0))
+
+    def _surprise(self) -> Tensor:
+        evidence, rarity = torch.stack(self.evidences).detach(), torch.stack(self.rarities)
+        return -torch.maximum(evidence, rarity * (evidence > 1e6 * _TINY)).amin(0).log()
 
     def increments(self) -> dict[int, Tensor]:
         """log p(y[i] | y[:i]) as `(B × N,)`, or the probability of passage."""
@@ -306,5 +316,6 @@ class March:
             leaked, surprise = sinks[0, :, LEAKED], 0 * misfit
         else:  # what left might have been the likeliest of all
             evidence = torch.stack(self.evidences).detach()
-            leaked, surprise = (sinks[:-1, :, LEAKED] / evidence).sum(0) + sinks[-1, :, LEAKED], -evidence.amin(0).log()
+            leaked, surprise = (sinks[:-1, :, LEAKED] / evidence).sum(0) + sinks[-1, :, LEAKED], self._surprise()
+            misfit = misfit + 2 * self.ripple
         return leaked.flatten(), sinks[:, :, BROKEN].amax(0).flatten(), misfit.flatten(), surprise.flatten()

@@ -27,7 +27,7 @@ from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.pilot import REFERENCE, Diverging, Pilot
 from torchmeso._transport.pinned import Refit
 from torchmeso._transport.probes import l1_distance
-from torchmeso._transport.problem import Level, Problem, Run, Runaway, Unsuited, Want
+from torchmeso._transport.problem import DEEPEST, Level, Problem, Run, Runaway, Unsuited, Want
 from torchmeso._transport.runs import Route, Tick, follow, passage_scale, plan_carried, plan_pinned
 from torchmeso._transport.schedule import snapped, usual_gap
 
@@ -35,7 +35,6 @@ _RATIO, _LEAST_RATIO, _MOST_RATIO = 2.5, 1.6, 4.0  # of the errors of two runs
 _FINEST, _COARSEST = 1e-8, 0.1
 _FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the user gives a cap
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
-_DEEPEST = 280.0  # nats; float64 holds the product of two such tails
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
 _COMPARED_TIMES, _COMPARED_POINTS = 16, 128
 _STEP_COPIES = 40  # a step holds about this many arrays of the kernels' size
@@ -130,9 +129,11 @@ class _Search:
             error = min(error, 5 * error / math.sqrt(len(problem.seen)))
         if self.pilot is None:
             kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
+            error /= 3  # the coarser run must be converging too, or the estimate says little
         else:  # a first guess: with its skew, a span errs by a little more than its square
             cheap = problem.dynamics.size == 1 and problem.steady_system
-            error, kernels = REFERENCE * (error / REFERENCE) ** 0.8 / (8 if cheap else 1), self.most
+            error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
+            error /= (8 if problem.series is None else 32) if cheap else 4 if problem.want is Want.PASSAGE else 1
         error = min(error, _COARSEST / _RATIO)
         if self.pilot and problem.series and not problem.dynamics.discrete:
             longest = REFERENCE * (usual_gap(problem) / self.pilot.span) ** 2
@@ -157,7 +158,7 @@ class _Search:
             runs = problem.dynamics.runs
             fine = self._at(error, kernels)
             # Windows converge a little more slowly than they are laid out to where a density has a sharp flank.
-            ratio = min(max(coarse.error / fine.error, 1.3), 2 * _MOST_RATIO) ** (1.0 if self.pilot else 0.75)
+            ratio = min(max(coarse.error / fine.error, 1.3), 2 * _MOST_RATIO) ** (1.0 if self.pilot else 0.9)
             self.best = Solution(fine, estimate(problem, coarse, fine, ratio), (coarse.route, fine.route), ratio)
             stride = self._stride(coarse, fine, float(self.best.error.max()), problem.dynamics.runs - runs)
             if stride is None:
@@ -169,7 +170,13 @@ class _Search:
     def _stride(self, coarse: Run, fine: Run, error: float, runs: int) -> tuple[float, float] | None:
         """By what factors to lower the error and to raise the size; None to stop."""
         problem, aim = self.problem, self.aim
-        if not error > (aim or 10 * _FINEST) or fine.route.level.error <= _FINEST or fine.surprise.max() > _FAR_OUT:
+        doubt = float(_doubt(fine).max())
+        if not error > max(aim or 10 * _FINEST, 3 * doubt) or fine.route.level.error <= _FINEST:
+            return None
+        if doubt and self.pilot is None:  # carried cells follow a tail that far only as one wide Gaussian
+            return None
+        aim = aim and max(aim, 3 * doubt)
+        if self.pilot is None and fine.size >= self.most and fine.error > _MOST_RATIO * fine.route.level.error:
             return None
         # The size grows like a power of 1 / ε, and the work by the spans' number as well.
         power = math.log(fine.size / coarse.size) / math.log(max(coarse.error / fine.error, 1.3))
@@ -206,9 +213,9 @@ class _Search:
                 )
             require_sound(self.problem, run)
             short = float(shortfall(self.problem, run).max())
-            if not short > 0 or self.deeper >= _DEEPEST or (self.pilot is None and run.size >= kernels / 1.2):
+            if not short > 0 or self.deeper >= DEEPEST or (self.pilot is None and run.size >= kernels / 1.2):
                 return run
-            self.deeper = min(_DEEPEST, self.deeper + max(short + 3, self.deeper / 2))
+            self.deeper = min(DEEPEST, self.deeper + max(short + 3, self.deeper / 2))
 
     def _pinned(self, pilot: Pilot, level: Level, tick: Tick) -> Run:
         problem, usual = self.problem, piloting.longest_span(self.problem, pilot)
@@ -224,10 +231,8 @@ class _Search:
             lattice, size = piloting.lattice_for(problem, pilot, span, level, self.widest, self.last)
             lattice = lattice._replace(substeps=max(lattice.substeps, self.substeps))
             most = piloting.affordable(problem, lattice, min(usual, span * 3))
-            if (
-                max(size, len(lattice.cells) / 2) * (1 if self.last else _RATIO ** (0.3 * len(lattice.cells[0])))
-                > 3 * most
-            ):
+            # The first run is the coarser of two.
+            if max(size, len(lattice.cells) / 2) > most * (3 if self.last else _RATIO ** (-0.3 * problem.dynamics.size)):
                 raise Unsuited
             try:
                 run = plan_pinned(problem, level, lattice, max(3 * most, len(lattice.cells)), tick)
@@ -266,7 +271,7 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
         gap = torch.maximum(difference.sum(-1).abs(), difference.norm(dim=-1))  # the terms may cancel by chance
         if fine.kernels is not None and coarse.kernels is not None:
             gap = torch.maximum(gap, _moment_gap(fine.kernels, coarse.kernels))
-        beyond = 0.1 * shortfall(problem, fine).clamp(min=0) + 1e-3 * (fine.surprise - _FAR_OUT).clamp(min=0)
+        beyond = 0.1 * shortfall(problem, fine).clamp(min=0) + _doubt(fine)
         return torch.hypot(gap / abs(ratio - 1), unseen + beyond)
     if fine.values is not None and coarse.values is not None:
         scale = passage_scale(fine.values)
@@ -276,6 +281,11 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
     gap = density_gap(fine.kernels, coarse.kernels)
     # Runs that are far apart are not yet converging, and their distance is the best guess.
     return torch.hypot(gap / (1 + (ratio - 2) / (1 + (4 * gap).square())), unseen).clamp(max=2.0)
+
+
+def _doubt(run: Run) -> Tensor:
+    """In nats: a thousandth of how much too far out the observations lie."""
+    return 1e-3 * (run.surprise - _FAR_OUT).clamp(min=0)
 
 
 def density_gap(first: Kernels, second: Kernels) -> Tensor:
@@ -301,8 +311,10 @@ def replay(problem: Problem, routes: tuple[Route, ...], ratio: float, progress: 
             with torch.set_grad_enabled(wanted):
                 fields.checking = False
                 run = follow(problem, route, tick)
-                spilt = run.lost.max() > 1e3 * math.exp(-route.level.depth(problem.dynamics.size))
+                spilt = (run.lost + run.broken).max() > 1e3 * math.exp(-route.level.depth(problem.dynamics.size))
                 if route.lattice is not None and not vmapped() and spilt:
+                    if run.broken.max() > TOLERATED:
+                        route = route._replace(lattice=route.lattice._replace(substeps=4 * route.lattice.substeps))
                     with contextlib.suppress(Refit, Unsuited):
                         run = follow(problem, route, tick, growing=True)
             runs.append(run)

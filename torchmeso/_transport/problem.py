@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from torchmeso._autodiff import in_any
@@ -16,6 +17,9 @@ from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.observation import Prediction, check_prediction
 from torchmeso.laws._base import Law
+
+
+DEEPEST = 280.0  # nats of tail; float64 holds the product of two such
 
 
 class Want(enum.Enum):

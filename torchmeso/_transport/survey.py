@@ -11,7 +11,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.factor import diagonal, identity
+from torchmeso._gaussian.factor import diagonal, gram, identity
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
 from torchmeso._systems.dynamics import count_steps
@@ -37,7 +37,7 @@ from torchmeso._transport.problem import Level, Problem, Runaway, Want
 from torchmeso._transport.walls import require_defined
 from torchmeso._transport.windows import Frame
 
-_GROWTH = 2.5  # the noise of one span, in the windows' variance
+_GROWTH = 5.0  # the noise of one span, in the windows' variance
 _BEND = 0.6  # that of one span across a window, in its deviations, over the fifth root of the error
 _STEP_SHARE = 0.3  # of the level's error, for a whole span in one Runge-Kutta step; a move takes two
 _EXACT_SHARE = 1e-4  # the same where one Gaussian is exact, so that this error is the only one
@@ -61,6 +61,7 @@ class Survey:
         self.unseen: list[float] = []  # the same, at each result
         self.widenings: list[float] = []
         self.work = 0.0
+        self.causes = torch.zeros_like(self.kernels.covariance[:, 0])
         self._measure()
 
     @property
@@ -78,7 +79,7 @@ class Survey:
             self._apply(
                 Kind.ENTER, (), lambda frame: bends.of_function(self.kernels, frame, lambda z: internal(problem, z))
             )
-            self.windowed, self.debt = False, 0.0
+            self.windowed, self.debt, self.causes = False, 0.0, torch.zeros_like(self.kernels.covariance[:, 0])
             self._measure()
         if problem.want is Want.PASSAGE:
             self._apply(Kind.CUT, (), lambda frame: bends.of_wall(problem, self.time, frame, frame.root, self._reach))
@@ -114,9 +115,12 @@ class Survey:
     def _outlook(self, frame: Frame, span: Span) -> tuple[bends.Outlook, Tensor]:
         """What a move would do, and its bend with that of a limit."""
         outlook = bends.of_move(self.problem, self.kernels, frame, span)
+        self.causes = bends.causes(outlook, frame, self.problem.dynamics.discrete)
         if self.problem.want is not Want.PASSAGE:
             return outlook, outlook.before
-        return outlook, outlook.before + bends.of_wall(self.problem, span[1], outlook.end, outlook.slope, self._reach)
+        wall = bends.of_wall(self.problem, span[1], outlook.end, outlook.slope, self._reach)
+        self.causes = self.causes + frame.whitener.mT @ wall @ frame.whitener
+        return outlook, outlook.before + wall
 
     def show(self, row: int) -> None:
         def bend(frame: Frame) -> Tensor:
@@ -126,8 +130,11 @@ class Survey:
                 self.kernels, frame, composed(self.problem, self.state, self.problem.shown, self.time)
             )
 
-        kept = self.windowed, self.widening, self.debt, self.neglected
+        kept, level = (self.windowed, self.widening, self.debt, self.neglected), self.level
+        if self.kernels.dim == 1:  # nothing has to carry these kernels on
+            self.level = level._replace(error=level.error / 16)
         self._apply(Kind.SHOW, (row,), bend)
+        self.level = level
         self.unseen.append(self.neglected)
         self.windowed, self.widening, self.debt, self.neglected = kept
 
@@ -178,16 +185,18 @@ class Survey:
         debt = self.debt + float(diagonal(bend).sum(-1).max())
         if not self.windowed and debt < self.level.error:
             return debt
+        causes = frame.root.mT @ self.causes @ frame.root
         if span[0] < span[1]:
             bend = bends.power(self._account(frame) + bend, 1.0, 1.0)
         else:
-            bend = self._account(frame) + bend
+            bend, causes = self._account(frame) + bend, causes + gram(bend)
         alive = (1 - self.state.failed.detach())[:, None, None]  # a sliver of survivors needs little accuracy
         return meshing.need(
             self.kernels,
             frame,
             blur(self.problem, frame.origin, span),
             bend * (10 * alive).clamp(max=1),
+            causes,
             self.level.error,
         )
 
@@ -249,7 +258,13 @@ class Survey:
             raise Runaway(self.state.broken > TOLERATED, self.time, float(self.state.broken.max()))
         with torch.no_grad():
             slope = outlook.end.whitener @ outlook.slope
-            turned = slope @ bends.power(self._account(frame) + bend, 2 / 3, 1.0) @ slope.mT
+            account = self._account(frame) + bend
+            if step.mesh is not None and 0 < len(step.mesh.shape) < self.kernels.dim:
+                # The cells' means carry whatever the other directions owe to those with windows.
+                inside = torch.linalg.pinv(step.mesh.shape) @ step.mesh.shape
+                outside = identity(len(inside), inside) - inside
+                account = inside @ account @ inside + outside @ account @ outside
+            turned = slope @ bends.power(account, 2 / 3, 1.0) @ slope.mT
             self._record(outlook.end, bends.power(turned, 1.5, 1.0) + outlook.after / 2)
         if len(self.taken) % _PATIENCE == 0:
             foreseen = len(self.taken) * problem.horizon / (self.time - problem.t0)
@@ -312,7 +327,7 @@ class Survey:
     def display(self, row: int, kernels: Kernels) -> Kernels:
         """What is reported at a row of `kernels`, which need not be the survey's own."""
         self.state, self.time = self.state._replace(moved=Moved(kernels), latent=False), self.problem.times[row]
-        self.windowed, self.debt = False, 0.0
+        self.windowed, self.debt, self.causes = False, 0.0, torch.zeros_like(kernels.covariance[:, 0].detach())
         self._measure()
         self.show(row)
         return self.taken.pop().kernels[row]

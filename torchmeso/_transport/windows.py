@@ -147,10 +147,11 @@ def _pieces(moved: Moved, origin: Tensor, prints: Footprints, middle: Tensor, sc
     first = pad(middle.new_ones(*middle.shape[:-1], 1, 1), (0, rank))
     affine = torch.cat([first, torch.cat([offset.unsqueeze(-1), gain], -1)], -2).mT  # from (1, g) to (1, x)
     (i, j), (a, b) = triangle(rank + 1, middle.device), triangle(kernels.dim + 1, middle.device)
-    left, right = affine.index_select(-1, a), affine.index_select(-1, b)
-    table = left.index_select(-2, i) * right.index_select(-2, j) + left.index_select(-2, j) * right.index_select(-2, i)
-    rest = pad(kernels.covariance - gain @ scatter @ gain.mT, (1, 0, 1, 0))[..., a, b]
-    table = table * (1 - 0.5 * (i == j)).unsqueeze(-1) + rest.unsqueeze(-2) * (i == 0).unsqueeze(-1)
+    pairs = (affine[..., a].unsqueeze(-2) * affine[..., b].unsqueeze(-3)).flatten(-3, -2)
+    rest = pad(kernels.covariance - gain @ scatter @ gain.mT, (1, 0, 1, 0))[..., None, a, b]
+    eye = identity((rank + 1) ** 2 + 1, middle)
+    fold = torch.maximum(eye[i * (rank + 1) + j], eye[j * (rank + 1) + i]) + eye[-1] * (j + i == 0).unsqueeze(-1)
+    table = fold @ torch.cat([pairs, rest], -2)
     if moved.skew is None:
         return table
     # The pieces' variances slope across the kernel, so that together they have its skew.
@@ -177,4 +178,6 @@ def from_masses(masses: Tensor, offsets: Tensor, width: float) -> Kernels:
     window = (-offsets.square().sum(-1) / (2 * width)).softmax(0)
     sums = masses @ (terms(offsets) * window.unsqueeze(-1)) + math.exp(2 * FAINTEST) * (window @ terms(offsets))
     mean, covariance = from_monomials(sums / sums[..., :1], offsets.shape[-1])
-    return Kernels(sums[..., 0].log().log_softmax(-1), mean, covariance + 1e-6 * identity(mean.shape[-1], mean))
+    # Far down a tail one point outweighs its neighbours, and its kernel would be a spike.
+    least = width / 3 * (-(diagonal(covariance) * 4 / width).square()).exp() + 1e-6
+    return Kernels(sums[..., 0].log().log_softmax(-1), mean, covariance + torch.diag_embed(least))
