@@ -10,6 +10,7 @@ LAYERS = [
     {"_mixture", "points", "_cubature"},
     {"laws", "_fit", "_systems"},
     {"_methods", "_transport"},
+    {"_linear"},
     {"_propagation"},
     {"_inference", "_reliability", "_study", "_storage", "_aliases"},
     {"models", "plot"},

@@ -47,9 +47,13 @@ def folded_model(a=2.0, basis=None, **options):
 
 @pytest.fixture(scope="module")
 def folded():
+    return folded_grid(2.0)
+
+
+def folded_grid(a):
     with torch.device("cpu"):
         x = plane((-5, 5, 71), (-4.2, 4.2, 37))
-        step = dist.Normal(kicked(x)[:, None], tensor([0.4, 0.3])).log_prob(x).sum(-1).softmax(-1).numpy()
+        step = dist.Normal(kicked(x, a)[:, None], tensor([0.4, 0.3])).log_prob(x).sum(-1).softmax(-1).numpy()
         likelihoods = np.nan_to_num(stats.norm(x[:, 0] ** 2 + 0.2 * x[:, 0], 1.0).pdf(FOLDED), nan=1.0)
         return x.numpy(), filters.grid_filter((-0.5 * x.square().sum(-1)).exp().numpy(), [step] * 6, likelihoods)
 
@@ -80,7 +84,9 @@ def test_a_plan_makes_the_likelihood_smooth_and_its_gradient_right():
     y = tensor(FOLDED)
     plan = folded_model().plan(y)
     values = torch.stack([folded_model(2 + 0.0125 * i, method=plan).log_prob(y) for i in range(8)])
-    assert values.diff(n=3).abs().max() < 2e-4  # a jump in the second differences would show twice
+    # The exact likelihood's own third differences are 2.0e-5, so they are taken out. A jump would show twice.
+    exact = tensor([folded_grid(2 + 0.0125 * i)[1].log_likelihood for i in range(8)])
+    assert (values - exact).diff(n=3).abs().max() < 2e-6
     a = tensor(2.0125).requires_grad_()
     (slope,) = torch.autograd.grad(folded_model(a, method=plan).log_prob(y), a)
     assert slope.item() == pytest.approx((values[2] - values[0]).item() / 0.025, abs=2e-3)
@@ -117,7 +123,7 @@ def test_an_epidemic_agrees_with_a_particle_filter():
         lambda t, x: dist.Poisson(filters.REPORTED * x[:, 1]),
         t0=0,
     )
-    assert model.log_prob(y).item() == pytest.approx(expected, abs=0.2)
+    assert model.log_prob(y).item() == pytest.approx(expected, abs=0.1)
     filtered = model.filter(y)
     assert ((filtered.mean.cpu() - means).abs() < 0.2 * filtered.stddev.cpu()).all()
     assert min(seen) > 0

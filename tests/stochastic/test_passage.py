@@ -58,3 +58,26 @@ def test_a_drift_that_beats_the_noise():
     estimate = tm.first_passage(system, tensor(0.0), t, lambda t, x: 5 - x[:, 0])
     exact = t.new_tensor(stats.invgauss(0.01, scale=100).cdf(t.cpu()))
     torch.testing.assert_close(estimate.value, exact, rtol=0.02, atol=0)
+
+
+def within(estimate, exact, rtol=0.02):
+    gap = abs(estimate.value[1].item() - exact)
+    return gap <= rtol * exact and gap <= 3 * estimate.error[1].item() + 1e-4 * exact
+
+
+@pytest.mark.parametrize("form", [lambda g: g, lambda g: g**3, lambda g: torch.where(g > 0, 1.0, -1.0)])
+def test_how_the_limit_is_written_does_not_matter(form):
+    system = tm.SDE(lambda t, x: 0 * x, tensor([1.0]))
+    estimate = tm.first_passage(system, tensor(0.0), tensor(0, 1), lambda t, x: form(1 - x[:, 0]))
+    assert within(estimate, 2 * stats.norm.sf(1), rtol=0.002)
+
+
+def test_a_rare_passage():
+    system = tm.SDE(lambda t, x: torch.full_like(x, -2.0), tensor([1.0]))
+    assert within(tm.first_passage(system, tensor(0.0), tensor(0, 1, 5), lambda t, x: 3 - x[:, 0]), 1.2615e-6)
+
+
+def test_an_early_passage_with_a_random_drift():
+    system, drift = tm.SDE(lambda t, x, p: p, tensor([1.0])), Normal(tensor(1.0)[0], 1.0)
+    estimate = tm.first_passage(system, tensor(0.0), tensor(0, 0.2, 2), lambda t, x, p: 1 - x[:, 0], params=drift)
+    assert within(estimate, 0.081014)

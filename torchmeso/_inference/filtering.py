@@ -7,16 +7,15 @@ import torch
 from torch import Tensor
 
 from torchmeso._autodiff import vmapped
-from torchmeso._gaussian.kernels import Kernels, stack
-from torchmeso._inference import affine, kalman
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._linear import exact
 from torchmeso._methods.base import Budget
 from torchmeso._transport.divergence import runaway_error
 from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, undefined_observation
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import Solution, solve
-from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
-from torchmeso._transport.runs import displayed
-from torchmeso._transport.verbs import as_planned, require_plan, spoiled
+from torchmeso._transport.planner import Solution
+from torchmeso._transport.problem import Problem, Runaway, Unsuited
+from torchmeso._transport.verbs import solved, spoiled
 
 
 class Filtered(NamedTuple):
@@ -58,14 +57,10 @@ def filtered(problem: Problem, budget: Budget, aim: float, plan: Plan | None, ow
 def _filtered(
     problem: Problem, elements: Tensor, budget: Budget, aim: float, plan: Plan | None, owner: Tensor | None
 ) -> Filtered:
-    misfit = torch.zeros_like(elements, dtype=torch.bool)
-    if plan is not None and owner is not None and plan._routes:
-        solution, misfit = as_planned(problem, plan, owner, budget, aim, None)
-    else:
+    if plan is None or not plan._routes:
         with contextlib.suppress(Unsuited):
-            return Filtered(elements, *_exact(problem, aim), None, misfit)
-        require_plan()
-        solution, misfit = solve(problem, budget, aim, None), misfit | (plan is not None)
+            return Filtered(elements, *exact.filtered(problem, aim), None, torch.zeros_like(elements, dtype=torch.bool))
+    solution, misfit = solved(problem, plan, owner, budget, aim, None)
     run = solution.run
     if not vmapped() and run.undefined.max() > TOLERATED:
         raise undefined_observation(float(run.undefined.max()))
@@ -73,23 +68,3 @@ def _filtered(
     misfit = misfit | (run.undefined > TOLERATED)
     kernels = run.kernels and run.kernels._replace(log_weight=spoiled(run.kernels.log_weight, misfit))
     return Filtered(elements, spoiled(run.values.sum(-1), misfit), kernels, solution, misfit)
-
-
-def _exact(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
-    assert problem.series is not None
-    model, y = affine.read(problem), problem.series.y.flatten(0, 1)
-    y = torch.nn.functional.pad(y, (0, 0, 0, len(problem.times) - y.shape[1]), value=torch.nan)
-    each = affine.for_each_series(model, problem)
-    run = kalman.kalman(each, y)
-    affine.confirm(problem, model, run)
-    if problem.want is Want.LIKELIHOOD:
-        return run.increments.sum(-1), None
-    kernels = kalman.smooth(each, run) if problem.want is Want.SMOOTHED else run.filtered
-    kernels = Kernels(*(part[:, problem.hidden :] for part in kernels))
-    if problem.shows_state:
-        return run.increments.sum(-1), kernels.marginal(slice(problem.dynamics.dim))
-    rows = {
-        row: Kernels(*(part[:, i] for part in kernels))
-        for i, row in enumerate(range(problem.hidden, len(problem.times)))
-    }
-    return run.increments.sum(-1), stack(list(displayed(problem, rows, aim).values()), 1)

@@ -33,7 +33,7 @@ from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.observation import Prediction, as_noise, check_prediction
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Problem, Series, Want
-from torchmeso._transport.verbs import owners, plan_of, report_of, warn_of_misfit
+from torchmeso._transport.verbs import plan_of, report_of, warn_of_misfit
 from torchmeso.errors import AccuracyWarning
 
 
@@ -251,7 +251,7 @@ class StateSpaceModel(TorchDistribution):
         return self._budget.tol or DEFAULT_NATS
 
     def _solve(self, problem: Problem, plan: Plan | None) -> Filtered:
-        owner = plan and owners(plan, self._setting.inputs.batch_shape, problem.initial.home)
+        owner = plan and plan._owners(self._setting.inputs.batch_shape, problem.initial.home)
         result = filtered(problem, self._budget, self._aim, plan, owner)
         depth = 3 if problem.want is Want.LIKELIHOOD else 4  # of the user's call
         if vmapped():

@@ -11,12 +11,12 @@ from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.classic import Classic
 from torchmeso._propagation.common import Method, Responses, carry, choose_method, warn_if_short
 from torchmeso._propagation.evolution import Evolution
+from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
-from torchmeso._transport.verbs import transport
 
 
 def propagate(
@@ -70,9 +70,9 @@ def propagate(
     elif isinstance(method, Classic):
         outcome = classic.evolve(method, setting.noisy(shown), budget, progress)
     else:
-        solution, made, plan = transport(setting.noisy(shown), Want.DENSITIES, budget, given, progress)
-        assert solution.run.kernels is not None
-        outcome = Outcome(solution.run.kernels.reshape((*setting.inputs.batch_shape, len(setting.times))), made)
+        result, _, _, made, plan = transport(setting.noisy(shown), Want.DENSITIES, budget, given, progress)
+        assert result is not None
+        outcome = Outcome(result.reshape((*setting.inputs.batch_shape, len(setting.times))), made)
     if given is None:
         warn_if_short(outcome.report, budget)
     times = t if isinstance(t, torch.Tensor) else setting.times.to(setting.caller.time_dtype)

@@ -8,6 +8,7 @@ from torch import Tensor
 from torchmeso._checks import check_positive
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
+from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.estimate import Estimate
 from torchmeso._reliability.verbs import estimate_by_runs, real, require_function, warn_if_short
@@ -17,7 +18,6 @@ from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
 from torchmeso._transport.runs import passage_scale
-from torchmeso._transport.verbs import transport
 
 _DEFAULT_PATHS = 30_000
 
@@ -70,12 +70,12 @@ def first_passage(
         return real(check_rows(limit(t, x, *extra), len(x), "limit"))
 
     if is_noisy(setting.system):
-        solution, report, made = transport(
+        _, value, relative, report, made = transport(
             setting.noisy(checked), Want.PASSAGE, Budget(kernels, runs, rtol), plan, progress
         )
-        assert solution.run.values is not None
-        value = solution.run.values.clamp(max=1.0)
-        error = solution.error.unsqueeze(-1) * passage_scale(value)
+        assert value is not None
+        value = value.clamp(max=1.0)
+        error = relative.unsqueeze(-1) * passage_scale(value)
         value, error = (part.reshape(*setting.inputs.batch_shape, -1).to(setting.dtype) for part in (value, error))
         estimate = Estimate(value, error, report, made)
         if plan is None:

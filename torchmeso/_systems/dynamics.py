@@ -131,6 +131,10 @@ class Dynamics:
         mean, noise = self.fields.transition(t, u, extra)
         return self._with_state(points, mean), self._per_point(noise, points)
 
+    def coefficients(self, t: float, points: Tensor) -> tuple[Tensor, Tensor]:
+        """`transition` for a Map, and otherwise `drift` and `noise`."""
+        return self.transition(t, points) if self.discrete else (self.drift(t, points), self.noise(t, points))
+
     def flow(
         self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4, steps: int = 1
     ) -> tuple[Tensor, Tensor | None]:

@@ -125,16 +125,18 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
     varying = slopes - slopes.mean(1, keepdim=True)
     varying = (varying - varying.clamp(-rounding, rounding)) @ end.whitener.mT.unsqueeze(1) @ _occupied(covariance, end)
     before, after = _amplitude(varying), _amplitude(varying.mT)
+    split = 0 * centre[:, 0]  # the error of taking noise and drift in turn
     if noise.ndim > 2:  # a noise that varies skews the density as a slope that varies does
         whitener = end.whitener[:, None, None]
         rising = _slopes(((whitener @ noise) * whitener).sum(-1))
         before, after = before + _amplitude(occupied @ rising), after + _amplitude(rising.mT)
+        split = (occupied @ rising).square().sum((-2, -1)).mean(1)
     if error is None:
         return Outlook(before, after, slopes.mean(1).mT, end, 0 * centre[:, 0])
     spread, travel = end.root.norm(dim=-1)[:, None, :dim], (ends - points)[:, :, 0, :dim].abs()
     known = diagonal(covariance)[:, None, :dim] < (1e-9 * travel).square()
     scale = spread + travel * (_KNOWN * known + 1e7 * torch.finfo(dynamics.dtype).eps ** 1.5)
-    relative = (error[:, :, 0].abs() / scale).amax(-1).nan_to_num(1e3, 1e3).mean(-1)
+    relative = (error[:, :, 0].abs() / scale).amax(-1).nan_to_num(1e3, 1e3).mean(-1) + split
     if not problem.steady_system and dynamics.fields.constant_noise is None:
         # Simpson's rule errs by the fourth difference of the noise over its quarter points, over twelve.
         quarters = (dynamics.noise(span[0] + h * i / 4, points[:, :1, 0]) for i in range(5))

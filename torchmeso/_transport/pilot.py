@@ -201,6 +201,7 @@ def lattice_for(
         covariance = _sampled(problem, pilot, max(spans), False)[1].kernels.covariance
     # The tails are reached over many spans, unless one observation or one limit calls for them.
     depth = level.depth(dim) - (5 if problem.want is Want.DENSITIES and problem.series is None else 2) + 10 * (dim == 1)
+    depth += 5 * dynamics.discrete  # its kernels jump by what the stencil leaves out, and no later span smooths that
     stencil = stencil_for((whitener.unsqueeze(1) @ covariance @ whitener.mT.unsqueeze(1)).flatten(0, 1), depth, 2**14)
     offsets = points.flatten(0, 1) - points.mean((0, 1))
     extent = diagonal(quick_factor(gram(offsets.mT) / len(offsets))) * 3.5
@@ -228,15 +229,17 @@ def _turn(problem: Problem, forward: Tensor) -> Tensor:
     return torch.linalg.matrix_exp(upper - upper.mT)
 
 
-def affordable(problem: Problem, lattice: Lattice, usual: float) -> int:
+def affordable(problem: Problem, lattice: Lattice, usual: float, error: float) -> int:
     """The most cells with which pinning costs less than carrying would, in spans of `usual`; costs are nanoseconds."""
     gaps, width = schedule(problem, lattice.span), len(lattice.stencil.offsets)
     steps, dim = sum(gap.count for gap in gaps), problem.dynamics.size
     steady = is_steady(problem)
     matrices = len(distinct(problem, [gap.part(0) for gap in gaps])[0]) if steady else steps / lattice.hold
-    each = matrices * (25 * width + 2e3 * dim * lattice.substeps) + steps * 1.5 * width * (1 + problem.copies / 6)
+    calls = lattice.substeps * (1 if problem.dynamics.fields.constant_noise is not None else 6)
+    each = matrices * (25 * width + 2e3 * dim * calls) + steps * 1.5 * width * (1 + problem.copies / 6)
     carried = max(problem.horizon / usual, len(gaps)) + 2 * len(problem.seen)
-    carried *= 8e6 / problem.systems + problem.copies * (1e5, 2e7, 4e8)[dim - 1] / (1 if problem.series is None else 10)
+    cells = (1e5, 2e7, 4e8)[dim - 1] / (1 if problem.series is None else 10) * max(REFERENCE / error, 1) ** (0.2 * dim)
+    carried *= 8e6 / problem.systems + problem.copies * cells
     if steady and dim == 1:  # its powers cost the same however many spans there are
         return max(round(carried / each), round((carried / matrices) ** (1 / 3)))
     return round(carried / each)

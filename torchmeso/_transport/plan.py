@@ -29,6 +29,12 @@ class Plan:
     _systems: tuple[int, ...] = field(default=(), repr=False)  # the batch of the starts and parameters
     _ratio: float = field(default=2.0, repr=False)  # of the two routes' errors
     _routes: tuple[Route, ...] = field(default=(), repr=False)  # coarse and fine; none if the model is linear
+    _kept: tuple[int, ...] | None = field(default=None, repr=False)  # the coordinates that matter, if not all
+
+    def _owners(self, systems: torch.Size, device: torch.device) -> torch.Tensor:
+        """For each of the `systems`, in their flat order, the plan's own whose frame it takes."""
+        index = torch.arange(torch.Size(self._systems).numel(), device=device).reshape(self._systems)
+        return index.expand(torch.broadcast_shapes(self._systems, systems)).flatten()
 
     def _check(self, verb: str, times: list[float], size: int) -> None:
         source = {"propagate": "evolution.plan", "first_passage": "estimate.plan"}.get(verb, "this model's plan(y)")

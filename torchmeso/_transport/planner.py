@@ -129,7 +129,8 @@ class _Search:
             error = min(error, 5 * error / math.sqrt(len(problem.seen)))
         if self.pilot is None:
             kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
-            error /= 3  # the coarser run must be converging too, or the estimate says little
+            # The coarser run must be converging too. A smoother draws on the tails of the filter.
+            error /= 8 if problem.want is Want.SMOOTHED else 3
         else:  # a first guess: with its skew, a span errs by a little more than its square
             cheap = problem.dynamics.size == 1 and problem.steady_system
             error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
@@ -230,7 +231,7 @@ class _Search:
         for _ in range(8):
             lattice, size = piloting.lattice_for(problem, pilot, span, level, self.widest, self.last)
             lattice = lattice._replace(substeps=max(lattice.substeps, self.substeps))
-            most = piloting.affordable(problem, lattice, min(usual, span * 3))
+            most = piloting.affordable(problem, lattice, min(usual, span * 3), level.error)
             # The first run is the coarser of two.
             if max(size, len(lattice.cells) / 2) > most * (3 if self.last else _RATIO ** (-0.3 * problem.dynamics.size)):
                 raise Unsuited
@@ -276,7 +277,8 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
     if fine.values is not None and coarse.values is not None:
         scale = passage_scale(fine.values)
         gap = ((fine.values - coarse.values).abs() / scale).amax(-1)
-        return torch.hypot(gap / (ratio**0.75 - 1), fine.unseen + fine.lost / scale[:, 0])
+        order = 0.75 if problem.dynamics.size == 1 else 0.5  # a wall is a jump in the density unless noise crosses it
+        return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0])
     assert fine.kernels is not None and coarse.kernels is not None
     gap = density_gap(fine.kernels, coarse.kernels)
     # Runs that are far apart are not yet converging, and their distance is the best guess.

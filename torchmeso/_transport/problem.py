@@ -19,6 +19,7 @@ from torchmeso._transport.observation import Prediction, check_prediction
 from torchmeso.laws._base import Law
 
 
+_LOOKS = 1024
 DEEPEST = 280.0  # nats of tail; float64 holds the product of two such
 
 
@@ -130,18 +131,20 @@ class Problem:
     @functools.cached_property
     def steady_system(self) -> bool:
         """Whether the system's functions leave t unread, so that all spans of one length are the same."""
-        t, x = self.t0, self.centre.detach()
-        if self.dynamics.discrete:
-            return self.dynamics.ignores_time(lambda blind: blind.transition(t, x))
-        return self.dynamics.ignores_time(lambda blind: (blind.drift(t, x), blind.noise(t, x)))
+        return self.dynamics.ignores_time(lambda blind: blind.coefficients(self.t0, self.centre.detach()))
 
     @functools.cached_property
     def has_gradients(self) -> bool:
         """Whether the system's functions carry gradients at the start. If so, it pays to keep little of each step."""
-        t, x, dynamics = self.t0, self.centre.detach(), self.dynamics
         with torch.enable_grad():
-            parts = dynamics.transition(t, x) if dynamics.discrete else (dynamics.drift(t, x), dynamics.noise(t, x))
-        return any(part.requires_grad for part in parts)
+            return any(part.requires_grad for part in self.dynamics.coefficients(self.t0, self.centre.detach()))
+
+    @property
+    def looks(self) -> list[float]:
+        """Times at which to look at functions that read t: nothing that lasts a thousandth of the span is missed."""
+        if self.dynamics.discrete:
+            return [self.t0, *self.times]
+        return sorted({*self.times, *(self.t0 + self.horizon * i / _LOOKS for i in range(_LOOKS))})
 
     @functools.cached_property
     def steady_weighing(self) -> bool:

@@ -9,7 +9,7 @@ from torch.distributions import Independent, MultivariateNormal, Normal
 from torchmeso._autodiff import anywhere, vmapped
 from torchmeso._gaussian.factor import diagonal, gram, identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.kalman import Affine, KalmanPass, LinearModel
+from torchmeso._linear.kalman import Affine, KalmanPass, LinearModel
 from torchmeso._transport.carried import first_state, internal
 from torchmeso._transport.problem import Problem, Unsuited
 
@@ -29,13 +29,13 @@ def read(problem: Problem) -> LinearModel:
     with torch.no_grad():
         near = mean + _pattern(mean) * torch.where(spread > 0, spread, 0.1 * mean.abs())
         if gaps:
-            _read(_mover(problem), [gaps[0][0]], near, problem)
+            _read(problem.dynamics.coefficients, [gaps[0][0]], near, problem)
         _read(_observer(problem), problem.times[:1], near, problem)
     if gaps and not (dynamics.discrete or problem.steady_system):
         raise Unsuited
     size = _WIDE * (spread + mean.abs())
     wide = mean + _pattern(mean) * torch.where(size > 0, size, size.amax(-1, keepdim=True).clamp(min=1.0))
-    system = _read(_mover(problem), _move_times(problem), wide, problem)
+    system = _read(problem.dynamics.coefficients, _move_times(problem), wide, problem)
     observation = _read(_observer(problem), _observe_times(problem), wide, problem)
     transition = system if dynamics.discrete else _integrate(system, [end - begin for begin, end in gaps])
     return LinearModel(start, system, _repeat(transition, len(gaps)), _repeat(observation, len(problem.times)))
@@ -81,7 +81,7 @@ def confirm(problem: Problem, model: LinearModel, run: KalmanPass) -> None:
     first = _probes(model.start).repeat(1, problem.copies, 1).unsqueeze(0)
     before = torch.cat([first, around(run.filtered)])[int(problem.t0 == problem.times[0]) : -1]
     for function, times, affine, points in (
-        (_mover(problem), _move_times(problem), model.system, before),
+        (problem.dynamics.coefficients, _move_times(problem), model.system, before),
         (_observer(problem), _observe_times(problem), model.observation, around(run.predicted)),
     ):
         if len(points):
@@ -97,11 +97,6 @@ def _move_times(problem: Problem) -> list[float]:
 
 def _observe_times(problem: Problem) -> list[float]:
     return problem.times[:1] if problem.steady_weighing else problem.times
-
-
-def _mover(problem: Problem) -> Function:
-    dynamics = problem.dynamics
-    return dynamics.transition if dynamics.discrete else lambda t, x: (dynamics.drift(t, x), dynamics.noise(t, x))
 
 
 def _observer(problem: Problem) -> Function:

@@ -1,0 +1,1 @@
+"""Linear Gaussian systems, which need no cells: recognising one, and the Kalman recursion."""

@@ -1,0 +1,47 @@
+"""The exact answers to a problem. Each raises `Unsuited` if the problem is not linear and Gaussian."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._linear import affine, kalman
+from torchmeso._transport.problem import Problem, Series, Unsuited, Want
+from torchmeso._transport.runs import displayed
+
+_LOOKS = 16  # times between the wanted ones, at which a system must still be the same affine one
+
+
+def filtered(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
+    """The log-likelihoods, and the kernels if they are wanted."""
+    assert problem.series is not None
+    model, y = affine.read(problem), problem.series.y.flatten(0, 1)
+    y = torch.nn.functional.pad(y, (0, 0, 0, len(problem.times) - y.shape[1]), value=torch.nan)
+    each = affine.for_each_series(model, problem)
+    run = kalman.kalman(each, y)
+    affine.confirm(problem, model, run)
+    total = run.increments.sum(-1)
+    if problem.want is Want.LIKELIHOOD:
+        return total, None
+    kernels = kalman.smooth(each, run) if problem.want is Want.SMOOTHED else run.filtered
+    kernels = Kernels(*(part[:, problem.hidden :] for part in kernels))
+    if problem.shows_state:
+        return total, kernels.marginal(slice(problem.dynamics.dim))
+    rows = {problem.hidden + i: Kernels(*(part[:, i] for part in kernels)) for i in range(kernels.mean.shape[1])}
+    return total, stack(list(displayed(problem, rows, aim).values()), 1)
+
+
+def densities(problem: Problem) -> Kernels:
+    """The state's law at each time, which is the filter's when nothing is seen."""
+    if not problem.shows_state or problem.want is not Want.DENSITIES or not problem.horizon:
+        raise Unsuited
+    shares = [] if problem.dynamics.discrete else [(i / _LOOKS) ** 2 for i in range(1, _LOOKS)]
+    times = sorted({*problem.times, *(problem.t0 + share * problem.horizon for share in shares)})
+    y = problem.initial.zeros(problem.systems, 1, len(times), 1)
+    unseen = Series(lambda t, x, *_: 0 * x[:, :1], y + math.nan, y[:, :, :1] + 1)
+    kernels = filtered(replace(problem, times=times, series=unseen), 0.0)[1]
+    assert kernels is not None
+    place = {t: row for row, t in enumerate(times)}
+    return Kernels(*(part[:, [place[t] for t in problem.times]] for part in kernels))

@@ -1,0 +1,81 @@
+"""A system with noise and no observations: exactly if it is linear, and otherwise by the transport engine."""
+
+import contextlib
+from dataclasses import replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from torchmeso._autodiff import vmapped
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._linear import exact
+from torchmeso._methods.base import Budget
+from torchmeso._methods.noisy import NoisyProblem
+from torchmeso._mixture.reduction import reduce
+from torchmeso._report import Report
+from torchmeso._transport.divergence import require_finite_paths, runaway_error
+from torchmeso._transport.plan import Plan
+from torchmeso._transport.planner import density_gap
+from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
+from torchmeso._transport.relevance import narrowed, relevant
+from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
+
+_WORKABLE = (16, 120, 400, 1200)  # by coordinates: with fewer kernels it is better to solve with these, and reduce
+
+
+class Carried(NamedTuple):
+    """The batch is flat."""
+
+    kernels: Kernels | None  # (B, T, K, ...)
+    values: Tensor | None  # (B, T): the probability of passage
+    error: Tensor  # (B,)
+    report: Report
+    plan: Plan
+
+
+def flat_problem(noisy: NoisyProblem, want: Want) -> Problem:
+    index = noisy.initial.indices().flatten()
+    flat = replace(noisy, initial=noisy.initial.select(index), params=noisy.params and noisy.params.select(index))
+    times = noisy.times.tolist()
+    return Problem(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output)
+
+
+def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None, progress: bool | None) -> Carried:
+    problem, batch, aim, cap = flat_problem(noisy, want), noisy.initial.batch_shape, budget.aim, budget.kernels
+    verb, size = "first_passage" if want is Want.PASSAGE else "propagate", problem.dynamics.size
+    if plan is not None:
+        plan._check(verb, [problem.t0, *problem.times], size)
+        plan._check_batch(batch)
+        aim = max(aim or 0.0, plan.error)
+    if plan is None or not plan._routes:
+        with contextlib.suppress(Unsuited):
+            kernels = exact.densities(problem)
+            if kernels.size <= (cap or kernels.size):
+                made = Plan(batch, 0.0, [problem.t0, *problem.times], size, verb)
+                report = Report(problem.dynamics.runs, kernels.size, 0.0)
+                return Carried(kernels, None, noisy.times.new_zeros(problem.systems), report, made)
+    if plan is None:
+        require_plan()
+    kept = relevant(problem) if plan is None else plan._kept
+    if kept is not None:
+        problem = flat_problem(narrowed(noisy, kept), want)
+    if cap is not None and want is Want.DENSITIES:
+        budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
+    try:
+        solution, misfit = solved(problem, plan, plan and plan._owners(batch, noisy.times.device), budget, aim, progress)
+    except Runaway as runaway:
+        if plan is None and want is not Want.PASSAGE:
+            require_finite_paths(problem)
+        raise runaway_error(runaway, plan is not None) from None
+    made = plan or replace(plan_of(problem, solution, verb, batch, batch), _size=size, _kept=kept)
+    kernels, values = solution.run.kernels, solution.run.values
+    if kernels is not None and cap is not None and kernels.size > cap:
+        whole, kernels = kernels, reduce(kernels, cap)
+        solution = solution._replace(error=(solution.error + density_gap(whole, kernels)).clamp(max=2.0))
+    if plan is not None:
+        if not vmapped() and misfit.any():
+            warn_of_misfit(3)
+        kernels = kernels and Kernels(spoiled(kernels.log_weight, misfit), *kernels[1:])
+        values, aim = None if values is None else spoiled(values, misfit), 1.25 * (aim or 0.0)
+    count = min(solution.run.size, cap or solution.run.size) if kernels is None else kernels.size
+    return Carried(kernels, values, solution.error, report_of(problem, solution, count, aim), made)
