@@ -5,6 +5,7 @@ import pytest
 import torch
 
 from reference.frame import el_centro_path
+from torchmeso import LimitError
 from torchmeso.models import GroundMotion, read_ground_motion
 
 G = 9.80665
@@ -41,6 +42,9 @@ LAYOUTS = {
     "closing remark": table() + "End of record\n",
     "one column": table("dt = 0.02 s\nacc (g)", "{1}"),
     "one column, decimal commas": table("dt = 0.02 s\nacc (g)", "{1}").replace(".", ","),
+    "sampling rate": table("Sampling rate (Hz): 50\nacc (g)", "{1}"),
+    "sampling rate, then thinned": table("Sampling rate: 200 Hz\ntime,acc (g)"),
+    "made for a spectrum": table("Response spectrum compatible motion\ntime,acc (g)"),
     "count and step first": table("Units: g\n12 0.02", "{} {}"),
     "count and step, wrapped": "Units: g\n12 0.02\n" + WRAPPED,
     "new AT2": PEER + "NPTS=   12, DT=   .0200 SEC,\n" + WRAPPED,
@@ -64,16 +68,6 @@ SAVINGS = {
     "blank rows": lambda text: ("\n" + text.replace("\n", "\n \n")).encode(),
     "titles": lambda text: ("Séisme 1995\n1940 Imperial\nPeak 0.5 g; station 117, 180\n" + text).encode("cp1252"),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "record.txt"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_ground_motion(path, **options)
-
-    return read
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
@@ -143,6 +137,22 @@ def test_units_in_the_file_and_as_an_argument(read, unit, factor):
         (table(), {"column": "up"}, "`column`='up'"),
         (table("time,NS (g),EW (g)", "{},{},0.25"), {}, r"`column` as one of 1 \(ns \(g\)\), 2"),
         (WRAPPED, {"dt": 0.02, "units": "g"}, "column='all'"),
+        (table("Period (s),Sa (g)"), {}, "line 1: .*spectrum"),
+        (table("T (s),PSA (g)"), {}, "line 1: .*spectrum"),
+        (table("Frequency,Amplitude (g)"), {}, "line 1: .*spectrum"),
+        (table("Response spectrum, 5 % damping"), {"units": "g"}, "line 1: .*spectrum"),
+        (table("time,mass (g)"), {}, "not an acceleration"),
+        (table("time,force (kN)"), {}, "not an acceleration"),
+        (table("Units: counts\ntime,acc"), {"units": "gal"}, "line 1: .*counts"),
+        (LAYOUTS["sampling rate"], {"dt": 0.01}, "line 1: .*0.02 s, but `dt`"),
+        (table("No. of points: 20\nacc (g)", "{1}"), {"dt": 0.01}, "20 samples, but 12"),
+        ('t,acc (cm/s2)\n0,0\n1,"1,280"\n2,-64\n', {}, "line 3: '1,280' is ambiguous"),
+        ("t\tacc (cm/s2)\n0\t0\n1\t1,280\n2\t-2,100\n", {}, "line 3: '1,280' is ambiguous"),
+        ("t;acc (cm/s2)\n0;0\n1;1.280\n2;-640\n", {}, "line 3: '1.280' is ambiguous"),
+        ("t,acc (cm/s2)\n0,0\n1,1,280\n2,-640\n", {}, "line 3: .*semicolons"),
+        ("acc (gal),time\nn/a,0\n3,1\n5,2\n", {"dt": 1}, "line 2: the acceleration is missing"),
+        (table("NS,EW,UD", "{1},{1},{1}"), {"dt": 0.02, "units": "g", "column": "all"}, "side by side"),
+        (table(), {"dt": 0.02, "column": "all"}, "side by side"),
         ("time,acc (g)\n", {}, "no rows of numbers"),
         (b"PK\x03\x04\x14\x00", {}, "not a text file"),
     ],
@@ -158,6 +168,51 @@ def test_column_picks_a_component(read):
     assert read(content, column="NS").peak.item() == pytest.approx(0.5 * G)
     assert read(content, column=2).peak.item() == pytest.approx(0.0025)
     np.testing.assert_allclose(read(WRAPPED, dt=0.02, units="m/s2", column="all").acceleration, VALUES)
+
+
+def test_all_tells_components_from_values_that_run_on_without_any_names(read):
+    values = read_ground_motion(el_centro_path()).acceleration.cpu().numpy()
+    options = {"dt": 0.02, "units": "m/s2", "column": "all"}
+    for series in (values, np.random.default_rng(0).normal(size=300)):
+        text = "Acceleration in m/s2\n" + table("", "{} {} {}", series.reshape(-1, 3))
+        np.testing.assert_allclose(read(text, **options).acceleration, series)
+    with pytest.raises(ValueError, match="side by side"):
+        read(table("", "{} {} {}", values.reshape(3, -1).T), **options)
+
+
+@pytest.mark.parametrize("first", [0, 1])
+@pytest.mark.parametrize("values", [[5, -3, 12, 0], [5, 3, 12, 1], [0.5, 3, -1.25, 2]])
+def test_whole_times_in_the_second_column(read, values, first):
+    record = read(table("Acceleration (cm/s2),Time (s)", rows=zip(values, range(first, first + 4), strict=True)))
+    assert (record.dt, record.start) == (1, first)
+    np.testing.assert_allclose(record.acceleration, np.array(values) / 100)
+
+
+def test_three_decimals_are_read_where_the_file_shows_them_to_be_decimals(read):
+    for content in ("t;acc (gal)\n0;0,005\n1;1,280\n", "t;acc (gal)\n0;0\n0,5;1,280\n", "t,acc (gal)\n0,0\n1,1.280\n"):
+        assert read(content).peak.item() == pytest.approx(0.0128)
+
+
+@pytest.mark.parametrize("last", ["-.7003243E-0", "-.7003243E-", "-.7003243", "-.7003243\n", "-.70", "-"])
+def test_a_file_cut_within_its_last_number(read, last):
+    start = PEER + "NPTS= 4, DT= .02 SEC\n   .1000000E-02   .2000000E-01  -.3000000E-02  "
+    assert read(start + "-.7003243E-02").acceleration[-1].item() == pytest.approx(-0.007003243 * G)
+    with pytest.raises(ValueError, match="line 5"):
+        read(start + last)
+
+
+def test_a_short_last_number_is_whole_if_its_line_ends(read):
+    content = table(rows=[(t, f"{float(value):.5f}") for t, value in ROWS]) + "0.24,0.1"
+    assert len(read(content + "\n")) == 13
+    with pytest.raises(ValueError, match=r"line 14: .*cut short"):
+        read(content)
+
+
+def test_a_file_past_the_limit_is_not_read(tmp_path):
+    with (tmp_path / "large.txt").open("wb") as file:
+        file.truncate(64 * 2**20 + 1)
+    with pytest.raises(LimitError, match="cut the record"):
+        read_ground_motion(tmp_path / "large.txt")
 
 
 def test_times_rounded_in_print_are_even(read):

@@ -9,6 +9,7 @@ STANDARD_GRAVITY = 9.80665
 _LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "in": 0.0254, "inch": 0.0254, "ft": 0.3048}
 _NAMED = {"g": STANDARD_GRAVITY, "mg": STANDARD_GRAVITY / 1000, "%g": STANDARD_GRAVITY / 100, "gal": 0.01}
 UNIT_NAMES = "'g', 'mg', '%g', 'gal', 'm/s2', 'cm/s2', 'mm/s2', 'in/s2' or 'ft/s2'"
+FORMAT_NAMES = "a PEER AT2, K-NET, KiK-net, ESM, SMC, CSMIP V2 or COSMOS file, or columns of text or CSV"
 
 _SECOND = r"s(?:ec(?:ond)?s?)?"
 _PER_SQUARE_SECOND = (
@@ -25,11 +26,18 @@ _SCALED = re.compile(r"\s*(?:[*x×/]\s*\d)")
 _IN_UNIT = r"(?:[\s\"',;]*[(\[]\s*(?P<before>m?s)(?:ec)?\s*[)\]])?"
 # The comma in "DT= ,0200" is a decimal sign; those in "dt,0.02" and "DT=,0.02" are separators.
 _BETWEEN = r"(?:[\s:=;|\"']|(?<![\s=:]),|,(?=\D|\d+\.))*"
-_COUNT = re.compile(r"\b(?:npts|number of (?:points|samples))[\s:=,;|\"']*(\d+)")
-_STEP_NAME = r"\b(?:dt|time[ _]?step|sampling interval|delta[ _]?t)"
+_COUNT = re.compile(r"\b(?:npts|ndata|n(?:umber|o\.?)[ _]of[ _](?:data(?: points)?|points|samples))[\s:=,;|\"']*(\d+)")
+_STEP_NAME = r"\b(?:dt|time[ _]?step|sampl(?:e|ing)[ _](?:interval|period)(?:_s)?|delta[ _]?t)"
 _STEP = re.compile(rf"{_STEP_NAME}{_IN_UNIT}{_BETWEEN}(?P<value>{NUMBER})\s*(?P<after>ms)?")
+_RATE = re.compile(
+    rf"^\W*sampl(?:e|ing)[ _](?:rate|freq[a-z]*)(?:\W*_?hz[)\]]?)?{_BETWEEN}(?P<value>{NUMBER})\W*(?:hz|sps|$)"
+)
 _OLD_AT2 = re.compile(rf"^[\s\"']*(\d+)[\s,;\"']+?({NUMBER})[\s,;\"']+npts[\s,;\"']+dt")
-_OTHER_QUANTITY = re.compile(r"^\W*(velocity|displacement)\W+time\W+(series|history)")
+_OTHER_QUANTITY = re.compile(
+    r"^\W*(?:data[ _]type\W+)?(velocity|displacement)(?:\W+time\W+(?:series|history)|\W*$)"
+    r"|^\W*units?\W+(counts|volts)\b"
+    r"|^\W*(?:acceleration )?((?:response|design|fourier|power)(?: amplitude)? spectr(?:um|a))\b(?!.*(?:compat|match))"
+)
 
 
 class Stated(NamedTuple):
@@ -43,6 +51,7 @@ class Header(NamedTuple):
     unit: Stated | None  # m/s² for each unit of the file
     dt: Stated | None
     npts: Stated | None
+    period: Stated | None = None  # of the sampling; it yields to a column of times, which may have been thinned
 
 
 def find_unit(text: str) -> float | None:
@@ -68,11 +77,13 @@ def states_size(row: Row) -> bool:
 
 def read_header(rows: list[Row]) -> Header:
     """Collect what the title lines state; of two statements, the one nearer the numbers holds."""
-    unit = dt = npts = None
+    unit = dt = npts = period = None
     for row in rows:
         text = row.text.lower()
         if other := _OTHER_QUANTITY.match(text):
-            raise RecordError(row.line, f"this is a record of {other[1]}. Use the acceleration (the .AT2 file).")
+            raise RecordError(
+                row.line, f"this file holds {other[other.lastindex or 0]}. Give the record of acceleration."
+            )
         spaced = re.sub(r"[\s,;\"]+", " ", text)
         if (re.search(r"unit|acc", text) or len(spaced.split()) == 1) and (factor := find_unit(spaced)) is not None:
             unit = Stated(factor, row.line)
@@ -83,4 +94,6 @@ def read_header(rows: list[Row]) -> Header:
             npts = Stated(int(count[1]), row.line)
         if step := _STEP.search(text):
             dt = Stated(to_float(step["value"]) * (1e-3 if "ms" in (step["before"], step["after"]) else 1), row.line)
-    return Header(unit, dt, npts)
+        if (rate := _RATE.match(text)) and to_float(rate["value"]) > 0:
+            period = Stated(1 / to_float(rate["value"]), row.line)
+    return Header(unit, dt, npts, period)

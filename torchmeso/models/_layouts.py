@@ -1,23 +1,32 @@
 """The two layouts of a record: named or bare columns, and values that run on from line to line."""
 
+import math
 import re
 from collections import Counter
 from itertools import pairwise
 from typing import NamedTuple
 
-from torchmeso.models._headers import Header, Stated, find_unit, read_header, states_size
+from torchmeso.models._headers import FORMAT_NAMES, Header, Stated, find_unit, read_header, states_size
 from torchmeso.models._text import RecordError, Row, is_missing, is_number, to_float
 
 _TIME = re.compile(r"^\W*(t|s|secs?|seconds?|ms|zeit|temps|tiempo|tempo)(?![a-z])|time(?!\W*(series|history))")
 _ACCELERATION = re.compile(r"acc|acel|beschl|^\W*(a|a_?g)(?![a-z])")
-_NOT_ACCELERATION = re.compile(r"^\W*(vel|dis)|(?<![a-z])(m|cm|mm|in|ft)(/s(ec)?)?\s*[)\]]")
+_NOT_ACCELERATION = re.compile(
+    r"^\W*(vel|dis|force|pressure|temperature|strain)|(?<![a-z])((m|cm|mm|in|ft)(/s(ec)?)?|counts?)\s*[)\]]"
+)
+_GRAMS = re.compile(r"^\W*(mass|weight)\W+m?g\W*$")
+_SPECTRUM = re.compile(
+    r"^\W*(period|freq|(natural|spectral|pseudo|fourier)\b|(p?s_?[avd]|psd|fas|t_?n)(?![a-z]))|[(\[]hz[)\]]"
+)
+_COMPONENT = re.compile(r"^\W*(n\W?s|e\W?w|u\W?[dp]|[xyzenv]|(h|ch|chan|comp)\W?\d|north|east|vert|long|trans)")
 _MILLISECONDS = re.compile(r"(?<![a-z])(ms|msec|millisec[a-z]*)(?![a-z])")
 _BRACKETED = re.compile(r"[(\[]\s*([^)\]]*?)\s*[)\]]")
 _SECONDS = re.compile(r"(in )?(s|secs?\.?|seconds?)|-")
 _COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|!)")
 _YEAR_AND_WORD = re.compile(r"[\s\"]*(19|20)\d\d +(?!nan|inf|n/?a)[^\W\d]", re.IGNORECASE)
 # So few values may rise by chance.
-_FEW_ROWS = 10
+FEW_ROWS = 10
+_SIGNIFICANT = 4.0  # standard deviations
 
 
 class Cell(NamedTuple):
@@ -30,6 +39,8 @@ class Columns(NamedTuple):
     acceleration: list[Cell]
     time: list[Cell] | None = None
     time_unit: float = 1.0  # seconds
+    scale: float = 1.0  # of the header's unit, for each unit of the values
+    offset: bool = False  # whether the values' mean is the recorder's, and no acceleration
 
 
 def find_columns(rows: list[Row], column: int | str | None) -> Columns:
@@ -43,6 +54,12 @@ def find_columns(rows: list[Row], column: int | str | None) -> Columns:
         size, body = body[0], body[1:]
         count, step = (Stated(to_float(cell), size.line) for cell in size.cells)
         header = header._replace(npts=count, dt=step)
+    if column == "all" and header.npts is None and _side_by_side(titles[top:], body):
+        raise RecordError(
+            body[0].line,
+            "these are columns side by side, which column='all' would mix. Pass `column` as the name or number of "
+            "one. If the values do run on from line to line, say so with a title such as `NPTS = 1000`.",
+        )
     if column == "all" or (column is None and header.npts is not None and _runs_on(body, header.npts)):
         return Columns(header, _values(body))
     return _table(titles[top:], body, header, column)
@@ -53,7 +70,7 @@ def _split_titles(rows: list[Row]) -> tuple[list[Row], list[Row]]:
     numeric = [_numeric_places(row) for row in rows]
     patterns = Counter(places for places in numeric if places)
     if not patterns:
-        raise RecordError(None, "no rows of numbers were found. Give an AT2 file, or text or CSV columns.")
+        raise RecordError(None, f"no rows of numbers were found. Give {FORMAT_NAMES}.")
     usual = patterns.most_common(1)[0][0]
     start = numeric.index(usual)
     while start and _is_damaged_data(rows[start - 1], usual):
@@ -106,14 +123,32 @@ def _is_size_row(body: list[Row]) -> bool:
         return False
     if len(body[1].cells) != 2:
         return True
+    second = [to_float(cell.text) for cell in _column(body[:FEW_ROWS], 1) if is_number(cell.text)]
+    if _rises(body, 1) and all(math.isclose(b - a, second[1] - second[0]) for a, b in pairwise(second)):
+        return False  # the times are in the second column, and this row has the first of them
     return is_number(body[1].cells[0]) and to_float(body[1].cells[0]) < count
 
 
 def _runs_on(body: list[Row], npts: Stated) -> bool:
     """Whether the count stated is nearer to the number of values than to the number of rows."""
     width = len(_values(body[:1]))
-    timed = (width == 2 or len(body) > _FEW_ROWS) and _rises(body, 0)
+    timed = (width == 2 or len(body) > FEW_ROWS) and _rises(body, 0)
     return width == 1 or (npts.value > len(body) * width**0.5 and not timed)
+
+
+def _side_by_side(titles: list[Row], body: list[Row]) -> bool:
+    """Whether each column has a name of its own, or the values are plainly smoother down the rows than along them."""
+    width, cells = len(_values(body[:1])), _values(body)
+    if width == 1 or len(cells) != width * len(body) or not all(is_number(cell.text) for cell in cells):
+        return False
+    known = (_TIME, _ACCELERATION, _COMPONENT)
+    names = _names(titles, width)[0]
+    if all(not _is_unit(name) and (find_unit(name) or any(k.search(name) for k in known)) for name in names):
+        return True
+    values = [to_float(cell.text) for cell in cells]
+    along, down = (math.dist(values[lag:], values[:-lag]) / max(len(values) - lag, 1) ** 0.5 for lag in (1, width))
+    # In white noise, the roughest of records, log(along / down) has the deviation 1 / √(2 n).
+    return len(body) > 2 and along > down * math.exp(_SIGNIFICANT / (2 * len(values)) ** 0.5)
 
 
 def _values(body: list[Row]) -> list[Cell]:
@@ -138,7 +173,7 @@ def _column(body: list[Row], place: int) -> list[Cell]:
 def _table(titles: list[Row], body: list[Row], header: Header, column: int | str | None) -> Columns:
     # A tab-separated title can sit above numbers that are set apart by spaces.
     body = [row._replace(cells=[piece for cell in row.cells for piece in _cut(cell)]) for row in body]
-    places = list(Counter(map(_numeric_places, body)).most_common(1)[0][0])
+    places = list(Counter(filter(None, map(_numeric_places, body))).most_common(1)[0][0])
     width = max(Counter(len(row.cells) for row in body).most_common(1)[0][0], places[-1] + 1)
     names, name_line = _names(titles, width)
     _refuse_longer_rows(body, len(names))
@@ -151,14 +186,19 @@ def _table(titles: list[Row], body: list[Row], header: Header, column: int | str
     if time is None and len(places) > 1 and _rises(body, places[0]):
         first = places.pop(0)
         time = None if _is_counter(body, first) else first
+    if time is not None and _SPECTRUM.search(names[time]):
+        raise RecordError(name_line, f"the column {names[time]!r} is a spectrum's, not a time. Give a record in time.")
     chosen = _choose([i for i in places if i != time], names, column, body[0].line)
+    if _SPECTRUM.search(names[chosen]):
+        raise RecordError(name_line, f"the column {names[chosen]!r} is a spectrum. Give a record in time.")
     # A unit on the line of names may belong to another column.
     if header.unit is not None and header.unit.line >= name_line and len(places) > 2:
         header = header._replace(unit=None)
-    if (unit := find_unit(names[chosen])) is not None:
-        header = header._replace(unit=Stated(unit, name_line))
-    elif _NOT_ACCELERATION.search(names[chosen]):
+    unit = find_unit(names[chosen])
+    if _GRAMS.search(names[chosen]) or (unit is None and _NOT_ACCELERATION.search(names[chosen])):
         raise RecordError(name_line, f"the column {names[chosen]!r} is not an acceleration. Give a record of one.")
+    if unit is not None:
+        header = header._replace(unit=Stated(unit, name_line))
     if time is None:
         return Columns(header, _column(body, chosen))
     return Columns(header, _column(body, chosen), _column(body, time), _time_unit(names[time], name_line))
@@ -176,11 +216,12 @@ def _is_counter(body: list[Row], place: int) -> bool:
 def _refuse_longer_rows(body: list[Row], width: int) -> None:
     for row in body:
         if any(map(is_number, row.cells[width:])):
-            raise RecordError(
-                row.line,
-                f"this row has {len(row.cells)} cells where {width} are expected. If commas are both the separator "
-                "and the decimal sign, save the file with semicolons.",
+            cause = (
+                "If commas part the cells and stand within numbers too, save the file with semicolons."
+                if re.search(r"\d,\d", row.text) and not any("," in cell for cell in row.cells)
+                else f"Put no spaces in numbers. If this is a header, its format is not known: give {FORMAT_NAMES}."
             )
+            raise RecordError(row.line, f"this row has {len(row.cells)} cells where {width} are expected. {cause}")
 
 
 def _names(titles: list[Row], width: int) -> tuple[list[str], int]:

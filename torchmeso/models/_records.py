@@ -9,10 +9,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from torchmeso._limits import require_within
+from torchmeso.models._agencies import read_agency
 from torchmeso.models._ground_motion import GroundMotion
 from torchmeso.models._headers import UNIT_NAMES, Stated, find_unit
-from torchmeso.models._layouts import Cell, Columns, find_columns
-from torchmeso.models._text import RecordError, is_missing, is_number, read_rows, to_float
+from torchmeso.models._layouts import FEW_ROWS, Cell, Columns, find_columns
+from torchmeso.models._text import RecordError, is_missing, is_number, read_rows, read_text, to_float
 
 MAX_RECORD_BYTES = 64 * 2**20
 # Two statements of the step agree if they differ by no more than printing to four digits explains.
@@ -20,6 +22,7 @@ _STEP_AGREEMENT = 1e-3
 # How far a time may lie off the even grid, in steps, beyond what the rounding of its print explains.
 _JITTER = 0.01
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_HUNDREDS = re.compile(r"[+-]?[1-9]\d\d")
 
 
 def read_ground_motion(
@@ -29,8 +32,9 @@ def read_ground_motion(
     *,
     column: int | str | None = None,
 ) -> GroundMotion:
-    """Read an evenly sampled acceleration record from a PEER AT2 file, or from text or CSV columns.
+    """Read an evenly sampled acceleration record from an agency's file, or from text or CSV columns.
 
+    The agencies' formats are PEER AT2, K-NET and KiK-net, ESM, SMC, CSMIP V2 and COSMOS.
     The separator, decimal sign, encoding, line ends, letter case, and title and blank rows make no difference.
 
     Args:
@@ -38,14 +42,15 @@ def read_ground_motion(
         dt: the time step in s. Needed when the file has neither times nor a step; otherwise it must agree.
         units: ``"g"``, ``"m/s2"``, ``"cm/s2"``, ``"gal"``, ``"in/s2"`` and the like. Needed when the file names none;
             otherwise it must agree.
-        column: the acceleration's column, by name or counted from 0, when several could be it. ``"all"`` reads values
-            that run on from line to line with no header to say so.
+        column: the acceleration's column or channel, by name or counted from 0, when several could be it. ``"all"``
+            reads values that run on from line to line with no header to say so.
 
     Returns:
         The record, with ``t``, ``dt`` and ``acceleration`` in m/s², as float64 on the CPU.
 
     Raises:
         ValueError: with the line and the cause, for a missing unit or step, a gap, or a count that is not the header's.
+        LimitError: for a file of over 64 MiB.
     """
     if dt is not None and not 0 < dt < math.inf:
         raise ValueError(f"`dt` must be a positive number of seconds, not {dt}.")
@@ -53,21 +58,24 @@ def read_ground_motion(
     if units is not None and factor is None:
         raise ValueError(f"`units` is {units!r}, which is no known unit of acceleration. Use {UNIT_NAMES}.")
     file = Path(path).expanduser()
-    if (size := file.stat().st_size) > MAX_RECORD_BYTES:
-        raise ValueError(f"{file} has {size:,} bytes, and a record may have {MAX_RECORD_BYTES:,}. Cut it to the event.")
+    require_within(file.stat().st_size, MAX_RECORD_BYTES, f"bytes in {file}", "cut the record to the event")
     try:
-        return _assemble(find_columns(read_rows(file.read_bytes()), column), dt, factor)
+        text = read_text(file.read_bytes())
+        columns = read_agency(text, column) or find_columns(read_rows(text), column)
+        _require_whole_end(columns.acceleration, text)
+        return _assemble(columns, dt, factor)
     except RecordError as error:
         raise ValueError(f"{file}{f', line {error.line}' if error.line else ''}: {error}") from None
 
 
 def _assemble(columns: Columns, dt: float | None, factor: float | None) -> GroundMotion:
     header, cells = columns.header, columns.acceleration
-    _require_one_decimal_sign(cells + (columns.time or []))
+    _require_one_decimal_sign(cells, columns.time or [])
     values = _numbers(cells, "acceleration")
     if len(values) < 2:
         raise RecordError(cells[0].line, "a record needs at least two samples.")
-    start, step = 0.0, header.dt
+    values = (values - values.mean() * columns.offset) * columns.scale
+    start, step = 0.0, header.dt or header.period
     if step is not None and not 0 < step.value < math.inf:
         raise RecordError(step.line, f"the time step is {step.value:g}, but must be positive.")
     if columns.time is not None:
@@ -92,8 +100,29 @@ def _numbers(cells: list[Cell], what: str) -> np.ndarray:
     return np.array([to_float(cell.text) for cell in cells])
 
 
-def _require_one_decimal_sign(cells: list[Cell]) -> None:
-    """With both signs in use, one of them may group thousands."""
+def _require_whole_end(cells: list[Cell], text: str) -> None:
+    """A file cut within its last number still has the right count, but that number lacks the form of all the others."""
+    if len(cells) < 3 or not is_number(last := cells[-1].text):
+        return
+    *others, form = (re.sub(r"\d", "0", cell.text.lstrip("+-0123456789")) for cell in cells)  # from the decimal sign on
+    shorter = len(set(others)) == 1 and len(form) < len(others[0]) and others[0].startswith(form)
+    # Nothing follows a cut, and a number in a field of fixed width then stops short of the field's edge.
+    *above, row = text.split("\n")[cells[0].line - 1 :]
+    edges = {tuple(match.end() for match in re.finditer(r"\S+", line)) for line in above if line.strip()}
+    ragged = len(edges) == 1 and len(above) > 1 and row.startswith("  ") and len(row) not in min(edges)
+    stops = cells[-1].line == cells[0].line + len(above) and row.lower().endswith(last.lower())
+    exponent_lost = shorter and "e" in others[0].lower() and to_float(last) != 0
+    if exponent_lost or (stops and len(others) > FEW_ROWS and (shorter or ragged)):
+        raise RecordError(
+            cells[-1].line,
+            f"the last value, {last!r}, is shorter than the others, such as {cells[-2].text!r}: the file is cut short. "
+            "Fetch it again, or write that value like the others.",
+        )
+
+
+def _require_one_decimal_sign(values: list[Cell], times: list[Cell]) -> None:
+    """A sign may group thousands if the other is in use too, or if nothing shows it to be the decimal sign."""
+    cells = values + times
     commas, points = ([cell for cell in cells if sign in cell.text and is_number(cell.text)] for sign in ",.")
     for these, others in ((commas, points), (points, commas)):
         doubtful = [cell for cell in these if _THOUSANDS.fullmatch(cell.text)]
@@ -102,6 +131,14 @@ def _require_one_decimal_sign(cells: list[Cell]) -> None:
                 doubtful[0].line,
                 f"{doubtful[0].text!r} may mean thousands, since line {others[0].line} writes {others[0].text!r}. "
                 "Use one decimal sign throughout, and none between thousands.",
+            )
+        # A point is the usual decimal sign, and is doubted only among whole numbers of three digits.
+        usual = these is points and not any(_HUNDREDS.fullmatch(cell.text) for cell in values)
+        if doubtful and len(doubtful) == len(these) and not usual:
+            raise RecordError(
+                doubtful[0].line,
+                f"{doubtful[0].text!r} is ambiguous: its sign may group thousands or mark decimals. Write no sign "
+                "between thousands, or write the decimals with a fourth digit.",
             )
 
 

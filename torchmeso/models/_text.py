@@ -10,6 +10,7 @@ from typing import NamedTuple
 NUMBER = r"[+-]?(?:\d+[.,]?\d*|[.,]\d+)(?:[eEdD][+-]?\d+)?"
 _NUMBER = re.compile(NUMBER)
 _MISSING = re.compile(r"|[+-]?(nan|inf|infinity)|n/?a|null|none|#[a-z/0]+[!?]|#n/a|-+|\?|\*+", re.IGNORECASE)
+_TWO_NAMES = re.compile(r"\W*[^\W\d][^,]*,\W*[^\W\d][^,]*")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -47,11 +48,15 @@ def to_float(cell: str) -> float:
     return float(cell.replace(",", ".").lower().replace("d", "e"))
 
 
-def read_rows(data: bytes) -> list[Row]:
-    """The rows that hold anything, with their line numbers."""
+def read_text(data: bytes) -> str:
+    """The file's text, with plain characters and line ends."""
     text = unicodedata.normalize("NFKC", _decode(data)).replace("\u2212", "-")
-    text = re.sub("[\ufeff\u200b\x1a]", "", text)
-    lines = [(i, line) for i, line in enumerate(re.split(r"\r*\n|\r", text), 1) if line.strip(" \t\f,;|\"'")]
+    return re.sub(r"\r*\n|\r", "\n", re.sub("[\ufeff\u200b\x1a]", "", text))
+
+
+def read_rows(text: str) -> list[Row]:
+    """The rows that hold anything, with their line numbers."""
+    lines = [(i, line) for i, line in enumerate(text.split("\n"), 1) if line.strip(" \t\f,;|\"'")]
     separator = _separator([line for _, line in lines])
     return [Row(i, line, cells) for i, line in lines if (cells := _split(line, separator))]
 
@@ -66,7 +71,7 @@ def _decode(data: bytes) -> str:
         # Digits are the same in every one-byte code page, so a wrong choice can only garble a title.
         text = data.decode(encoding or "cp1252", errors="replace")
     if data.startswith(_CONTAINERS) or "\0" in text.rstrip("\0"):
-        raise RecordError(None, "this is not a text file. Unpack an archive, and save a workbook as CSV.")
+        raise RecordError(None, "this is not a text file. Unpack an archive; save a workbook, SAC or miniSEED as CSV.")
     return text.rstrip("\0")
 
 
@@ -83,12 +88,14 @@ def _separator(lines: list[str]) -> str | None:
     by_comma, by_space = (sum(all(map(is_number, _split(line, s))) for line in sample) for s in (",", None))
     if by_comma != by_space:
         return "," if by_comma > by_space else None
-    # "3,25" is one decimal or two integers: it is two only if the first counts upwards, as a time does.
+    # "3,25" is one decimal or two integers: it is two only if one counts upwards, as a time does. Decimals may do so
+    # by chance, so the second needs two names above it as well.
     pairs = [cells for line in sample if len(cells := _split(line, ",")) == 2 and all(map(is_number, cells))]
-    steps = [to_float(b[0]) - to_float(a[0]) for a, b in pairwise(pairs)]
-    if not by_space or (steps and min(steps) > 0):
-        return ","
-    return None
+    first, second = (
+        len(pairs) > 1 and all(to_float(a[i]) < to_float(b[i]) for a, b in pairwise(pairs)) for i in (0, 1)
+    )
+    named = any(map(_TWO_NAMES.fullmatch, lines[:_SAMPLE]))
+    return "," if not by_space or first or (second and named) else None
 
 
 def _split(line: str, separator: str | None) -> list[str]:
