@@ -10,6 +10,7 @@ from torchdiffeq._impl.odeint import SOLVERS
 
 from torchmeso._checks import check_choice, check_covariance, check_positive, working_dtype
 from torchmeso._systems.support import bounds_of
+from torchmeso._systems.torchsde import drift_and_diffusion, is_sde_module
 
 Callback = Callable[..., Tensor]
 
@@ -101,10 +102,9 @@ def as_system(system: Any) -> System:
     """A torchsde-style module is an SDE, and any other callable an ODE."""
     if isinstance(system, System):
         return system
-    if all(hasattr(system, name) for name in ("f", "g", "noise_type", "sde_type")):
-        noise = check_choice(system.noise_type, "noise_type", ("diagonal", "scalar", "additive", "general"))
-        diffusion = (lambda *args: torch.diag_embed(system.g(*args))) if noise == "diagonal" else system.g
-        return SDE(system.f, diffusion, kind=check_choice(system.sde_type, "sde_type", ("ito", "stratonovich")))
+    if is_sde_module(system):
+        drift, diffusion = drift_and_diffusion(system)
+        return SDE(drift, diffusion, kind=check_choice(system.sde_type, "sde_type", ("ito", "stratonovich")))
     if callable(system):
         return ODE(system)
     raise TypeError(f"system must be a tm.ODE, tm.SDE, tm.Map or a function f(t, x), but got {type(system).__name__}.")

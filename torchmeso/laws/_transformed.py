@@ -1,6 +1,5 @@
 """A law followed by torch transforms, Pyro's normalising flows among them."""
 
-import math
 from collections.abc import Iterator, Sequence
 
 import torch
@@ -35,18 +34,16 @@ class Transformed(Law):
         self.base, self.steps = base, list(_flatten(distribution.transforms))
         self.batch_shape, self.event_shape = distribution.batch_shape, tuple(distribution.event_shape)
         self.dim, self.dtype, self.device, self.smooth = base.dim, base.dtype, base.device, base.smooth
-        monotone = all(step.domain.event_dim == 0 and step.bijective for step in self.steps)
+        monotone = all(map(_is_monotone, self.steps))
         self.independent = monotone and base.independent and len(base.random) == base.size
         # The batch that the steps' own parameters have, and where in it each element lies.
         self.own_shape = _own_batch(self.steps, base.event_shape, len(self.event_shape), self.batch_shape)
         self.index: Tensor | None = None
-        full = (*self.batch_shape, *self.event_shape)
-        codomain = constraint_ends(self.steps[-1].codomain if self.steps else None, self.home)
-        declared = (end.expand(full).reshape(*self.batch_shape, -1) for end in codomain)
-        self.ends = self._narrowed(Bounds(*declared)) if monotone else Bounds(*declared)
+        self.ends = self._ends(monotone)
 
     def transform(self, z: Tensor) -> Tensor:
-        return clamp_inside(self.apply(self.base.transform(z)), self.ends)
+        theta = self.apply(self.base.transform(z))
+        return torch.where(_past(theta, self.ends, self.dtype), theta, clamp_inside(theta, self.ends))
 
     def apply(self, columns: Tensor) -> Tensor:
         """The steps alone, on the base's columns."""
@@ -56,7 +53,7 @@ class Transformed(Law):
         # Flows need not broadcast their argument against their parameters.
         x = x.expand(torch.broadcast_shapes(x.shape, (*self.own_shape, *self.base.event_shape)))
         for step in self.steps:
-            x = wide(step(x if isinstance(step, _PROMOTING) else x.to(self.dtype)))
+            x = self._step(step, x)
         x = x.reshape(*rows, self.own_shape.numel() if spare else 1, self.size)
         if self.index is None:
             return x.squeeze(-2)
@@ -65,12 +62,29 @@ class Transformed(Law):
     def bounds(self) -> Bounds:
         return self.ends
 
-    def _narrowed(self, declared: Bounds) -> Bounds:
-        """The images of the base's finite ends: torch declares an affine image of an interval to be the whole line."""
-        first, second = (self.apply(end).detach() for end in self.base.bounds())
-        lower = torch.minimum(first, second).nan_to_num(-math.inf, math.inf, -math.inf)
-        upper = torch.maximum(first, second).nan_to_num(math.inf, math.inf, -math.inf)
-        return Bounds(torch.maximum(lower, declared.lower), torch.minimum(upper, declared.upper))
+    def _ends(self, monotone: bool) -> Bounds:
+        """The images of ends, where a monotone map gives them, and else the declared codomain.
+
+        That is not the range: an affine image of an interval is declared the whole line, and Pyro's ELU positive.
+        """
+        full, columns = (*self.batch_shape, *self.event_shape), (*self.batch_shape, -1)
+        codomain = constraint_ends(self.steps[-1].codomain if self.steps else None, self.home)
+        declared = Bounds(*(end.expand(full).reshape(columns) for end in codomain))
+        if monotone:
+            first, second = (self.apply(end).detach() for end in self.base.bounds())
+        elif _is_monotone(last := self.steps[-1]) and any(end.isfinite().any() for end in declared):
+            domain = constraint_ends(last.domain, self.home)
+            first, second = (self._step(last, end.expand(full)).detach().reshape(columns) for end in domain)
+        else:
+            return declared
+        lower, upper = torch.minimum(first, second), torch.maximum(first, second)
+        return Bounds(
+            torch.where(_past(lower, declared, self.dtype), lower, torch.fmax(lower, declared.lower)),
+            torch.where(_past(upper, declared, self.dtype), upper, torch.fmin(upper, declared.upper)),
+        )
+
+    def _step(self, step: transforms.Transform, x: Tensor) -> Tensor:
+        return wide(step(x if isinstance(step, _PROMOTING) else x.to(self.dtype)))
 
     def _take(self, index: Tensor) -> Law:
         within = self.index
@@ -90,6 +104,18 @@ def transformed(base: Law, distribution: TransformedDistribution) -> Law:
     law = Transformed(base, distribution)
     kernels = base.gaussian if all(isinstance(step, _AFFINE) for step in law.steps) else None
     return linearised(law) if kernels is not None and kernels.size == 1 else law
+
+
+def _is_monotone(step: transforms.Transform) -> bool:
+    return step.domain.event_dim == 0 and step.bijective
+
+
+def _past(theta: Tensor, ends: Bounds, dtype: torch.dtype | None) -> Tensor:
+    """Which values lie further outside than rounding can have put them: by half the digits of the larger finite end."""
+    lower, upper = (end.to(theta.device) for end in ends)
+    size = torch.maximum(lower.abs().nan_to_num(posinf=0.0), upper.abs().nan_to_num(posinf=0.0))
+    slack = size * torch.finfo(dtype or theta.dtype).eps ** 0.5
+    return (theta < lower - slack) | (theta > upper + slack)
 
 
 def _flatten(steps: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
