@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
-from torchdiffeq._impl.odeint import SOLVERS
 
 from torchmeso._checks import check_choice, check_covariance, check_positive, working_dtype
+from torchmeso._systems.solvers import SOLVERS, check_options
 from torchmeso._systems.support import bounds_of
 from torchmeso._systems.torchsde import drift_and_diffusion, is_sde_module
 
@@ -16,16 +16,19 @@ Callback = Callable[..., Tensor]
 
 
 class ODE:
-    """x' = f(t, x), solved by torchdiffeq for all rows in one batch, with the error held in every row.
+    """x' = f(t, x), solved for all rows in one batch, with the error held in every row.
 
     Args:
         f: Gives `(n, d)` from a scalar tensor `t`, the states `(n, d)` and, if there are any, `params`.
-        solver: The name of a torchdiffeq solver.
+        solver: `"stiff"`, or the name of a torchdiffeq solver.
         rtol: The relative error of a step. Default: 1e-7, or 1e-5 in float32.
         atol: The absolute error of a step. Default: taken from each coordinate's own size, so units do not matter.
-        breakpoints: Times at which f jumps or has a kink. No step crosses one.
-        options: Passed on to the solver.
+        breakpoints: Times at which f jumps or has a kink. No step crosses one. A pulse or step that is not listed is
+            searched for, and found if it lasts a thousandth of the span.
+        options: torchdiffeq's options for the solver. They add to the tolerance, `dt` and `breakpoints`.
     """
+
+    _declared = False  # whether `breakpoints` is known to be complete, so that no pulse need be searched for
 
     def __init__(
         self,
@@ -42,7 +45,7 @@ class ODE:
         self.rtol = None if rtol is None else check_positive(rtol, "rtol")
         self.atol = None if atol is None else check_positive(atol, "atol")
         self.breakpoints = None if breakpoints is None else _tensor(breakpoints, "breakpoints").flatten()
-        self.options = dict(options or {})
+        self.options = check_options(solver, options)
 
 
 class SDE:

@@ -1,8 +1,12 @@
-"""The error norm that torchdiffeq's adaptive solvers are given."""
+"""The error norm that the adaptive solvers are given."""
 
 import torch
 from torch import Tensor
 
+from torchmeso._systems.ivp import IVP
+
+FIRST_STEP = 1e-6  # of the span
+SURVEY_RTOL = 1e-3  # enough to tell which rows diverge, and when
 _PEAK_SHARE = 1e-3  # an entry that has been large is held to this share of its peak while it passes through zero
 _RATE_SHARE = 1e-4  # an entry that is only starting to move is judged by how far it would get in this share of the span
 _REJECTED = 1e6  # the ratio of a step that gave NaN: it is tried again, five times shorter
@@ -11,29 +15,34 @@ _REJECTED = 1e6  # the ratio of a step that gave NaN: it is tried again, five ti
 class RowNorm:
     """Holds every entry of every row to the tolerance; a mean over the batch would let easy rows hide a hard one.
 
-    The solver is run with atol = 1 and rtol = 0, so that it passes the raw error. Without an `atol`, the floor under
-    each entry comes from its own history, and so follows its units.
+    It takes the raw error, so torchdiffeq is run with atol = 1 and rtol = 0. Without an `atol`, the floor under each
+    entry comes from its own history, and so follows its units. A `norm` among the options can only ask for more.
     """
 
-    def __init__(self, x0: Tensor, span: float, rtol: float, atol: float | None, dtype: torch.dtype) -> None:
-        self.span, self.rtol, self.atol = span, rtol, atol
-        self.start = self.end = x0.detach()
+    def __init__(self, ivp: IVP, span: float) -> None:
+        self.span, self.rtol, self.atol, self.further = span, ivp.rtol, ivp.system.atol, ivp.options.get("norm")
+        self.start = self.end = ivp.x0.detach()
         self.rate = torch.zeros_like(self.start)
         self.peak = self.start.abs()
         # A coordinate that starts at zero may hold nothing but the rounding errors of the others.
-        self.rounding = (self.peak == 0).all(0) * (torch.finfo(dtype).eps / rtol)
-        self.ratios = x0.new_zeros(len(x0))  # of the last step, by row
+        self.rounding = (self.peak == 0).all(0) * (torch.finfo(ivp.caller.dtype).eps / ivp.rtol)
+        self.ratios = self.start.new_zeros(len(self.start))  # of the last step, by row
 
     def begin(self, x: Tensor) -> None:
         """A step starts from x."""
         self.start = x.detach()
         self.peak = torch.maximum(self.peak, self.start.abs())
 
+    def size(self, x: Tensor) -> Tensor:
+        """The entries' sizes, which do not vanish where they pass through zero."""
+        return x.abs().add_(self.peak, alpha=_PEAK_SHARE)
+
     def __call__(self, error: Tensor) -> Tensor:
         size = torch.maximum(self.start.abs(), self.end.abs())
         if self.atol is None:
-            size = size.add_(self.peak, alpha=_PEAK_SHARE).add_(self.rate.abs(), alpha=_RATE_SHARE * self.span)
-            size = size.addcmul_(self.peak.amax(-1, keepdim=True), self.rounding)
-        allowed = size.mul_(self.rtol).add_(self.atol or torch.finfo(size.dtype).tiny)
-        self.ratios = (error.detach().abs() / allowed).amax(-1).nan_to_num(_REJECTED, _REJECTED)
-        return self.ratios.max()
+            largest = torch.maximum(self.peak, size).amax(-1, keepdim=True)
+            size = self.size(size).add_(self.rate.abs(), alpha=_RATE_SHARE * self.span).addcmul_(largest, self.rounding)
+        scaled = error.detach() / size.mul_(self.rtol).add_(self.atol or torch.finfo(size.dtype).tiny)
+        self.ratios = scaled.abs().amax(-1).nan_to_num(_REJECTED, _REJECTED)
+        worst = self.ratios.max()
+        return worst if self.further is None else worst.fmax(torch.as_tensor(self.further(scaled)).to(worst))

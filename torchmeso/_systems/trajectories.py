@@ -1,43 +1,41 @@
 """Paths of systems without noise: all rows in one batch, and NaN from where a row diverges."""
 
-import bisect
 import contextlib
 import math
 import warnings
+from dataclasses import replace
 from itertools import pairwise
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torchdiffeq import odeint
-from torchdiffeq._impl.odeint import SOLVERS
-from torchdiffeq._impl.rk_common import RKAdaptiveStepsizeODESolver
+from tqdm import tqdm
 
-from torchmeso._limits import MAX_ELEMENTS, MAX_STEPS, require_within
+from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._progress import progress_bar
 from torchmeso._systems.calling import Caller
 from torchmeso._systems.definitions import ODE, Map
 from torchmeso._systems.dynamics import count_steps
+from torchmeso._systems.explicit import solve_explicit
 from torchmeso._systems.fields import Extra
-from torchmeso._systems.tolerance import RowNorm
+from torchmeso._systems.fixed import TRIAL_ROWS, choose_step, cut_intervals, solve_fixed
+from torchmeso._systems.ivp import IVP, take_rows
+from torchmeso._systems.monitor import RUNAWAY_STEP, Monitor, Stalled
+from torchmeso._systems.pulses import with_pulses
+from torchmeso._systems.radau import solve_stiff
+from torchmeso._systems.solvers import FIXED
+from torchmeso._systems.stiffness import Stiff, Stiffness
+from torchmeso._systems.tolerance import SURVEY_RTOL
 from torchmeso.errors import AccuracyWarning, ModelError
 
-_RTOL = 1e-7
-_RTOL_IN_EPS = 84  # 1e-5 in float32: below it the rounding of f passes for error
-_FIRST_STEP = 1e-6  # of the span
-_SHORTEST_STEP = 1e-13  # of the span; a solver that needs less has met a singularity
-_SAME_TIME = 1e-6  # relative: times that are this close differ by rounding
-_NEAR_MISS = 0.01  # of a step
-_SURVEY_RTOL = 1e-3  # enough to tell which rows diverge, and when
-_RUNAWAY_STEP = 1e-4  # of the span: a row that needs less, and has grown by
-_RUNAWAY_GROWTH = 100.0  # this factor over the largest start, is taken to diverge
-_FIXED_STEP_RTOL = 1e-5
-_FIXED_STEP_TRIALS = (16, 2**15)  # rows on which a fixed step is chosen, and the most steps
+__all__ = ["cut_intervals", "divergence_time", "is_adaptive", "solve", "take_rows"]
+
+_RUNAWAY_GROWTH = 100.0  # a row that has grown by this factor over the largest start may be taken to diverge
 
 
-class _Stalled(Exception):
-    def __init__(self, time: float, x: Tensor, rows: Tensor) -> None:
-        self.time, self.x, self.rows = time, x, rows
+class _Paths(NamedTuple):
+    states: Tensor  # (T, n, d)
+    lost_at: float | None = None  # when the last of the rows that diverge did so
 
 
 def solve(
@@ -52,32 +50,33 @@ def solve(
 ) -> Tensor:
     """The states `(T, n, d)` from `x0` `(n, d)`. If any row diverges, the others are only good to about 1e-3."""
     require_within(len(times) * x0.numel(), MAX_ELEMENTS, "numbers in the trajectories", "ask for fewer times or runs")
-    caller = Caller(dtype, times)
     if len(times) == 1:
         return x0.unsqueeze(0)
     if isinstance(system, Map):
-        return _iterate(system, caller, x0, times, extra)
-    if dt is not None:
-        count_steps(float(times[-1] - times[0]), dt)
-    # torchdiffeq makes a few tensors on the default device.
-    with contextlib.nullcontext() if torch.get_default_device() == x0.device else x0.device:
-        if not is_adaptive(system):
-            return _solve_fixed(system, caller, x0, times, extra, dt)
-        with progress_bar(float(times[-1] - times[0]), "Solving", progress) as bar:
-            solver = _AdaptiveSolver(system, caller, times, dt, bar)
-            try:
-                return solver.solve(x0, times, extra)
-            except _Stalled as stall:
-                with torch.no_grad():
-                    return solver.survey(x0.detach(), extra, stall.time)
+        return _iterate(system, Caller(dtype, times), x0, times, extra)
+    with _default_device(x0):
+        ivp = IVP.of(system, x0, times, extra, dtype, dt)
+        if ivp.dt is not None:
+            count_steps(ivp.span, ivp.dt)
+        with progress_bar(ivp.span, "Solving", progress) as bar:
+            return (_fixed if ivp.method in FIXED else _adaptive)(ivp, bar).states
+
+
+def divergence_time(system: ODE | Map, x0: Tensor, times: Tensor, extra: Extra, dtype: torch.dtype) -> float | None:
+    """When the last of these rows diverges, between the output times too; None if none does, or for a `Map`."""
+    if isinstance(system, Map) or len(times) == 1:
+        return None
+    with torch.no_grad(), _default_device(x0):
+        return _adaptive(_coarse(IVP.of(system, x0, times, extra, dtype, None))).lost_at
 
 
 def is_adaptive(system: ODE) -> bool:
-    return issubclass(SOLVERS[system.solver], RKAdaptiveStepsizeODESolver)
+    return system.solver not in FIXED
 
 
-def take_rows(extra: Extra, rows: Tensor | slice) -> Extra:
-    return tuple({k: v[rows] for k, v in part.items()} if isinstance(part, dict) else part[rows] for part in extra)
+def _default_device(x: Tensor) -> contextlib.AbstractContextManager:
+    """torchdiffeq makes a few tensors on the default device."""
+    return contextlib.nullcontext() if torch.get_default_device() == x.device else x.device
 
 
 def _iterate(system: Map, caller: Caller, x0: Tensor, times: Tensor, extra: Extra) -> Tensor:
@@ -87,155 +86,93 @@ def _iterate(system: Map, caller: Caller, x0: Tensor, times: Tensor, extra: Extr
     return torch.stack(states)
 
 
-def _breakpoints(system: ODE, times: Tensor) -> Tensor:
-    given = times[:0] if system.breakpoints is None else system.breakpoints.detach().to(times)
-    return given[(given > times[0]) & (given < times[-1])].unique()
-
-
-class _Sides:
-    """Solvers ask for the two sides of a jump at the next float64, which a narrower dtype would round away."""
-
-    def __init__(self, caller: Caller, jumps: Tensor) -> None:
-        self.times: dict[float, Tensor] = {}
-        if caller.time_dtype != jumps.dtype:
-            for side in (-math.inf, math.inf):
-                far = torch.full_like(jumps, side)
-                self.times |= zip(
-                    jumps.nextafter(far).tolist(), caller.time(jumps).nextafter(caller.time(far)), strict=True
-                )
-
-    def __call__(self, t: Tensor) -> Tensor:
-        return self.times.get(t.item(), t) if self.times else t
-
-
-class _AdaptiveSolver:
-    """The function that torchdiffeq calls, which also keeps the norm informed and watches the step."""
-
-    def __init__(self, system: ODE, caller: Caller, times: Tensor, dt: float | None, bar: Any) -> None:
-        self.system, self.caller, self.times, self.bar = system, caller, times, bar
-        self.origin, self.span = float(times[0]), float(times[-1] - times[0])
-        resolution = 8 * torch.finfo(times.dtype).eps * float(times.abs().max())
-        self.shortest = max(_SHORTEST_STEP * self.span, resolution)
-        self.largest = (dt or float(times.diff().max())) * (1 + _SAME_TIME)
-        self.jumps = _breakpoints(system, times)
-        self.rtol = system.rtol or max(_RTOL, _RTOL_IN_EPS * torch.finfo(caller.dtype).eps)
-        self.runaway = math.inf  # the size past which a row that holds up the solver is given up
-        self.steps = 0
-        self.sides, self.stops = _Sides(caller, self.jumps), [*self.jumps.tolist(), math.inf]
-
-    def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        rate = self.caller.vector(self.system.f, "f", self.sides(t), x, self.extra)
-        self.norm.end, self.norm.rate = x.detach(), rate.detach()
-        return rate
-
-    def callback_step(self, t0: Tensor, x: Tensor, dt: Tensor) -> None:
-        time, step = t0.item(), dt.item()
-        self.steps += 1
-        require_within(self.steps, MAX_STEPS, "solver steps", "the system is stiff; loosen `rtol` or shorten `t`")
-        self.bar.update(max(time - self.origin - self.bar.n, 0.0))
-        self.norm.begin(x)
-        # A step that lands on a breakpoint unforced makes torchdiffeq miss all later ones, so it is made to overshoot.
-        gap = self.stops[bisect.bisect(self.stops, time)] - time
-        if gap <= self.largest and abs(gap - step) <= _NEAR_MISS * step:
-            dt.fill_(gap * (1 + _NEAR_MISS))
-        if step < _RUNAWAY_STEP * self.span:
-            hardest = self.norm.ratios >= self.norm.ratios.max().clamp(max=1.0)
-            if step > self.shortest:
-                hardest &= (self.norm.start.abs() > self.runaway).any(-1)
-            if hardest.any():
-                raise _Stalled(time, x, hardest)
-
-    def solve(self, x0: Tensor, times: Tensor, extra: Extra, first_step: float = _FIRST_STEP) -> Tensor:
-        self.extra = extra
-        self.norm = RowNorm(x0, self.span, self.rtol, self.system.atol, self.caller.dtype)
-        options = {
-            "norm": self.norm,
-            "first_step": max(first_step * self.span, 4 * self.shortest),
-            "max_step": self.largest,
-            "step_t": times[-1:].detach(),  # f is never asked about a time past the end
-            "jump_t": self.jumps[self.jumps < times[-1]],
-            "dtype": times.dtype,
-        }
-        return odeint(
-            self, x0, times, rtol=0.0, atol=1.0, method=self.system.solver, options=options | self.system.options
-        )
-
-    def survey(self, x0: Tensor, extra: Extra, stalled_at: float) -> Tensor:
-        """Solve again, coarsely, and drop each row where it stalls, so that the share of all of them is known."""
-        self.rtol, self.runaway = max(self.rtol, _SURVEY_RTOL), _RUNAWAY_GROWTH * (float(x0.abs().max()) or math.inf)
-        states = x0.new_full((len(self.times), *x0.shape), math.nan)
-        states[0], x, alive = x0, x0, torch.arange(len(x0), device=x0.device)
-        for i, (time, end) in enumerate(pairwise(self.times.tolist()), 1):
-            while len(alive) and time < end:
-                try:
-                    x = self.solve(x, x.new_tensor([time, end]), take_rows(extra, alive), 2 * _RUNAWAY_STEP)[-1]
-                    time = end
-                except _Stalled as stall:
-                    time, x, alive = stall.time, stall.x[~stall.rows], alive[~stall.rows]
-            states[i, alive] = x
-        if len(alive) == len(x0):
-            raise ModelError(
-                f"The solver's step vanished at t = {stalled_at:.6g}, where a path is about to diverge or f jumps. "
-                "End `t` earlier, list the jumps of f in `breakpoints`, or loosen `rtol`."
-            )
+def _integrate(ivp: IVP, monitor: Monitor, step: float | None = None) -> Tensor:
+    if ivp.method == "stiff":
+        return solve_stiff(ivp, monitor)
+    # torchdiffeq's steps are deaf to the times, so the paths are moved along themselves by a step of length zero.
+    slips = ivp.times - ivp.times.detach() if ivp.times.requires_grad and torch.is_grad_enabled() else None
+    if slips is not None:
+        ivp = replace(ivp, x0=_slip(ivp, ivp.times[0], ivp.x0, -slips[0]))
+    states = solve_explicit(ivp, monitor) if step is None else solve_fixed(ivp, monitor, step)
+    if slips is None:
         return states
+    return torch.stack([_slip(ivp, *at) for at in zip(ivp.times.detach(), states, slips, strict=True)])
 
 
-def _solve_fixed(system: ODE, caller: Caller, x0: Tensor, times: Tensor, extra: Extra, dt: float | None) -> Tensor:
-    """Solvers that take their steps as given. Without a `dt`, it is halved until a few of the rows have settled."""
-    jumps = _breakpoints(system, times)
-    knots, sides = _knots(times.detach(), jumps), _Sides(caller, jumps)
-    span, rtol = float(knots[-1] - knots[0]), system.rtol or _FIXED_STEP_RTOL
-
-    def run(rows: slice, step: float | None) -> Tensor:
-        options = {} if step is None else {"grid_constructor": lambda *_: _grid(knots, step), "perturb": True}
-        params = take_rows(extra, rows)
-        return odeint(
-            lambda t, x: caller.vector(system.f, "f", sides(t), x, params),
-            x0[rows],
-            times,
-            rtol=system.rtol or _RTOL,
-            atol=system.atol or _RTOL * _RTOL,
-            method=system.solver,
-            options=options | system.options,
-        )
-
-    if system.solver == "scipy_solver" or {"step_size", "grid_constructor"} & system.options.keys():
-        return run(slice(None), None)
-    if dt is None:
-        trial_rows, most = _FIXED_STEP_TRIALS
-        sample, dt = slice(None, None, max(1, len(x0) // trial_rows)), min(float(knots.diff().max()), span / 8)
-        with torch.no_grad():
-            fine, change = run(sample, dt), math.inf
-            while not change <= rtol and span / dt < most:
-                coarse, dt = fine, dt / 2
-                fine = run(sample, dt)
-                change = float(((fine - coarse).abs() / fine.abs().amax(0).clamp(min=torch.finfo(x0.dtype).tiny)).max())
-        if change > rtol:
-            message = (
-                f"solver={system.solver!r} still changes by {change:.1e} at {most} steps: use 'dopri5', or pass `dt`."
-            )
-            warnings.warn(message, AccuracyWarning, stacklevel=2)
-    return run(slice(None), dt)
+def _slip(ivp: IVP, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
+    """The midpoint rule, which at h = 0 has the flow's first two derivatives."""
+    return x + h * ivp.rate(t + h / 2, x + h / 2 * ivp.rate(t, x))
 
 
-def _knots(times: Tensor, jumps: Tensor) -> Tensor:
-    """All jumps and output times, but for those times that are a jump up to rounding."""
-    fenced, inner = torch.cat([times[:1], jumps, times[-1:]]), times[1:-1].contiguous()
-    after = torch.searchsorted(fenced, inner)
-    apart = torch.minimum(fenced[after] - inner, inner - fenced[after - 1]) > _SAME_TIME * (
-        fenced[after] - fenced[after - 1]
+def _adaptive(ivp: IVP, bar: tqdm | None = None) -> _Paths:
+    """Solve, and again for as long as that shows a pulse that was missed, or a reason to switch."""
+    stiffness = None if ivp.method == "stiff" else Stiffness(ivp)
+    monitor = Monitor(ivp.interval, bar, stiffness)
+    try:
+        try:
+            states = _integrate(ivp, monitor)
+        except Stalled as stall:
+            if (again := with_pulses(ivp, monitor.starts, ivp.x0.detach())) is None:
+                if stiffness is not None:
+                    stiffness.explain(stall)
+                return _survey(_coarse(ivp), stall.time)
+        else:
+            if (again := with_pulses(ivp, monitor.starts, monitor.mean)) is None:
+                return _Paths(states)
+    except Stiff:
+        again = replace(ivp, method="stiff")
+    return _adaptive(again, bar)
+
+
+def _fixed(ivp: IVP, bar: tqdm | None = None) -> _Paths:
+    """Fixed steps cannot tell a path that diverges from a step that is unstable, so an adaptive solver is asked."""
+    if ivp.dt is None:  # halving would not settle across a jump
+        ivp = with_pulses(ivp, [ivp.interval[0]], ivp.x0.detach()) or ivp
+    monitor = Monitor(ivp.interval, bar)
+    states = _integrate(ivp, monitor, ivp.dt or choose_step(ivp, _diverging))
+    if (again := with_pulses(ivp, monitor.starts, monitor.mean)) is not None:
+        return _fixed(again, bar)
+    broken = (~states[-1].isfinite().all(-1)).nonzero()[:TRIAL_ROWS, 0]
+    if not len(broken) or _diverging(ivp.rows(broken)).any():
+        return _Paths(states)
+    message = (
+        f"The steps of solver={ivp.method!r} are unstable on this system, so 'dopri5' has solved it instead. Pass a "
+        "shorter `dt`; if the system is stiff, pass tm.ODE(f, solver='stiff')."
     )
-    return torch.cat([fenced, inner[apart]]).unique()
+    warnings.warn(message, AccuracyWarning, stacklevel=2)
+    return _adaptive(replace(ivp, method="dopri5"), bar)
 
 
-def _grid(knots: Tensor, step: float) -> Tensor:
-    """Every knot, and equal steps of at most `step` between each two."""
-    return cut_intervals(knots, (knots.diff() / step * (1 - _SAME_TIME)).ceil().long())
+@torch.no_grad()
+def _diverging(ivp: IVP) -> Tensor:
+    """Which rows `(n,)` diverge at any step size."""
+    return ~_adaptive(_coarse(ivp)).states[-1].isfinite().all(-1)
 
 
-def cut_intervals(knots: Tensor, counts: Tensor) -> Tensor:
-    """The times that cut the i-th interval between `knots` into `counts[i]` equal parts."""
-    interval = torch.repeat_interleave(counts)
-    within = torch.arange(len(interval), device=knots.device) - (counts.cumsum(0) - counts)[interval]
-    return torch.cat([knots[interval] + knots.diff()[interval] * within / counts[interval], knots[-1:]])
+def _coarse(ivp: IVP) -> IVP:
+    method = "dopri5" if ivp.method in FIXED else ivp.method
+    return replace(ivp, method=method, rtol=max(ivp.rtol, SURVEY_RTOL), options={})
+
+
+@torch.no_grad()
+def _survey(ivp: IVP, stalled_at: float) -> _Paths:
+    """Solve again, and drop each row where it stalls, so that the share of all of them is known."""
+    runaway = _RUNAWAY_GROWTH * (float(ivp.x0.abs().max()) or math.inf)
+    ivp = replace(ivp, options={"first_step": 2 * RUNAWAY_STEP * ivp.span})
+    states = ivp.x0.new_full((len(ivp.times), *ivp.x0.shape), math.nan)
+    x, alive, lost_at = ivp.x0, torch.arange(len(ivp.x0), device=ivp.x0.device), None
+    states[0] = x
+    for i, (time, end) in enumerate(pairwise(ivp.times.tolist()), 1):
+        while len(alive) and time < end:
+            rest = replace(ivp.rows(alive), x0=x, times=ivp.times.new_tensor([time, end]))
+            try:
+                time, x = end, _integrate(rest, Monitor(ivp.interval, runaway=runaway))[-1]
+            except Stalled as stall:
+                time, x, alive, lost_at = stall.time, stall.x[~stall.rows], alive[~stall.rows], stall.time
+        states[i, alive] = x
+    if lost_at is None:
+        raise ModelError(
+            f"The solver's step vanished at t = {stalled_at:.6g}, where a path is about to diverge or f jumps. "
+            "End `t` earlier, list the jumps of f in `breakpoints`, or loosen `rtol`."
+        )
+    return _Paths(states, lost_at)

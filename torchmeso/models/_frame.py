@@ -125,7 +125,9 @@ class ShearFrame:
         steps. ``solver="rk4"``, with a ``dt`` of about a sixth of the shortest period, is several times faster still.
         """
         breakpoints = None if self.ground is None else self.ground.t
-        return ODE(self, solver=solver, rtol=rtol, atol=atol, breakpoints=breakpoints)
+        system = ODE(self, solver=solver, rtol=rtol, atol=atol, breakpoints=breakpoints)
+        system._declared = type(self) is ShearFrame  # a subclass may add loads of its own
+        return system
 
     def roof(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
         """The roof's displacement relative to the ground, ``(n,)``; made for ``output=``."""

@@ -1,0 +1,136 @@
+"""Finds the pulses and steps in time that nobody declared, and that a long step would pass over.
+
+With the states held still, f is sampled a little over a thousand times, and the span is halved until f is a polynomial
+in t on each part. Where that fails down to the samples' spacing, the jumps are located to the last digit.
+"""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
+
+import numpy as np
+import torch
+from numpy.polynomial.chebyshev import chebvander
+from torch import Tensor
+
+from torchmeso._systems.ivp import IVP, SAME_TIME
+
+_CELLS = 1024  # in the span: whatever lasts a thousandth of it holds a sample
+_DEGREE = 8  # over the solvers' own, so that a smooth f gives parts that are longer than their steps
+_SECTIONS = 8  # into which the bracket of a jump is cut at a time
+_MOST_ROUNDS = 30  # of that: 2⁻¹⁰⁰ of the span
+_ROUNDING = 16  # in machine epsilons of f
+_BLOCK = 2**20  # numbers in one call of f for many times
+_GOLDEN = (5**0.5 - 1) / 2
+
+
+def with_pulses(ivp: IVP, starts: list[float], x: Tensor) -> IVP | None:
+    """The problem with further jumps and stops, if steps from `starts` may have missed what f does at the states x."""
+    edges = np.unique([*starts, ivp.interval[1]])
+    if ivp.system._declared or np.diff(edges).max(initial=0) <= ivp.span / _CELLS * (1 + SAME_TIME):
+        return None
+    with torch.no_grad():
+        probe, jumps = _Probe(ivp, x), ivp.jumps.cpu().numpy()
+        if not probe.reads_time():
+            return None
+        parts = list(_parts(probe, jumps))
+        if not _passed_over(parts, edges):
+            return None
+        if len(found := _locate(probe, np.array([part[:2] for part in parts if part[2]]).reshape(-1, 2))):
+            parts = list(_parts(probe, jumps := np.union1d(jumps, found)))
+    stops = np.union1d(ivp.stops.cpu().numpy(), [end for part in parts for end in part[:2]])
+    if not len(found) and len(stops) == len(ivp.stops):
+        return None
+    return replace(ivp, jumps=ivp.jumps.new_tensor(jumps), stops=ivp.stops.new_tensor(stops))
+
+
+class _Probe:
+    """f at fixed states, as a function of time. The rows are summed with uneven weights, so any one's pulse shows."""
+
+    def __init__(self, ivp: IVP, x: Tensor) -> None:
+        self.ivp, self.x, self.vectorised = ivp, x, True
+        count = torch.arange(len(x), dtype=x.dtype, device=x.device)
+        self.weights = (1 + count * _GOLDEN % 1) * (1 - 2 * (count % 2))
+        self.tolerance = np.zeros(x.shape[1])
+
+    def _one(self, t: Tensor) -> Tensor:
+        ivp = self.ivp
+        rates = ivp.caller.vector(ivp.system.f, "f", t, self.x, ivp.extra).nan_to_num(0.0, 0.0, 0.0)
+        return torch.stack([self.weights @ rates, rates.abs().amax(0)])
+
+    def _many(self, times: Tensor) -> Tensor:
+        if self.vectorised:
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return torch.vmap(self._one)(times)
+            except Exception:  # f branches on t, or reads it as a number; a fault of its own is raised again below
+                self.vectorised = False
+        return torch.stack([self._one(t) for t in times])
+
+    def reads_time(self) -> bool:
+        """vmap gives a result that never met t as one value, expanded."""
+        return self._many(self.x.new_tensor(self.ivp.interval)).stride(0) != 0
+
+    def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The sums, and the largest of their terms, `(times, d)`."""
+        blocks = self.x.new_tensor(times).split(max(1, _BLOCK // self.x.numel()))
+        values = torch.cat([self._many(block) for block in blocks]).cpu().numpy()
+        return values[:, 0], values[:, 1]
+
+
+def _parts(probe: _Probe, jumps: np.ndarray) -> Iterator[tuple[float, float, bool]]:
+    """The ends of parts on which f is smooth, and of single cells, marked True, on which it may not be."""
+    ivp, (first, last) = probe.ivp, probe.ivp.interval
+    cell = ivp.span / _CELLS
+    inset = max(SAME_TIME * cell, 2 * torch.finfo(ivp.caller.time_dtype).eps * max(abs(first), abs(last)))
+    knots = [first, *jumps[(jumps > first) & (jumps < last)], last]
+    grids = [np.linspace(a, b, int(np.ceil((b - a) / cell)) + 1) for a, b in pairwise(knots) if b - a > cell]
+    if not grids:
+        return
+    samples = [grid.clip(grid[0] + inset, grid[-1] - inset) for grid in grids]
+    # As f will see them: in a narrow dtype they are not quite even.
+    times = ivp.caller.time(torch.from_numpy(np.concatenate(samples))).double().cpu().numpy()
+    values, sizes = probe(times)
+    rounding = _ROUNDING * torch.finfo(ivp.caller.dtype).eps * len(probe.x) ** 0.5
+    probe.tolerance = ivp.rtol * np.ptp(values, axis=0) + rounding * sizes.max(0) + np.finfo(float).tiny
+    cuts = np.cumsum([len(grid) for grid in grids])[:-1]
+    for grid, t, value in zip(grids, np.split(times, cuts), np.split(values / probe.tolerance, cuts), strict=True):
+        yield from _halve(grid, t, value)
+
+
+def _halve(grid: np.ndarray, t: np.ndarray, values: np.ndarray) -> Iterator[tuple[float, float, bool]]:
+    basis = np.linalg.qr(chebvander((2 * t - grid[0] - grid[-1]) / (grid[-1] - grid[0]), min(_DEGREE, len(t) - 2)))[0]
+    centred = values - values[0]
+    if np.abs(centred - basis @ (basis.T @ centred)).max() <= 1:
+        yield grid[0], grid[-1], False
+    elif (middle := len(t) // 2) <= _DEGREE + 1:
+        yield from ((a, b, True) for a, b in pairwise(grid))
+    else:
+        for half in (slice(middle + 1), slice(middle, None)):
+            yield from _halve(grid[half], t[half], values[half])
+
+
+def _passed_over(parts: list[tuple[float, float, bool]], edges: np.ndarray) -> bool:
+    """Whether a step is longer than a part that it overlaps."""
+    steps = np.diff(edges)
+    for a, b, _ in parts:
+        slack = SAME_TIME * (b - a)
+        overlapping = steps[np.searchsorted(edges, a + slack) - 1 : np.searchsorted(edges, b - slack)]
+        if overlapping.max(initial=0) > b - a + slack:
+            return True
+    return False
+
+
+def _locate(probe: _Probe, cells: np.ndarray) -> np.ndarray:
+    """A jump in each of the cells `(m, 2)` that has one: the change that does not shrink with its bracket."""
+    size = np.zeros(len(cells))
+    for _ in range(_MOST_ROUNDS):
+        if np.all(np.nextafter(cells[:, 0], np.inf) >= cells[:, 1]):
+            break
+        times = np.linspace(cells[:, 0], cells[:, 1], _SECTIONS + 1, axis=1)
+        changes = np.diff(probe(times.ravel())[0].reshape(*times.shape, -1) / probe.tolerance, axis=1)
+        unusual = np.abs(changes - np.median(changes, axis=1, keepdims=True)).max(-1)
+        where, kept = unusual.argmax(1), unusual.max(1) > np.maximum(size / 2, 1)
+        cells, size = np.take_along_axis(times, where[:, None] + [0, 1], 1)[kept], unusual.max(1)[kept]
+    return np.where(cells[:, 0] * cells[:, 1] <= 0, 0.0, cells[:, 1])

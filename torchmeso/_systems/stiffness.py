@@ -1,0 +1,98 @@
+"""Tells a stiff system from one that is merely long or that diverges, while an explicit solver is at work on it."""
+
+import math
+import warnings
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchmeso._limits import MAX_STEPS
+from torchmeso._systems.ivp import IVP
+from torchmeso._systems.monitor import Monitor, Stalled
+from torchmeso._systems.radau import jacobian, solve_stiff
+from torchmeso._systems.solvers import SWITCHING
+from torchmeso._systems.tolerance import SURVEY_RTOL
+from torchmeso.errors import LimitError
+
+_WINDOW = 1000  # steps over which the pace is taken: about a second of work
+_SLOW = 20 * _WINDOW  # steps still to go that are worth a warning
+_REACH = (
+    0.5,
+    6.0,
+)  # step × decay rate: accuracy keeps it under the first, and stability under the second in any method
+_ROWS, _LOOKS = 4, 32  # the hardest rows are followed to the end, with this many looks at their Jacobians
+_LARGEST = 200  # states, past which following them would take longer than a few seconds
+_RUNAWAY = 1e8  # growth over the start at which they are given up, if they need short steps too
+_REMEDY = "Pass tm.ODE(f, solver='stiff')."
+
+
+class Stiff(Exception):
+    """The solver may switch, and should."""
+
+
+class Stiffness:
+    """A monitor's `inspect`: warns where stability holds the steps down, and refuses if the end is out of reach."""
+
+    def __init__(self, ivp: IVP) -> None:
+        self.ivp, self.due, self.warned = ivp, _WINDOW, False
+
+    def __call__(self, monitor: Monitor, x: Tensor, ratios: Tensor) -> None:
+        if len(monitor.starts) < self.due:
+            return
+        self.due *= 2
+        ivp, time = self.ivp, monitor.starts[-1]
+        pace, left = (time - monitor.starts[-_WINDOW]) / _WINDOW, ivp.interval[1] - time
+        if left <= pace * (_WINDOW if ivp.method == SWITCHING else _SLOW):
+            return
+        hardest = replace(ivp, x0=x).rows(ratios.topk(min(_ROWS, len(x))).indices)
+        decay = _decay(hardest, time, hardest.x0)
+        if decay * pace < _REACH[0] or (ivp.dt and pace > ivp.dt / 2):
+            return
+        if ivp.method == SWITCHING:
+            raise Stiff
+        cause = (
+            f"The system is stiff: near t = {time:.6g} a mode that decays at the rate {decay:.2g} holds down the steps"
+        )
+        # Stiffness may pass, so the present pace does not show that the end is out of reach.
+        if left > pace * MAX_STEPS and (steps := _least_steps(hardest, time)) > MAX_STEPS:
+            raise LimitError(f"{cause}, and an explicit solver would need over {steps:.1e} of them. {_REMEDY}")
+        if not self.warned:
+            self.warned = True
+            warnings.warn(f"{cause}, of which {left / pace:.1e} remain at this pace. {_REMEDY}", stacklevel=2)
+
+    def explain(self, stall: Stalled) -> None:
+        """Raise if the stalled rows are stiff. They are followed from the start: instability may have spoilt them."""
+        if _least_steps(self.ivp.rows(stall.rows.nonzero()[:_ROWS, 0]), self.ivp.interval[0]) < _WINDOW:
+            return
+        if self.ivp.method == SWITCHING:
+            raise Stiff
+        raise LimitError(f"The system is stiff: an explicit solver's step vanished at t = {stall.time:.6g}. {_REMEDY}")
+
+
+@torch.no_grad()
+def _decay(ivp: IVP, time: float, x: Tensor) -> float:
+    """The fastest rate at which any row returns to its path."""
+    return float(-torch.linalg.eigvals(jacobian(ivp, time, x, x.abs())).real.min())
+
+
+@torch.no_grad()
+def _least_steps(ivp: IVP, time: float) -> float:
+    """The fewest explicit steps from `time` to the end, by the stiff solver's paths; 0 if it finds none either."""
+    if ivp.x0.shape[1] > _LARGEST:
+        return 0.0
+    times = torch.linspace(time, ivp.interval[1], _LOOKS + 1, dtype=ivp.times.dtype, device=ivp.times.device).unique()
+    ahead = replace(ivp, times=times, rtol=max(ivp.rtol, SURVEY_RTOL), dt=None, options={})
+
+    def give_up(monitor: Monitor, x: Tensor, ratios: Tensor) -> None:
+        if len(monitor.starts) > _WINDOW + len(ahead.breaks):
+            raise Stalled(time, x, ratios > 1)
+
+    try:
+        paths = solve_stiff(
+            ahead, Monitor(ivp.interval, None, give_up, _RUNAWAY * (float(ivp.x0.abs().max()) or math.inf))
+        )
+    except Stalled:
+        return 0.0
+    rates = times.new_tensor([_decay(ivp, t, x) for t, x in zip(times.tolist(), paths, strict=True)]).clamp(min=0)
+    return float(torch.minimum(rates[1:], rates[:-1]) @ times.diff()) / _REACH[1]
