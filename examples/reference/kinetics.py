@@ -7,13 +7,14 @@ from scipy.integrate import odeint
 
 MEDIANS, LOG_SD = np.array([0.04, 3e7, 1e4]), 0.1
 START, END = (1.0, 0.0, 0.0), 1e4
+SCALES = np.array([1e-2, 1e-6, 1e-2])  # of the states, for the absolute tolerance of LSODA
 
 
 def rates():
     return [stats.lognorm(LOG_SD, scale=median) for median in MEDIANS]
 
 
-def _rate(y, t, k1, k2, k3):
+def rate(y, t, k1, k2, k3):
     y1, y2, y3 = y
     slow, fast = k1 * y1 - k3 * y2 * y3, k2 * y2 * y2
     return -slow, slow - fast, fast
@@ -25,15 +26,15 @@ def _jacobian(y, t, k1, k2, k3):
 
 
 def robertson(t, y, k):
-    return torch.stack(_rate(y.unbind(-1), t, *k.unbind(-1)), -1)
+    return torch.stack(rate(y.unbind(-1), t, *k.unbind(-1)), -1)
 
 
 def lsoda(k, times=(0.0, END), rtol=1e-10, jacobian=False):
     """The states `(n, T, 3)` for the rates `(n, 3)`, one run at a time."""
-    options = {"rtol": rtol, "atol": rtol * np.array([1e-2, 1e-6, 1e-2]), "mxstep": 10_000}
+    options = {"rtol": rtol, "atol": rtol * SCALES, "mxstep": 10_000}
     options["Dfun"] = (lambda y, *rest: _jacobian(y.tolist(), *rest)) if jacobian else None
     return np.array(
-        [odeint(lambda y, *rest: _rate(y.tolist(), *rest), START, times, tuple(row), **options) for row in k.tolist()]
+        [odeint(lambda y, *rest: rate(y.tolist(), *rest), START, times, tuple(row), **options) for row in k.tolist()]
     )
 
 

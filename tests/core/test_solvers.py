@@ -151,6 +151,12 @@ def test_pulses_of_other_kinds(f, expected, dtype):
     assert end.item() == pytest.approx(expected, rel=1e-6 if dtype == torch.float64 else 2e-4)
 
 
+@pytest.mark.parametrize(("solver", "dt"), [("dopri5", None), ("stiff", None), ("euler", 0.25)])
+def test_a_control_read_from_a_table_that_ends_with_the_times(solver, dt):
+    end = end_of(lambda t, x: [1, -2, 0, 5][int(4 * t)] + 0 * x, tensor(1), 1, solver=solver, dt=dt)
+    assert end.item() == pytest.approx(2, abs=1e-9)
+
+
 def test_a_pulse_in_one_row_of_many_and_at_each_rows_own_time():
     starts = torch.full((200, 1), 20.0, dtype=torch.float64)
     starts[[3, 77, 150], 0] = tensor(1.234, 5.5, 5.503)

@@ -54,7 +54,7 @@ class _Rate:
         self.ivp, self.monitor, self.norm = ivp, monitor, RowNorm(ivp, monitor.span)
         resolution = 8 * torch.finfo(ivp.times.dtype).eps * max(map(abs, ivp.interval))
         self.shortest = max(_SHORTEST_STEP * monitor.span, resolution)
-        self.longest = min(ivp.dt or math.inf, float(ivp.times.detach().diff().max())) * (1 + SAME_TIME)
+        self.longest = (ivp.dt or float(ivp.times.detach().diff().max())) * (1 + SAME_TIME)
         self.first = max(ivp.options.get("first_step", FIRST_STEP * monitor.span), 4 * self.shortest)
         self.breaks, self.piece = [*ivp.breaks.tolist(), math.inf], 0
         self.forced: float | None = None

@@ -67,6 +67,12 @@ class IVP:
         return self.interval[1] - self.interval[0]
 
     @cached_property
+    def inner_times(self) -> Tensor:
+        """The times as the steps meet them: the first from its right, and the others from their left."""
+        times = self.caller.time(self.times.detach())
+        return times.nextafter(torch.cat([times[-1:], times[:1].expand(len(times) - 1)]))
+
+    @cached_property
     def breaks(self) -> Tensor:
         """The jumps and stops within the times, in order."""
         breaks = _together([self.jumps, self.stops], self.times)

@@ -15,9 +15,10 @@ from numpy.polynomial.chebyshev import chebvander
 from torch import Tensor
 
 from torchmeso._systems.ivp import IVP, SAME_TIME
+from torchmeso._systems.solvers import FIXED
 
 _CELLS = 1024  # in the span: whatever lasts a thousandth of it holds a sample
-_DEGREE = 8  # over the solvers' own, so that a smooth f gives parts that are longer than their steps
+_DEGREE = 12  # well over the solvers' own, so that a smooth f gives parts that are longer than their steps
 _SECTIONS = 8  # into which the bracket of a jump is cut at a time
 _MOST_ROUNDS = 30  # of that: 2⁻¹⁰⁰ of the span
 _ROUNDING = 16  # in machine epsilons of f
@@ -37,6 +38,9 @@ def with_pulses(ivp: IVP, starts: list[float], x: Tensor) -> IVP | None:
         parts = list(_parts(probe, jumps))
         if not _passed_over(parts, edges):
             return None
+        # Fixed steps see both sides of their own ends, so what changes only there is kept.
+        if ivp.method in FIXED and ivp.dt and not _passed_over(list(_parts(probe, np.union1d(jumps, edges))), edges):
+            return None
         if len(found := _locate(probe, np.array([part[:2] for part in parts if part[2]]).reshape(-1, 2))):
             parts = list(_parts(probe, jumps := np.union1d(jumps, found)))
     stops = np.union1d(ivp.stops.cpu().numpy(), [end for part in parts for end in part[:2]])
@@ -53,6 +57,9 @@ class _Probe:
         count = torch.arange(len(x), dtype=x.dtype, device=x.device)
         self.weights = (1 + count * _GOLDEN % 1) * (1 - 2 * (count % 2))
         self.tolerance = np.zeros(x.shape[1])
+        # f is not asked about the very ends of a piece, where it may have the next piece's value, or none.
+        resolution = 2 * torch.finfo(ivp.caller.time_dtype).eps * max(map(abs, ivp.interval))
+        self.inset = max(SAME_TIME * ivp.span / _CELLS, resolution)
 
     def _one(self, t: Tensor) -> Tensor:
         ivp = self.ivp
@@ -70,11 +77,14 @@ class _Probe:
 
     def reads_time(self) -> bool:
         """vmap gives a result that never met t as one value, expanded."""
-        return self._many(self.x.new_tensor(self.ivp.interval)).stride(0) != 0
+        return self._many(self.x.new_tensor([sum(self.ivp.interval) / 2] * 2)).stride(0) != 0
 
     def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums, and the largest of their terms, `(times, d)`."""
-        blocks = self.x.new_tensor(times).split(max(1, _BLOCK // self.x.numel()))
+        first, last = self.ivp.interval
+        blocks = self.x.new_tensor(times.clip(first + self.inset, last - self.inset)).split(
+            max(1, _BLOCK // self.x.numel())
+        )
         values = torch.cat([self._many(block) for block in blocks]).cpu().numpy()
         return values[:, 0], values[:, 1]
 
@@ -83,12 +93,11 @@ def _parts(probe: _Probe, jumps: np.ndarray) -> Iterator[tuple[float, float, boo
     """The ends of parts on which f is smooth, and of single cells, marked True, on which it may not be."""
     ivp, (first, last) = probe.ivp, probe.ivp.interval
     cell = ivp.span / _CELLS
-    inset = max(SAME_TIME * cell, 2 * torch.finfo(ivp.caller.time_dtype).eps * max(abs(first), abs(last)))
     knots = [first, *jumps[(jumps > first) & (jumps < last)], last]
     grids = [np.linspace(a, b, int(np.ceil((b - a) / cell)) + 1) for a, b in pairwise(knots) if b - a > cell]
     if not grids:
         return
-    samples = [grid.clip(grid[0] + inset, grid[-1] - inset) for grid in grids]
+    samples = [grid.clip(grid[0] + probe.inset, grid[-1] - probe.inset) for grid in grids]
     # As f will see them: in a narrow dtype they are not quite even.
     times = ivp.caller.time(torch.from_numpy(np.concatenate(samples))).double().cpu().numpy()
     values, sizes = probe(times)

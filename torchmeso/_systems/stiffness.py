@@ -94,5 +94,7 @@ def _least_steps(ivp: IVP, time: float) -> float:
         )
     except Stalled:
         return 0.0
-    rates = times.new_tensor([_decay(ivp, t, x) for t, x in zip(times.tolist(), paths, strict=True)]).clamp(min=0)
+    rates = times.new_tensor([_decay(ivp, t, x) for t, x in zip(ahead.inner_times.tolist(), paths, strict=True)]).clamp(
+        min=0
+    )
     return float(torch.minimum(rates[1:], rates[:-1]) @ times.diff()) / _REACH[1]

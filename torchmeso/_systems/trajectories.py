@@ -92,11 +92,11 @@ def _integrate(ivp: IVP, monitor: Monitor, step: float | None = None) -> Tensor:
     # torchdiffeq's steps are deaf to the times, so the paths are moved along themselves by a step of length zero.
     slips = ivp.times - ivp.times.detach() if ivp.times.requires_grad and torch.is_grad_enabled() else None
     if slips is not None:
-        ivp = replace(ivp, x0=_slip(ivp, ivp.times[0], ivp.x0, -slips[0]))
+        ivp = replace(ivp, x0=_slip(ivp, ivp.inner_times[0], ivp.x0, -slips[0]))
     states = solve_explicit(ivp, monitor) if step is None else solve_fixed(ivp, monitor, step)
     if slips is None:
         return states
-    return torch.stack([_slip(ivp, *at) for at in zip(ivp.times.detach(), states, slips, strict=True)])
+    return torch.stack([_slip(ivp, *at) for at in zip(ivp.inner_times, states, slips, strict=True)])
 
 
 def _slip(ivp: IVP, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
