@@ -139,7 +139,7 @@ def test_a_pulse_that_nobody_declared(solver, dt, start):
     ("f", "expected"),
     [
         (lambda t, x: 0 * x + (100.0 if 3.21 <= float(t) < 3.22 else 0.0), 1),
-        (lambda t, x: 0 * x + (-(((t - 6.1) / 0.005) ** 2) / 2).exp() / (0.005 * math.sqrt(2 * math.pi)), 1),
+        (lambda t, x: 0 * x + 1 + (-(((t - 6.1) / 0.005) ** 2)).exp() / (0.005 * math.sqrt(math.pi)), 11),
         (lambda t, x: 0 * x + 10 * t.cos() + 0.01 * box(t, 4.321), 10 * math.sin(10) + 0.01),
         (lambda t, x: 0 * x + box(t % 1, 0.5), 10),
         (lambda t, x: 1.0 * (t > 1) * (t < 2) - x * box(t, 8.88), math.exp(-1)),

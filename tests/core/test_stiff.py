@@ -69,6 +69,11 @@ def test_f_need_not_be_differentiable():
     assert tm.propagate(system, tensor(0), [0, 2]).mean[-1].item() == pytest.approx(math.cos(2) + 1e-6 * math.sin(2))
 
 
+def test_dry_friction_is_refused_with_its_cause():
+    with pytest.raises(tm.ModelError, match="near t = 1: f jumps in the state"):
+        tm.propagate(tm.ODE(lambda t, x: -x.sign(), solver="stiff"), tensor(1), [0, 2])
+
+
 def test_gradients_match_differences_of_lsoda():
     log_k, t = torch.tensor(np.log(kinetics.MEDIANS), requires_grad=True), tensor(0, 40, 1e4).requires_grad_()
     paths = tm.propagate(
@@ -94,9 +99,9 @@ def test_an_explicit_solver_names_the_remedy_early(solver, end):
 
 
 def test_stiffness_that_passes_is_not_refused():
-    system = tm.ODE(lambda t, x: 1e7 * (-t / 4e-4).exp() * (1 - x), solver="bosh3")
+    system = tm.ODE(lambda t, x: 1e7 * (-t / 3e-4).exp() * (t.cos() - x), solver="bosh3", rtol=1e-4)
     with pytest.warns(UserWarning, match="solver='stiff'"):
-        assert tm.propagate(system, tensor(0), [0, 10]).mean[-1].item() == pytest.approx(1)
+        assert tm.propagate(system, tensor(0), [0, 10]).mean[-1].item() == pytest.approx(1, abs=1e-3)
 
 
 def test_an_unstable_fixed_step_is_no_divergence():

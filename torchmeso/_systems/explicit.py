@@ -17,6 +17,7 @@ from torchmeso.errors import AccuracyWarning, LimitError
 
 _SHORTEST_STEP = 1e-13  # of the span; a solver that needs less has met a singularity
 _NEAR_MISS = 0.01  # of a step
+_EXCUSED = 0.25  # of a step's change: the error of an unstable step is all of it, and must never pass
 _PASSED_ON = ("min_step", "max_num_steps", "safety", "ifactor", "dfactor")
 
 
@@ -51,7 +52,7 @@ class _Rate:
     """The function that torchdiffeq calls, which also keeps the norm and the monitor informed."""
 
     def __init__(self, ivp: IVP, monitor: Monitor) -> None:
-        self.ivp, self.monitor, self.norm = ivp, monitor, RowNorm(ivp, monitor.span)
+        self.ivp, self.monitor, self.norm = ivp, monitor, RowNorm(ivp)
         resolution = 8 * torch.finfo(ivp.times.dtype).eps * max(map(abs, ivp.interval))
         self.shortest = max(_SHORTEST_STEP * monitor.span, resolution)
         self.longest = (ivp.dt or float(ivp.times.detach().diff().max())) * (1 + SAME_TIME)
@@ -60,9 +61,8 @@ class _Rate:
         self.forced: float | None = None
 
     def __call__(self, t: Tensor, x: Tensor) -> Tensor:
-        rate = self.ivp.rate(t, x)
-        self.norm.end, self.norm.rate = x.detach(), rate.detach()
-        return rate
+        self.norm.end = x.detach()
+        return self.ivp.rate(t, x)
 
     def callback_step(self, t0: Tensor, x: Tensor, dt: Tensor) -> None:
         time, step = t0.item(), dt.item()
@@ -70,15 +70,16 @@ class _Rate:
         if piece != self.piece and step < 4 * self.shortest:  # cut short by two breakpoints that nearly coincide
             dt.fill_(step := min(self.first, self.longest))
         self.piece = piece
+        if self.forced is not None and (broken := ~x.isfinite().all(-1)).any():
+            raise Stalled(time, x.detach(), broken)
         self.norm.begin(x)
         # A step that lands on a breakpoint unforced makes torchdiffeq miss all later ones, so it is made to overshoot.
         gap = self.breaks[piece] - time
         if gap <= self.longest * (1 + _NEAR_MISS) and abs(gap - step) <= _NEAR_MISS * step:
             dt.fill_(gap * (1 + _NEAR_MISS) if gap <= self.longest else gap / 2)
+        self.norm.look_ahead(self.monitor.span / min(step, gap), _EXCUSED)
         self.monitor.check(time, x, step, self.shortest, self.norm.ratios)
 
     def callback_accept_step(self, t0: Tensor, x: Tensor, dt: Tensor) -> None:
         if self.ivp.options.get("min_step") and self.norm.ratios.max() > 1:
-            if (broken := ~(self.norm.end + self.norm.rate).isfinite().all(-1)).any():
-                raise Stalled(t0.item(), x.detach(), broken)
             self.forced = t0.item()

@@ -21,6 +21,7 @@ _CELLS = 1024  # in the span: whatever lasts a thousandth of it holds a sample
 _DEGREE = 12  # well over the solvers' own, so that a smooth f gives parts that are longer than their steps
 _SECTIONS = 8  # into which the bracket of a jump is cut at a time
 _MOST_ROUNDS = 30  # of that: 2⁻¹⁰⁰ of the span
+_MOST_SPLITS = 4  # of a cell at its jumps; any further ones are left to the solver's control of its error
 _ROUNDING = 16  # in machine epsilons of f
 _BLOCK = 2**20  # numbers in one call of f for many times
 _GOLDEN = (5**0.5 - 1) / 2
@@ -132,8 +133,20 @@ def _passed_over(parts: list[tuple[float, float, bool]], edges: np.ndarray) -> b
 
 
 def _locate(probe: _Probe, cells: np.ndarray) -> np.ndarray:
-    """A jump in each of the cells `(m, 2)` that has one: the change that does not shrink with its bracket."""
-    size = np.zeros(len(cells))
+    """The jumps in the cells `(m, 2)`. Beside each that is found there may be another, such as another row's."""
+    brackets = []
+    for _ in range(_MOST_SPLITS):
+        found, owner = _bracket(probe, cells)
+        brackets.append(found)
+        cells = np.column_stack([cells[owner, 0], found, cells[owner, 1]]).reshape(-1, 2)
+        cells = cells[cells[:, 1] - cells[:, 0] > probe.inset]
+    before, after = np.concatenate(brackets).T
+    return np.where(before * after <= 0, 0.0, after)
+
+
+def _bracket(probe: _Probe, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The change that does not shrink with its bracket, for each cell that has one; and which cells those are."""
+    size, owner = np.zeros(len(cells)), np.arange(len(cells))
     for _ in range(_MOST_ROUNDS):
         if np.all(np.nextafter(cells[:, 0], np.inf) >= cells[:, 1]):
             break
@@ -142,4 +155,5 @@ def _locate(probe: _Probe, cells: np.ndarray) -> np.ndarray:
         unusual = np.abs(changes - np.median(changes, axis=1, keepdims=True)).max(-1)
         where, kept = unusual.argmax(1), unusual.max(1) > np.maximum(size / 2, 1)
         cells, size = np.take_along_axis(times, where[:, None] + [0, 1], 1)[kept], unusual.max(1)[kept]
-    return np.where(cells[:, 0] * cells[:, 1] <= 0, 0.0, cells[:, 1])
+        owner = owner[kept]
+    return cells, owner

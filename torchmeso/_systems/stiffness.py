@@ -13,14 +13,11 @@ from torchmeso._systems.monitor import Monitor, Stalled
 from torchmeso._systems.radau import jacobian, solve_stiff
 from torchmeso._systems.solvers import SWITCHING
 from torchmeso._systems.tolerance import SURVEY_RTOL
-from torchmeso.errors import LimitError
+from torchmeso.errors import LimitError, ModelError
 
 _WINDOW = 1000  # steps over which the pace is taken: about a second of work
 _SLOW = 20 * _WINDOW  # steps still to go that are worth a warning
-_REACH = (
-    0.5,
-    6.0,
-)  # step × decay rate: accuracy keeps it under the first, and stability under the second in any method
+_ACCURATE = 0.5  # step × decay rate: accuracy keeps it lower, and stability at 2 to 6
 _ROWS, _LOOKS = 4, 32  # the hardest rows are followed to the end, with this many looks at their Jacobians
 _LARGEST = 200  # states, past which following them would take longer than a few seconds
 _RUNAWAY = 1e8  # growth over the start at which they are given up, if they need short steps too
@@ -47,7 +44,7 @@ class Stiffness:
             return
         hardest = replace(ivp, x0=x).rows(ratios.topk(min(_ROWS, len(x))).indices)
         decay = _decay(hardest, time, hardest.x0)
-        if decay * pace < _REACH[0] or (ivp.dt and pace > ivp.dt / 2):
+        if decay * pace < _ACCURATE or (ivp.dt and pace > ivp.dt / 2):
             return
         if ivp.method == SWITCHING:
             raise Stiff
@@ -55,15 +52,15 @@ class Stiffness:
             f"The system is stiff: near t = {time:.6g} a mode that decays at the rate {decay:.2g} holds down the steps"
         )
         # Stiffness may pass, so the present pace does not show that the end is out of reach.
-        if left > pace * MAX_STEPS and (steps := _least_steps(hardest, time)) > MAX_STEPS:
-            raise LimitError(f"{cause}, and an explicit solver would need over {steps:.1e} of them. {_REMEDY}")
+        if left > pace * MAX_STEPS and (steps := _decays(hardest, time) / (decay * pace)) > MAX_STEPS:
+            raise LimitError(f"{cause}, and an explicit solver would need some {steps:.1e} of them. {_REMEDY}")
         if not self.warned:
             self.warned = True
             warnings.warn(f"{cause}, of which {left / pace:.1e} remain at this pace. {_REMEDY}", stacklevel=2)
 
     def explain(self, stall: Stalled) -> None:
         """Raise if the stalled rows are stiff. They are followed from the start: instability may have spoilt them."""
-        if _least_steps(self.ivp.rows(stall.rows.nonzero()[:_ROWS, 0]), self.ivp.interval[0]) < _WINDOW:
+        if _decays(self.ivp.rows(stall.rows.nonzero()[:_ROWS, 0]), self.ivp.interval[0]) < _WINDOW:
             return
         if self.ivp.method == SWITCHING:
             raise Stiff
@@ -77,8 +74,8 @@ def _decay(ivp: IVP, time: float, x: Tensor) -> float:
 
 
 @torch.no_grad()
-def _least_steps(ivp: IVP, time: float) -> float:
-    """The fewest explicit steps from `time` to the end, by the stiff solver's paths; 0 if it finds none either."""
+def _decays(ivp: IVP, time: float) -> float:
+    """The decay rate's integral from `time` to the end, along the stiff solver's paths; 0 if it finds none either."""
     if ivp.x0.shape[1] > _LARGEST:
         return 0.0
     times = torch.linspace(time, ivp.interval[1], _LOOKS + 1, dtype=ivp.times.dtype, device=ivp.times.device).unique()
@@ -88,13 +85,11 @@ def _least_steps(ivp: IVP, time: float) -> float:
         if len(monitor.starts) > _WINDOW + len(ahead.breaks):
             raise Stalled(time, x, ratios > 1)
 
+    runaway = _RUNAWAY * (float(ivp.x0.abs().max()) or math.inf)
     try:
-        paths = solve_stiff(
-            ahead, Monitor(ivp.interval, None, give_up, _RUNAWAY * (float(ivp.x0.abs().max()) or math.inf))
-        )
-    except Stalled:
+        paths = solve_stiff(ahead, Monitor(ivp.interval, None, give_up, runaway))
+    except (Stalled, ModelError):
         return 0.0
-    rates = times.new_tensor([_decay(ivp, t, x) for t, x in zip(ahead.inner_times.tolist(), paths, strict=True)]).clamp(
-        min=0
-    )
-    return float(torch.minimum(rates[1:], rates[:-1]) @ times.diff()) / _REACH[1]
+    looks = zip(ahead.inner_times.tolist(), paths, strict=True)
+    rates = times.new_tensor([max(_decay(ivp, t, x), 0.0) for t, x in looks])
+    return float(torch.minimum(rates[1:], rates[:-1]) @ times.diff())

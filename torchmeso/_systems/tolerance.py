@@ -19,10 +19,10 @@ class RowNorm:
     entry comes from its own history, and so follows its units. A `norm` among the options can only ask for more.
     """
 
-    def __init__(self, ivp: IVP, span: float) -> None:
-        self.span, self.rtol, self.atol, self.further = span, ivp.rtol, ivp.system.atol, ivp.options.get("norm")
+    def __init__(self, ivp: IVP) -> None:
+        self.rtol, self.atol, self.further = ivp.rtol, ivp.system.atol, ivp.options.get("norm")
         self.start = self.end = ivp.x0.detach()
-        self.rate = torch.zeros_like(self.start)
+        self.weight: Tensor | float = 0.0  # of the step's own change, in an entry's size
         self.peak = self.start.abs()
         # A coordinate that starts at zero may hold nothing but the rounding errors of the others.
         self.rounding = (self.peak == 0).all(0) * (torch.finfo(ivp.caller.dtype).eps / ivp.rtol)
@@ -30,8 +30,17 @@ class RowNorm:
 
     def begin(self, x: Tensor) -> None:
         """A step starts from x."""
-        self.start = x.detach()
+        self.start, self.weight = x.detach(), 0.0
         self.peak = torch.maximum(self.peak, self.start.abs())
+
+    def look_ahead(self, steps: float, most: float) -> None:
+        """Count in how far the entries would get in a share of a span of so many `steps`.
+
+        That excuses at `most` this share of a step's change, unless the entry has never left zero.
+        """
+        self.weight = _RATE_SHARE * steps
+        if self.weight * self.rtol > most:
+            self.weight = torch.full_like(self.peak, self.weight).masked_fill_(self.peak > 0, most / self.rtol)
 
     def size(self, x: Tensor) -> Tensor:
         """The entries' sizes, which do not vanish where they pass through zero."""
@@ -41,7 +50,9 @@ class RowNorm:
         size = torch.maximum(self.start.abs(), self.end.abs())
         if self.atol is None:
             largest = torch.maximum(self.peak, size).amax(-1, keepdim=True)
-            size = self.size(size).add_(self.rate.abs(), alpha=_RATE_SHARE * self.span).addcmul_(largest, self.rounding)
+            size = (
+                self.size(size).add_((self.end - self.start).abs_().mul_(self.weight)).addcmul_(largest, self.rounding)
+            )
         scaled = error.detach() / size.mul_(self.rtol).add_(self.atol or torch.finfo(size.dtype).tiny)
         self.ratios = scaled.abs().amax(-1).nan_to_num(_REJECTED, _REJECTED)
         worst = self.ratios.max()
