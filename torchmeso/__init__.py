@@ -15,7 +15,7 @@ from torchmeso._reliability import Estimate, failure_probability, first_passage
 from torchmeso._report import Report
 from torchmeso._storage import load, save
 from torchmeso._study import Study
-from torchmeso._systems import ODE, SDE, Map
+from torchmeso._systems import ODE, SDE, Map, Signal
 from torchmeso.errors import AccuracyWarning, DivergenceError, LimitError, ModelError
 
 __version__ = "0.1.0"
@@ -37,6 +37,7 @@ __all__ = [
     "Plan",
     "Report",
     "ScalarMixture",
+    "Signal",
     "StateSpaceModel",
     "Study",
     "approximate",

@@ -15,6 +15,7 @@ from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
 from torchmeso._methods.classic import Classic
 from torchmeso._report import Report
+from torchmeso._systems.signals import Track
 from torchmeso.errors import AccuracyWarning
 from torchmeso.laws._base import Law
 
@@ -66,10 +67,15 @@ def describer(law: Law) -> Callable[[Tensor], str]:
         packed = law.pack(row.unsqueeze(0), row.dtype)
         if isinstance(packed, Tensor):
             return format_row(packed[0])
-        entries = (f"{key!r}: {format_row(v.flatten()) if v.ndim > 1 else f'{v[0]:.6g}'}" for key, v in packed.items())
-        return f"{{{', '.join(entries)}}}"
+        return f"{{{', '.join(f'{key!r}: {_entry(value)}' for key, value in packed.items())}}}"
 
     return describe
+
+
+def _entry(value: Tensor | Track) -> str:
+    if isinstance(value, Track):
+        return f"element {int(value.rows)} of its Signal" if len(value.times) > 1 else "its Signal"
+    return format_row(value.flatten()) if value.ndim > 1 else f"{value[0]:.6g}"
 
 
 def carry(method: Method, law: Law, simulate: Simulator, budget: Budget) -> Outcome:

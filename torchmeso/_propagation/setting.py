@@ -15,6 +15,7 @@ from torchmeso._systems.calling import Caller
 from torchmeso._systems.definitions import SDE, as_system
 from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.fields import Extra
+from torchmeso._systems.signals import as_params
 from torchmeso._systems.trajectories import solve
 from torchmeso.laws._convert import as_law, join
 
@@ -27,7 +28,7 @@ class Setting:
         self.initial = as_law(initial, "initial")
         if self.initial.layout is not None:
             raise TypeError("initial cannot have names, since the state is a tensor (n, d): pass a list.")
-        self.params = None if params is None else as_law(params, "params")
+        self.params = None if params is None else as_params(params, self.initial, t)
         self.inputs = self.initial if self.params is None else join(self.initial, self.params)
         require_dimension(self.inputs, "initial and params")
         require_within(self.initial.size, MAX_DIMENSION, "coordinates of the state", "use a reduced model")

@@ -36,8 +36,8 @@ def propagate(
         system: A `tm.ODE`, `tm.SDE` or `tm.Map`. A bare function is an ODE, and a torchsde-style module an SDE.
         initial: The law of the state at `t[0]`, or a fixed tensor `(*batch, d)`.
         t: Increasing times, `(T,)`. A `Map` takes one step from each to the next.
-        params: A law, a fixed tensor `(*batch, p)`, or a dict of laws, numbers and tensors `(*batch,)`. With it,
-            every function is called as `f(t, x, params)`, and without it as `f(t, x)`.
+        params: A law, a fixed tensor `(*batch, p)`, or a dict of laws, numbers, tensors `(*batch,)` and signals.
+            With it, every function is called as `f(t, x, params)`, and without it as `f(t, x)`.
         output: What to report, `(n,)` or `(n, k)`, called like the system's functions. Default: the state.
         dt: The largest time step. Default: chosen to meet the accuracy.
         kernels: The most kernels at any time. `Classic` uses exactly this many.

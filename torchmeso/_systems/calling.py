@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeso._systems.signals import read
+
 _TIME_RESOLUTION = 1e-4  # of the span: a dtype that rounds the times by more cannot stand for them
 
 
@@ -23,7 +25,7 @@ class Caller:
 
     def raw(self, function: Callable[..., Any], t: float | Tensor, x: Tensor, extra: tuple[Any, ...]) -> Any:
         """The function's result, whatever it is."""
-        return function(self.time(t), x.to(self.dtype), *extra)
+        return function(self.time(t), x.to(self.dtype), *read(extra, t))
 
     def vector(
         self, function: Callable[..., Any], name: str, t: float | Tensor, x: Tensor, extra: tuple[Any, ...]

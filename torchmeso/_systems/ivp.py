@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmeso._systems.calling import Caller
 from torchmeso._systems.definitions import ODE
 from torchmeso._systems.fields import Extra
+from torchmeso._systems.signals import breakpoints, read
 from torchmeso._systems.solvers import FIXED, method_of
 
 _RTOL = 1e-7
@@ -39,9 +40,9 @@ class IVP:
         options, method = system.options, method_of(system.solver, system.options)
         default = _FIXED_STEP_RTOL if method in FIXED else max(_RTOL, _RTOL_IN_EPS * torch.finfo(dtype).eps)
         longest = min(dt or math.inf, options.get("step_size", math.inf), options.get("max_step", math.inf))
-        jumps, stops = [system.breakpoints, options.get("jump_t")], [options.get("step_t")]
+        jumps, stops = [system.breakpoints, options.get("jump_t"), *breakpoints(extra)], [options.get("step_t")]
         if "grid_constructor" in options:
-            stops.append(options["grid_constructor"](lambda t, x: system.f(t, x, *extra), x0, times.detach()))
+            stops.append(options["grid_constructor"](lambda t, x: system.f(t, x, *read(extra, t)), x0, times.detach()))
             longest = min(longest, float(times.detach()[-1] - times.detach()[0]))
         return cls(
             system,

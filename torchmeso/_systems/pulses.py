@@ -15,6 +15,7 @@ from numpy.polynomial.chebyshev import chebvander
 from torch import Tensor
 
 from torchmeso._systems.ivp import IVP, SAME_TIME
+from torchmeso._systems.signals import read
 from torchmeso._systems.solvers import FIXED
 
 _CELLS = 1024  # in the span: whatever lasts a thousandth of it holds a sample
@@ -33,9 +34,9 @@ def with_pulses(ivp: IVP, starts: list[float], x: Tensor) -> IVP | None:
     if ivp.system._declared or np.diff(edges).max(initial=0) <= ivp.span / _CELLS * (1 + SAME_TIME):
         return None
     with torch.no_grad():
-        probe, jumps = _Probe(ivp, x), ivp.jumps.cpu().numpy()
-        if not probe.reads_time():
+        if not _Probe(replace(ivp, extra=read(ivp.extra, ivp.interval[0])), x).reads_time():  # signals are declared
             return None
+        probe, jumps = _Probe(ivp, x), ivp.jumps.cpu().numpy()
         parts = list(_parts(probe, jumps))
         if not _passed_over(parts, edges):
             return None

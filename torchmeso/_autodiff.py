@@ -1,0 +1,58 @@
+"""Working under `torch.vmap` and `torch.func.grad`, and keeping little for a backward pass."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+from torch._C import _functorch
+from torch.utils.checkpoint import checkpoint
+
+T = TypeVar("T")
+_SMALL_STEP = 2**14  # numbers: the inside of a smaller step takes less memory than a checkpoint takes time
+
+
+def transformed() -> bool:
+    """Whether any transform of `torch.func` is active."""
+    return torch._C._are_functorch_transforms_active()
+
+
+def vmapped() -> bool:
+    """Whether `torch.vmap` is active, so that no branch may depend on one element's values."""
+    return transformed() and any(
+        layer.key() == _functorch.TransformType.Vmap for layer in _functorch.get_interpreter_stack()
+    )
+
+
+def in_any(mask: Tensor) -> Tensor:
+    """`mask`; under `vmap`, where it holds for any of the mapped elements, which can then be read."""
+    return _InAny.apply(mask) if vmapped() else mask
+
+
+def anywhere(mask: Tensor) -> bool:
+    """`bool(mask.any())`, also under `vmap`."""
+    return bool(in_any(mask.any()))
+
+
+class _InAny(torch.autograd.Function):
+    @staticmethod
+    def forward(mask: Tensor) -> Tensor:
+        return mask.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Tensor) -> None:
+        ctx.mark_non_differentiable(output)
+
+    @staticmethod
+    def vmap(info: Any, in_dims: tuple[int], mask: Tensor) -> tuple[Tensor, None]:
+        return _InAny.apply(mask.any(in_dims[0])), None
+
+
+def checkpointed(work: Callable[..., T], numbers: int, *arguments: Any) -> T:
+    """`work(*arguments)`. If it handles many `numbers`, the backward pass repeats it in place of storing its inside.
+
+    Tensors that `work` reaches through closures get their gradients too. `torch.func` allows no checkpoints.
+    """
+    if numbers <= _SMALL_STEP or not torch.is_grad_enabled() or transformed():
+        return work(*arguments)
+    return checkpoint(work, *arguments, use_reentrant=False, preserve_rng_state=False)
