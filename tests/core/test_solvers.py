@@ -9,7 +9,6 @@ from torch.distributions import Normal
 
 import torchmeso as tm
 from torchmeso._systems.solvers import ADAMS, SOLVERS
-from torchmeso._systems.trajectories import divergence_time
 
 
 def tensor(*values, dtype=torch.float64):
@@ -57,9 +56,9 @@ def test_gradients_reach_the_start_the_parameters_and_the_times(solver):
 @pytest.mark.parametrize("solver", ["dopri5", "rk4", "stiff", "scipy_solver"])
 def test_a_blow_up_is_an_error_and_has_a_time(solver):
     system, t = tm.ODE(lambda t, x: x * x, solver=solver, rtol=1e-4), tensor(0, 0.25, 1)
-    with pytest.raises(tm.DivergenceError):
-        tm.propagate(system, tensor(2), t)
-    assert divergence_time(system, tensor([2], [4], [0.5]), t, (), t.dtype) == pytest.approx(0.5, abs=2e-3)
+    with pytest.raises(tm.DivergenceError, match=r"near t = 0\.(49|50)") as caught:
+        tm.propagate(system, tensor([2], [3], [5], [0.5]), t)
+    assert (caught.value.time, caught.value.share) == pytest.approx((0.5, 0.75), abs=2e-3)
 
 
 @pytest.mark.parametrize("method", ["LSODA", "BDF", "RK45"])

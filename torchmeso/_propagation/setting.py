@@ -1,6 +1,7 @@
 """A system with its start, its parameters and its times: read and checked once, for every verb that takes them."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -17,7 +18,26 @@ from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.fields import Extra
 from torchmeso._systems.signals import as_params
 from torchmeso._systems.trajectories import solve
+from torchmeso.errors import DivergenceError
 from torchmeso.laws._convert import as_law, join
+
+
+@dataclass(frozen=True)
+class _Trajectories(Simulator):
+    """Tells when paths blow up, between the output times too."""
+
+    losses: list[float] = field(default_factory=list)  # as `solve` notes them
+
+    def require_finite(self, theta: Tensor, y: Tensor, weights: Tensor | None = None) -> None:
+        try:
+            super().require_finite(theta, y, weights)
+        except DivergenceError as error:
+            assert self.times is not None and error.time is not None
+            time = max(self.losses, default=None)
+            if time is None or ((self.times > time) & (self.times < error.time)).any():  # an output failed later still
+                raise
+            message = f"{error} The last of those paths is lost near t = {time:.6g}."
+            raise DivergenceError(message, min(time, error.time), error.share) from None
 
 
 class Setting:
@@ -53,10 +73,11 @@ class Setting:
         """The paths of a system without noise, as a function of `inputs`."""
         system = self.system
         assert not isinstance(system, SDE)
+        losses: list[float] = []
 
         def run(theta: Tensor) -> Tensor:
             start, extra = self.split(theta)
-            paths = solve(system, start, self.times, extra, self.dtype, dt=self.dt, progress=progress)
+            paths = solve(system, start, self.times, extra, self.dtype, dt=self.dt, progress=progress, losses=losses)
             if output is None:
                 return paths.movedim(0, 1)
             shown = [self.caller.rows(output, "output", t, x, extra) for t, x in zip(self.times, paths, strict=True)]
@@ -64,7 +85,7 @@ class Setting:
             broken = ~paths.isfinite().all(-1, keepdim=True)
             return torch.stack(shown).masked_fill(broken, torch.nan).movedim(0, 1)
 
-        return Simulator(run, self.times, self._describe)
+        return _Trajectories(run, self.times, self._describe, losses)
 
     def _describe(self, row: Tensor) -> str:
         start = f"initial = {format_row(row[: self.initial.size])}"

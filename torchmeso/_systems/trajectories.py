@@ -28,7 +28,7 @@ from torchmeso._systems.stiffness import Stiff, Stiffness
 from torchmeso._systems.tolerance import SURVEY_RTOL
 from torchmeso.errors import AccuracyWarning, ModelError
 
-__all__ = ["cut_intervals", "divergence_time", "is_adaptive", "solve", "take_rows"]
+__all__ = ["cut_intervals", "is_adaptive", "solve", "take_rows"]
 
 _RUNAWAY_GROWTH = 100.0  # a row that has grown by this factor over the largest start may be taken to diverge
 
@@ -47,8 +47,12 @@ def solve(
     *,
     dt: float | None = None,
     progress: bool | None = None,
+    losses: list[float] | None = None,
 ) -> Tensor:
-    """The states `(T, n, d)` from `x0` `(n, d)`. If any row diverges, the others are only good to about 1e-3."""
+    """The states `(T, n, d)` from `x0` `(n, d)`.
+
+    If rows diverge, the others are only good to about 1e-3, and an ODE adds to `losses` when the last of them does.
+    """
     require_within(len(times) * x0.numel(), MAX_ELEMENTS, "numbers in the trajectories", "ask for fewer times or runs")
     if len(times) == 1:
         return x0.unsqueeze(0)
@@ -59,15 +63,13 @@ def solve(
         if ivp.dt is not None:
             count_steps(ivp.span, ivp.dt)
         with progress_bar(ivp.span, "Solving", progress) as bar:
-            return (_fixed if ivp.method in FIXED else _adaptive)(ivp, bar).states
-
-
-def divergence_time(system: ODE | Map, x0: Tensor, times: Tensor, extra: Extra, dtype: torch.dtype) -> float | None:
-    """When the last of these rows diverges, between the output times too; None if none does, or for a `Map`."""
-    if isinstance(system, Map) or len(times) == 1:
-        return None
-    with torch.no_grad(), _default_device(x0):
-        return _adaptive(_coarse(IVP.of(system, x0, times, extra, dtype, None))).lost_at
+            states, lost_at = (_fixed if ivp.method in FIXED else _adaptive)(ivp, bar)
+        if losses is not None:
+            if lost_at is None and (broken := ~states[-1].isfinite().all(-1)).any():  # fixed steps overflow late
+                with torch.no_grad():
+                    lost_at = _adaptive(_coarse(ivp.rows(broken))).lost_at
+            losses.extend([] if lost_at is None else [lost_at])
+        return states
 
 
 def is_adaptive(system: ODE) -> bool:
