@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import anywhere
+
 _ROUNDING = 100  # in machine epsilons of the correlations: what forming a covariance may have cost
 
 
@@ -67,17 +69,17 @@ def check_covariance(matrix: Tensor, name: str) -> None:
         raise ValueError(f"{name} must be a covariance with shape (..., d, d), but has shape {tuple(matrix.shape)}.")
     slack = _ROUNDING * torch.finfo(matrix.dtype).eps * matrix.shape[-1]
     matrix = matrix.detach().to(working_dtype(matrix.device))
-    if not matrix.isfinite().all():
+    if anywhere(~matrix.isfinite()):
         raise ValueError(f"{name} must be finite, but holds NaN or infinite values.")
     variance = matrix.diagonal(dim1=-2, dim2=-1)
-    if (variance < 0).any():
+    if anywhere(variance < 0):
         raise ValueError(f"{name} is not a covariance: it has the negative variance {variance.min():.4g}.")
     scale = variance.sqrt().unsqueeze(-1) * variance.sqrt().unsqueeze(-2)
-    if ((matrix - matrix.mT).abs() > slack * scale).any():
+    if anywhere((matrix - matrix.mT).abs() > slack * scale):
         raise ValueError(f"{name} is not a covariance: it is not symmetric. If it is a factor L, pass L @ L.mT.")
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     correlation = torch.where(matrix == 0, 0.0, matrix / scale)
-    if not correlation.isfinite().all() or torch.linalg.cholesky_ex(correlation + slack * identity).info.any():
+    if anywhere(~correlation.isfinite()) or anywhere(torch.linalg.cholesky_ex(correlation + slack * identity).info > 0):
         raise ValueError(
             f"{name} is not a covariance: it is not positive semidefinite, so some combination of the coordinates "
             "would have a negative variance. Check its off-diagonal entries, or build it as L @ L.mT."

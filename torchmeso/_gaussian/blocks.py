@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import transformed
+
 BLOCK = 2**18  # numbers in a block: small enough for the cache, large enough to hide the cost of a call
 PAIR_BLOCK = 4 * BLOCK  # for pairs, whose two matrix products need this many to keep several threads busy
 
@@ -30,7 +32,7 @@ def blockwise(
 
     ``value`` is a faster twin of ``function`` that need not be differentiable.
     """
-    if x.shape[0] * x.shape[1] * cost <= BLOCK // 8:
+    if x.shape[0] * x.shape[1] * cost <= BLOCK // 8 or transformed():  # torch.func cannot see into the blocks
         return function(x, *tables)
     return _Blockwise.apply(function, value or function, cost, x, *tables)
 

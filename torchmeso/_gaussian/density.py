@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import transformed
 from torchmeso._gaussian.blocks import BLOCK, PAIR_BLOCK, blockwise
 
 LOG_2 = math.log(2.0)
@@ -55,7 +56,7 @@ def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
     batch, points, dim = x.shape
     count = mean.shape[-2]
     # Setting up the expansion costs about as much as evaluating a few points directly.
-    if points <= 2 * dim or batch * points * count * dim <= BLOCK // 8:
+    if points <= 2 * dim or batch * points * count * dim <= BLOCK // 8 or transformed():
         return _direct(x, kernels)
     centre = (log_weight.exp()[..., None] * mean).sum(-2, keepdim=True).detach()
     centred = kernels._replace(mean=mean - centre)
@@ -94,11 +95,10 @@ def monomials(x: Tensor) -> Tensor:
 
 def from_monomials(averages: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The mean and covariance that have these averages ``(..., F)`` of the monomials."""
-    rows, columns = triangle(dim + 1, averages.device)
-    matrix = averages.new_empty(*averages.shape[:-1], dim + 1, dim + 1)
-    matrix[..., rows, columns] = matrix[..., columns, rows] = averages
-    mean = matrix[..., 1:, 0]
-    return mean, matrix[..., 1:, 1:] - mean[..., :, None] * mean[..., None, :]
+    index = torch.arange(1, dim + 1, device=averages.device)
+    row, column = torch.maximum(index, index[:, None]).flatten(), torch.minimum(index, index[:, None]).flatten()
+    mean, second = averages[..., index * (index + 1) // 2], averages[..., row * (row + 1) // 2 + column]
+    return mean, second.unflatten(-1, (dim, dim)) - mean[..., :, None] * mean[..., None, :]
 
 
 def triangle(size: int, device: torch.device) -> tuple[Tensor, Tensor]:

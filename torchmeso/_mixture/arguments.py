@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import anywhere
 from torchmeso._checks import working_dtype
 from torchmeso._limits import MAX_DIMENSION, require_within
 
@@ -40,11 +41,11 @@ def logits_of(given: dict[str, Tensor], validate: bool) -> Tensor:
         raise ValueError("Pass either weights or logits, not both.")
     if "weights" in given:
         weights = given["weights"].to(working_dtype(given["weights"].device))
-        if validate and not (weights.isfinite().all() and (weights >= 0).all() and (weights.sum(-1) > 0).all()):
+        if validate and anywhere(~((weights.isfinite() & (weights >= 0)).all(-1) & (weights.sum(-1) > 0))):
             raise ValueError("weights must be finite, not negative, and not all zero. Pass log-weights as logits=.")
         return weights.masked_fill(weights == 0, 1.0).log().masked_fill(weights == 0, -math.inf)
     if "logits" in given:
-        if validate and not given["logits"].amax(-1).isfinite().all():
+        if validate and anywhere(~given["logits"].amax(-1).isfinite()):
             raise ValueError("logits must hold no NaN or +inf, and not only -inf (which stands for zero weight).")
         return given["logits"]
     return given["loc"].new_zeros(())
@@ -81,5 +82,5 @@ def check_matrices(matrix: Tensor, name: str, dim: int) -> None:
 
 
 def check_finite(value: Tensor, name: str) -> None:
-    if not value.isfinite().all():
+    if anywhere(~value.isfinite()):
         raise ValueError(f"{name} must be finite, but holds NaN or infinite values.")

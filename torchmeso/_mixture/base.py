@@ -12,6 +12,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
+from torchmeso._autodiff import anywhere
 from torchmeso._checks import check_count, working_dtype
 from torchmeso._gaussian.density import log_density
 from torchmeso._mixture.arguments import as_tensor
@@ -159,7 +160,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         x = x[..., None] if self._scalar else x
         rows = self._rows(x.shape[:-1], "value")
         table = rows.gather(x)
-        if table.isfinite().all():
+        if not anywhere(~table.isfinite()):
             answer = log_density(table, *self._parameters.flat())
         else:
             self._refuse_nan(x, "value")
@@ -169,7 +170,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         return rows.scatter(answer).to(self._answer_dtype(value))
 
     def _refuse_nan(self, value: Tensor, name: str) -> None:
-        if self._validate_args and value.isnan().any():
+        if self._validate_args and anywhere(value.isnan()):
             raise ValueError(f"{name} must be real, but holds NaN. Replace missing values, and mask their terms.")
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

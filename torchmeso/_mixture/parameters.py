@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
+from torchmeso._autodiff import anywhere
 from torchmeso._checks import working_dtype
 from torchmeso._gaussian.factor import factor, gram
 from torchmeso._gaussian.kernels import Kernels
@@ -61,7 +62,7 @@ class Parameters:
     @lazy_property
     def singular(self) -> bool:
         """Whether a kernel that has weight lacks a density."""
-        return bool(((self.root.diagonal(dim1=-2, dim2=-1) == 0).any(-1) & (self.log_weight > -math.inf)).any())
+        return anywhere((self.root.diagonal(dim1=-2, dim2=-1) == 0).any(-1) & (self.log_weight > -math.inf))
 
     @property
     def kernels(self) -> Kernels:
@@ -101,7 +102,7 @@ def _widen(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     root, failed = torch.linalg.cholesky_ex(wide.detach())
     unexplained = root.diagonal(dim1=-2, dim2=-1).square() / wide.detach().diagonal(dim1=-2, dim2=-1)
     singular = (failed > 0) | (unexplained.amin(-1) < _RESOLVED_PIVOT * dim * torch.finfo(covariance.dtype).eps)
-    if not singular.any():
+    if not anywhere(singular):
         return wide
     mended = gram(factor(covariance.detach().float()).to(dtype))
     return torch.where(singular[..., None, None], mended + (wide - wide.detach()), wide)
