@@ -53,6 +53,8 @@ def inverse_within_span(root: Tensor) -> Tensor:
 def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     """log sum_k w_k N(x; mean_k, root_k root_k') for ``x (B, N, d)`` and kernels ``(B, K, ...)``, as ``(B, N)``."""
     kernels = whiteners(log_weight, mean, root)
+    if torch.compiler.is_compiling():  # the faster forms are chosen by the values
+        return _direct_sum(x, *kernels)
     batch, points, dim = x.shape
     count = mean.shape[-2]
     # Setting up the expansion costs about as much as evaluating a few points directly.

@@ -17,7 +17,9 @@ from torchmeso._checks import check_count, working_dtype
 from torchmeso._gaussian.density import log_density
 from torchmeso._mixture.arguments import as_tensor
 from torchmeso._mixture.expectation import expectation
+from torchmeso._mixture.information import Table, cross_entropy
 from torchmeso._mixture.parameters import Parameters, safe_sqrt
+from torchmeso._mixture.peak import mode
 from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
 from torchmeso._mixture.sampling import draw
@@ -151,16 +153,13 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         x = self._read(value, "value")
         if not self._scalar and x.shape[-1:] != self.event_shape:
             raise ValueError(f"value must have shape (..., {self.event_shape[0]}), but has shape {tuple(x.shape)}.")
-        if self._parameters.singular:
-            raise ValueError(
-                "This mixture has no density: a kernel is singular, because some coordinate is fixed or is a function "
-                "of the others. Take the marginal of the coordinates that vary freely, as in mixture.marginal(0). "
-                "Moments, draws and probabilities need no density."
-            )
+        compiling = torch.compiler.is_compiling()  # then no value can be read, and what would be refused is NaN
+        if not compiling:
+            self._require_density()
         x = x[..., None] if self._scalar else x
         rows = self._rows(x.shape[:-1], "value")
         table = rows.gather(x)
-        if not anywhere(~table.isfinite()):
+        if not compiling and not anywhere(~table.isfinite()):
             answer = log_density(table, *self._parameters.flat())
         else:
             self._refuse_nan(x, "value")
@@ -169,8 +168,40 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
             answer = answer.masked_fill(outside, -math.inf)
         return rows.scatter(answer).to(self._answer_dtype(value))
 
+    def _require_density(self) -> None:
+        if self._parameters.singular:
+            raise ValueError(
+                "This mixture has no density: a kernel is singular, because some coordinate is fixed or is a function "
+                "of the others. Take the marginal of the coordinates that vary freely, as in mixture.marginal(0). "
+                "Moments, draws and probabilities need no density."
+            )
+
+    def _table(self, batch_shape: torch.Size) -> Table:
+        """The kernels of a mixture that has a density, broadcast to `batch_shape` and flattened."""
+        self._require_density()
+        own = self._parameters.batch_shape
+        index = torch.arange(own.numel(), device=self._parameters.mean.device).reshape(own)
+        return Table(*self._parameters.flat()).take(index.expand(batch_shape).flatten())
+
+    def entropy(self) -> Tensor:
+        """−E log p(X), `(*batch,)`: exact for one kernel, to 1e-4 nats in one or two dimensions, else as `expect`."""
+        return self._shown(self._entropy())
+
+    def _entropy(self) -> Tensor:
+        table = self._table(self._parameters.batch_shape)
+        return cross_entropy(table, table).reshape(self._parameters.batch_shape)
+
+    @property
+    def mode(self) -> Tensor:
+        """Where the density is highest, `(*batch, *event)`, with first derivatives. A lone kernel may be singular."""
+        if self._num_component == 1:
+            return self.mean
+        shape = self._parameters.batch_shape
+        peak = mode(self._table(shape))
+        return self._as_event(self._shown(peak.reshape(*shape, peak.shape[-1])))
+
     def _refuse_nan(self, value: Tensor, name: str) -> None:
-        if self._validate_args and anywhere(value.isnan()):
+        if self._validate_args and not torch.compiler.is_compiling() and anywhere(value.isnan()):
             raise ValueError(f"{name} must be real, but holds NaN. Replace missing values, and mask their terms.")
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

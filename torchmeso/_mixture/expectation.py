@@ -17,7 +17,7 @@ _CALL = 16 * BLOCK  # numbers handed to the function at once
 
 def expectation(f: Callable[[Tensor], Tensor], log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     """E f(X) as `(B, ...)` for kernels `(B, K, ...)`. `f` maps `(n, d)` to `(n, ...)` and sees no weightless kernel."""
-    rule = _rule(mean)
+    rule = affordable_rule(mean)
     owner, slot = (log_weight > -math.inf).nonzero(as_tuple=True)
     step = max(1, _CALL // rule.nodes.numel())
     terms = []
@@ -28,7 +28,7 @@ def expectation(f: Callable[[Tensor], Tensor], log_weight: Tensor, mean: Tensor,
     return mean.new_zeros(len(mean), *terms[0].shape[1:]).index_add(0, owner, torch.cat(terms))
 
 
-def _rule(mean: Tensor) -> _cubature.Rule:
+def affordable_rule(mean: Tensor) -> _cubature.Rule:
     """The best rule that the mixture's size affords. Many kernels are narrow ones, which need less."""
     size, dim = mean.shape[-2:]
     order = min(_MAX_ORDER, int((_NODES / size) ** (1 / dim)))

@@ -21,7 +21,7 @@ class Rows:
         shared = [axis for axis, size in enumerate(padded) if size == 1]
         self.order = varying + shared
         self.mixtures = math.prod(batch_shape)
-        self.points = math.prod(self.shape[axis] for axis in shared)
+        self.points = math.prod([self.shape[axis] for axis in shared])
 
     def gather(self, value: Tensor) -> Tensor:
         """`(..., d)` to `(B, N, d)`."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchmeso._autodiff import anywhere
 from torchmeso._checks import check_covariance
 from torchmeso._gaussian.box import box_probability
 from torchmeso._gaussian.conditioning import conditional
@@ -23,7 +24,7 @@ from torchmeso._mixture.scalar import ScalarMixture
 class GaussianMixture(Mixture):
     """A mixture of multivariate normal distributions, with the density Σₖ wₖ N(x; locₖ, Σₖ).
 
-    Singular kernels are legal: everything but `log_prob` still works.
+    Singular kernels are legal: whatever needs no density still works.
 
     Args:
         loc: The kernels' means, `(*batch, K, d)`. The leading axes of all arguments broadcast against each other.
@@ -194,7 +195,7 @@ class GaussianMixture(Mixture):
 
 def _check_root(root: Tensor, name: str) -> None:
     arguments.check_finite(root, name)
-    if root.triu(1).any() or (root.diagonal(dim1=-2, dim2=-1) < 0).any():
+    if anywhere(root.triu(1) != 0) or anywhere(root.diagonal(dim1=-2, dim2=-1) < 0):
         raise ValueError(
             f"{name} must be lower triangular with no negative number on its diagonal. For any other factor L, "
             "pass covariance_matrix=L @ L.mT."

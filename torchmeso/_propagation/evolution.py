@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 from collections.abc import Iterator, Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import torch
 from torch import Tensor
@@ -11,6 +11,9 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._report import Report
+
+if TYPE_CHECKING:
+    import xarray
 
 AnyMixture = GaussianMixture | ScalarMixture
 
@@ -109,6 +112,35 @@ class Evolution(Sequence[AnyMixture]):
         parts = (part.movedim(dim % axes, axes).flatten(axes, axes + 1) for part in self._kernels.normalised())
         pooled = Kernels(*parts).normalised()
         return self._like(self.t, pooled, self.report and dataclasses.replace(self.report, kernels=pooled.size))
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The variables `mean`, `stddev`, `kernel_weight`, `kernel_mean` and `kernel_covariance`, without gradients.
+
+        The dimensions are `batch_0`, ..., `t`, `kernel`, `coordinate` and `coordinate_2`; scalar mixtures lack the last
+        two. Times with fewer kernels are padded with weight zero. The report's fields are the attributes.
+        """
+        try:
+            import xarray
+        except ImportError as error:
+            raise ImportError("to_xarray needs xarray. Install it: pip install 'torchmeso[xarray]'.") from error
+        mixture = self._mixture(self._kernels)
+        lead = [*(f"batch_{i}" for i in range(len(self.batch_shape))), "t"]
+        event = [] if self._scalar else ["coordinate", "coordinate_2"]
+        covariance = mixture.scale.square() if isinstance(mixture, ScalarMixture) else mixture.covariance_matrix
+        variables = {
+            "mean": ([*lead, *event[:1]], mixture.mean),
+            "stddev": ([*lead, *event[:1]], mixture.stddev),
+            "kernel_weight": ([*lead, "kernel"], mixture.weights),
+            "kernel_mean": ([*lead, "kernel", *event[:1]], mixture.loc),
+            "kernel_covariance": ([*lead, "kernel", *event], covariance),
+        }
+        report = {} if self.report is None else dataclasses.asdict(self.report)
+        return xarray.Dataset(
+            {name: (axes, value.numpy(force=True).copy()) for name, (axes, value) in variables.items()},
+            coords={"t": self.t.numpy(force=True).copy()},
+            # NetCDF has no None and no booleans.
+            attrs={key: int(v) if isinstance(v, bool) else v for key, v in report.items() if v is not None},
+        )
 
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={() if self._scalar else (self._kernels.dim,)}"
