@@ -56,7 +56,7 @@ class Setting:
         self.times = check_times(t, "t", self.inputs.home)
         self.dt = None if dt is None else check_positive(dt, "dt")
         if self.dt is not None:
-            count_steps(float(self.times[-1] - self.times[0]), self.dt)
+            count_steps((self.times[-1] - self.times[0]).item(), self.dt)
         self.caller = Caller(self.dtype, self.times)
 
     def noisy(self, output: Callable[..., Tensor] | None) -> NoisyProblem:
