@@ -118,16 +118,19 @@ def against_kalman():
     table("Linear models", ["model", "difference (nats)", "seconds", "a plain Kalman loop's", "ratio"], rows)
 
 
-def epidemic():
-    _, y = filters.epidemic_series(30)
+def epidemic_model():
     system = tm.SDE(
         lambda t, x: filters.epidemic_drift(x, 0.5, 0.2),
         lambda t, x: filters.epidemic_diffusion(x, 0.5, 0.2),
         support=constraints.positive,
     )
-    model = tm.StateSpaceModel(
+    return tm.StateSpaceModel(
         system, filters.epidemic_start(), torch.arange(1, 31), lambda t, x: Poisson(filters.REPORTED * x[:, 1]), t0=0
     )
+
+
+def epidemic():
+    (_, y), model = filters.epidemic_series(30), epidemic_model()
     ours, value = best_time(lambda: model.log_prob(y).item(), 2)
     peer, runs = best_time(lambda: [filters.epidemic_particle_filter(y, 0.5, 0.2, 50_000, s)[0] for s in range(5)], 1)
     rows = [

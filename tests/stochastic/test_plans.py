@@ -115,7 +115,9 @@ def test_a_batch_costs_no_more_calls_than_one_element():
 
 def test_series_that_share_a_system_share_its_matrix():
     y, model = ref.duffing_series(8, 10), ref.duffing_series_model(count=10)
-    torch.testing.assert_close(model.log_prob(y)[:2], torch.stack([model.log_prob(one) for one in y[:2]]), atol=0.01, rtol=0)
+    torch.testing.assert_close(
+        model.log_prob(y)[:2], torch.stack([model.log_prob(one) for one in y[:2]]), atol=0.01, rtol=0
+    )
     assert model.filter(y).report.runs < 2.5 * model.filter(y[0]).report.runs
 
 
@@ -156,7 +158,9 @@ def test_a_coupling_that_sets_in_late_is_kept():
         return torch.stack([x[:, 1] * (t > 1) - x[:, 0].tanh(), 0 * x[:, 1]], -1)
 
     system = tm.SDE(drift, tensor([0.3], [0.0]))
-    ends = tm.propagate(system, tensor([0.0, 0.0], [0.0, 3.0]), tensor(0, 2), output=lambda t, x: x[:, 0], tol=0.05).mean
+    ends = tm.propagate(
+        system, tensor([0.0, 0.0], [0.0, 3.0]), tensor(0, 2), output=lambda t, x: x[:, 0], tol=0.05
+    ).mean
     assert ends[1, -1] > ends[0, -1] + 2
 
 

@@ -62,7 +62,9 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
     if cap is not None and want is Want.DENSITIES:
         budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
     try:
-        solution, misfit = solved(problem, plan, plan and plan._owners(batch, noisy.times.device), budget, aim, progress)
+        solution, misfit = solved(
+            problem, plan, plan and plan._owners(batch, noisy.times.device), budget, aim, progress
+        )
     except Runaway as runaway:
         if plan is None and want is not Want.PASSAGE:
             require_finite_paths(problem)

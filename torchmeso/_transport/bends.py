@@ -47,7 +47,11 @@ def causes(outlook: Outlook, frame: Frame, discrete: bool) -> Tensor:
     """`(B, d, d)`, over the state's covectors: what a move's bend depends on, and what changes that."""
     slope = frame.whitener @ outlook.slope
     # The bend is that of the middle of a span, so for a flow the difference backwards is the central one.
-    change = slope if discrete else torch.linalg.inv_ex(slope).inverse.nan_to_num(0.0, 0.0, 0.0) - identity(slope.shape[-1], slope)
+    change = (
+        slope
+        if discrete
+        else torch.linalg.inv_ex(slope).inverse.nan_to_num(0.0, 0.0, 0.0) - identity(slope.shape[-1], slope)
+    )
     parts = gram(outlook.before), gram(change.mT @ outlook.before)
     first, second = (part / diagonal(part).sum(-1)[:, None, None].clamp(min=1e-300) for part in parts)
     return frame.whitener.mT @ (first + second / 3) @ frame.whitener

@@ -103,7 +103,7 @@ def _cover(kernels: Kernels, frame: Frame, shape: Tensor, width: float, level: L
     box = Box.around(*(sign * (sign * prints.centre).masked_fill(~matters, -math.inf).amax((0, 1)) for sign in (-1, 1)))
     volume = math.prod(1.25 * side + 2 * length for side, length in zip(box.sides, semiaxes, strict=True))
     excess = max(volume * len(weight) ** 0.5 * 8 / MOST_BOX, ball_volume(semiaxes) * kernels.size / _MOST_PAIRS)
-    if excess > 1 and max(semiaxes) > math.sqrt(2 * depth * width) + 1 or volume * len(weight) ** 0.5 * 8 > MOST_BOX:
+    if (excess > 1 and max(semiaxes) > math.sqrt(2 * depth * width) + 1) or volume * len(weight) ** 0.5 * 8 > MOST_BOX:
         return None, excess
     stencil = Stencil.within(semiaxes, shape)
     box = box.widened([radius + side // 8 for radius, side in zip(stencil.radius, box.sides, strict=True)])

@@ -92,7 +92,9 @@ def fly(problem: Problem) -> Pilot:
         h = min(h * min(max(0.8 * (error + 1e-9) ** -0.2, 0.25), 2.0), problem.horizon / _STEPS, ends[-1] - t)
     else:
         raise Diverging
-    pilot = Pilot(*torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2), times, (t - problem.t0) / len(points), math.inf, 1.0)
+    pilot = Pilot(
+        *torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2), times, (t - problem.t0) / len(points), math.inf, 1.0
+    )
     return pilot if dynamics.discrete else _with_span(problem, pilot)
 
 
@@ -133,7 +135,15 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
         t = max(problem.t0, min(pilot.times[-1], problem.times[-1] - span))
         error = problem.dynamics.flow(x, t, t + span, MERSON)[1]
         assert error is not None
-        error = (invert_root(root) * error.unsqueeze(-2)).sum(-1).norm(dim=-1).nan_to_num(1.0, 1.0).clamp(max=1.0).mean(1).max()
+        error = (
+            (invert_root(root) * error.unsqueeze(-2))
+            .sum(-1)
+            .norm(dim=-1)
+            .nan_to_num(1.0, 1.0)
+            .clamp(max=1.0)
+            .mean(1)
+            .max()
+        )
         excess = max((skew / _SKEW) ** (2 / 3), (float(error) / _STEP_ERROR) ** (1 / 4))
         if narrow:
             share = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max()
@@ -214,7 +224,9 @@ def lattice_for(
     frame, start = Frame(origin, root, whitener), torch.cat([pilot.points, pilot.hot], 2)
     if earlier is not None:  # other series than these may go wherever the paths do
         start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
-    return Lattice(frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier), max(hold, 1)), size
+    return Lattice(
+        frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier), max(hold, 1)
+    ), size
 
 
 def _turn(problem: Problem, forward: Tensor) -> Tensor:

@@ -177,7 +177,11 @@ class March:
             before = weight.detach()
             self.sinks.append(before[:, :SINKS].clone())
             weight, top = checkpointed(
-                self._weigh, weight.numel() // 8 * (weight.requires_grad and not self._tabled), weight, self.cells.points, row
+                self._weigh,
+                weight.numel() // 8 * (weight.requires_grad and not self._tabled),
+                weight,
+                self.cells.points,
+                row,
             )
             # Only the last total needs a gradient, since the scales cancel; that halves what is kept for it.
             evidence = weight.sum(1, keepdim=True)

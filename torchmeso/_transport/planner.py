@@ -233,7 +233,9 @@ class _Search:
             lattice = lattice._replace(substeps=max(lattice.substeps, self.substeps))
             most = piloting.affordable(problem, lattice, min(usual, span * 3), level.error)
             # The first run is the coarser of two.
-            if max(size, len(lattice.cells) / 2) > most * (3 if self.last else _RATIO ** (-0.3 * problem.dynamics.size)):
+            if max(size, len(lattice.cells) / 2) > most * (
+                3 if self.last else _RATIO ** (-0.3 * problem.dynamics.size)
+            ):
                 raise Unsuited
             try:
                 run = plan_pinned(problem, level, lattice, max(3 * most, len(lattice.cells)), tick)

@@ -18,7 +18,6 @@ from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.observation import Prediction, check_prediction
 from torchmeso.laws._base import Law
 
-
 _LOOKS = 1024
 DEEPEST = 280.0  # nats of tail; float64 holds the product of two such
 

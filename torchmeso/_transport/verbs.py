@@ -77,5 +77,3 @@ def report_of(problem: Problem, solution: Solution, kernels: int, aim: float | N
         return Report(problem.dynamics.runs, kernels)
     error, lost = torch.stack([solution.error.max(), (solution.run.lost + solution.run.broken).max()]).tolist()
     return Report(problem.dynamics.runs, kernels, error, lost, aim is None or error <= aim)
-
-
