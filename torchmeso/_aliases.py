@@ -1,4 +1,4 @@
-"""The names under which release 0.1.0 pickled a plan. Its choices mean nothing now, so it plans again when first used."""
+"""The names under which release 0.1.0 pickled a plan. Its choices mean nothing now, so it plans again when used."""
 
 import sys
 

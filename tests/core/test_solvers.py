@@ -77,7 +77,7 @@ def test_lsoda_turns_to_the_stiff_solver():
 @pytest.mark.parametrize(
     "options",
     [{"norm": lambda error: error.square().mean().sqrt()}, {"max_step": 100.0}, {"first_step": 5.0, "safety": 0.8}],
-    ids=str,
+    ids=" ".join,
 )
 def test_options_leave_the_tolerance_in_force(options):
     end = end_of(spring, tensor([1e-6, 0], [0, 0]), 5, options=options)

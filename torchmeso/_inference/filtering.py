@@ -30,7 +30,7 @@ class Filtered(NamedTuple):
 
 
 def filtered(problem: Problem, budget: Budget, aim: float, plan: Plan | None, owner: Tensor | None) -> Filtered:
-    """A series that fails is taken out, and the others are solved without it, so that it cannot harm their gradients."""
+    """A series that fails is taken out and the others are solved again, so that it cannot harm their gradients."""
     elements = torch.arange(problem.systems * problem.copies, device=problem.initial.home)
     try:
         result = _filtered(problem, elements, budget, aim, plan, owner)

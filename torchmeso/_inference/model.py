@@ -236,22 +236,19 @@ class StateSpaceModel(TorchDistribution):
         dynamics = Dynamics(setting.system, setting.initial.size, params, setting.dtype, span)
         assert initial is not None
         keep_positive(dynamics, initial, span)
-        y, noise = (
-            part if part is None else rows.gather(part.flatten(-2)).unflatten(-1, part.shape[-2:])
-            for part in (y, noise)
-        )  # type: ignore[assignment]
-        return (
-            Problem(dynamics, initial, self._t0, times, want, setting.dt, None, Series(self._observe, y, noise)),
-            rows,
-            shape,
-        )
+
+        def sorted_(matrices: Tensor) -> Tensor:
+            return rows.gather(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
+
+        series = Series(self._observe, sorted_(y), None if noise is None else sorted_(noise))
+        return Problem(dynamics, initial, self._t0, times, want, setting.dt, None, series), rows, shape
 
     @property
     def _aim(self) -> float:
         return self._budget.tol or DEFAULT_NATS
 
     def _solve(self, problem: Problem, plan: Plan | None) -> Filtered:
-        owner = plan and plan._owners(self._setting.inputs.batch_shape, problem.initial.home)
+        owner = None if plan is None else plan._owners(self._setting.inputs.batch_shape, problem.initial.home)
         result = filtered(problem, self._budget, self._aim, plan, owner)
         depth = 3 if problem.want is Want.LIKELIHOOD else 4  # of the user's call
         if vmapped():
@@ -260,8 +257,8 @@ class StateSpaceModel(TorchDistribution):
             warn_of_misfit(depth)
         elif plan is None and result.solution is not None and not result.solution.error.max() <= self._aim:
             message = (
-                f"The estimated error is {result.solution.error.max():.2g} nats, over tol={self._aim:g}. Raise `kernels`, "
-                "accept a larger `tol`, or look for an observation far outside what the model predicts."
+                f"The estimated error is {result.solution.error.max():.2g} nats, over tol={self._aim:g}. Raise "
+                "`kernels`, accept a larger `tol`, or look for an observation far outside what the model predicts."
             )
             warnings.warn(message, AccuracyWarning, stacklevel=depth)
         return result

@@ -60,7 +60,7 @@ def _count(problem: Problem, points: Tensor, t: float, stop: float, span: float,
 
 def _error(dynamics: Dynamics, points: Tensor, kicks: Tensor, t: float, h: float, span: float) -> float:
     """Of the steps over a span: Runge and Kutta's, and that of taking noise and drift in turn, (h × rate)² / 12."""
-    jolt, dim = kicks * h**0.5 * standard(*points.shape[1:], points), dynamics.dim
+    jolt, dim = kicks * h**0.5 * standard(points.shape[1], points.shape[2], points), dynamics.dim
     end, (jolted, error) = dynamics.flow(points, t, t + h)[0], dynamics.flow(points + jolt, t, t + h, MERSON)
     assert error is not None
     response = jolted - end - jolt

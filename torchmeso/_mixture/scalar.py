@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
+from torchmeso._autodiff import anywhere
 from torchmeso._gaussian import tails
 from torchmeso._mixture import arguments
 from torchmeso._mixture.base import Mixture
@@ -42,7 +43,7 @@ class ScalarMixture(Mixture):
         if validate:
             arguments.check_finite(loc, "loc")
             arguments.check_finite(scale, "scale")
-            if (scale < 0).any():
+            if anywhere(scale < 0):
                 raise ValueError(
                     f"scale holds standard deviations, which cannot be negative, but has {scale.min():.4g}."
                 )

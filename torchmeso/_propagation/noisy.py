@@ -49,11 +49,11 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
         aim = max(aim or 0.0, plan.error)
     if plan is None or not plan._routes:
         with contextlib.suppress(Unsuited):
-            kernels = exact.densities(problem)
-            if kernels.size <= (cap or kernels.size):
+            linear = exact.densities(problem)
+            if linear.size <= (cap or linear.size):
                 made = Plan(batch, 0.0, [problem.t0, *problem.times], size, verb)
-                report = Report(problem.dynamics.runs, kernels.size, 0.0)
-                return Carried(kernels, None, noisy.times.new_zeros(problem.systems), report, made)
+                report = Report(problem.dynamics.runs, linear.size, 0.0)
+                return Carried(linear, None, noisy.times.new_zeros(problem.systems), report, made)
     if plan is None:
         require_plan()
     kept = relevant(problem) if plan is None else plan._kept
@@ -61,10 +61,9 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
         problem = flat_problem(narrowed(noisy, kept), want)
     if cap is not None and want is Want.DENSITIES:
         budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
+    owner = None if plan is None else plan._owners(batch, noisy.times.device)
     try:
-        solution, misfit = solved(
-            problem, plan, plan and plan._owners(batch, noisy.times.device), budget, aim, progress
-        )
+        solution, misfit = solved(problem, plan, owner, budget, aim, progress)
     except Runaway as runaway:
         if plan is None and want is not Want.PASSAGE:
             require_finite_paths(problem)

@@ -87,7 +87,7 @@ def of_function(kernels: Kernels, frame: Frame, function: Callable[[Tensor], Ten
 
 
 def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
-    """The bend of the update of a Gaussian with the mixture's moments. That may reach where `observe` is not defined."""
+    """The bend of the update of a Gaussian with the mixture's moments, which may reach where `observe` is undefined."""
     mean, covariance = kernels.moments()
     eye = identity(kernels.dim, mean)
     try:
@@ -104,7 +104,7 @@ def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
 
 
 def of_wall(problem: Problem, t: float, frame: Frame, slope: Tensor, reach: float) -> Tensor:
-    """A wall within `reach` deviations of `frame` cuts across its normal; `slope` leads there from white coordinates."""
+    """A wall within `reach` deviations of `frame` cuts across its normal. `slope` leads there from white axes."""
     distance, normal = find_wall(problem, frame.origin.unsqueeze(1), frame.root.unsqueeze(1), [t])
     across = (normal @ slope).mT
     across = across / across.norm(dim=1, keepdim=True).clamp(min=1e-2)
@@ -144,6 +144,6 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
     if not problem.steady_system and dynamics.fields.constant_noise is None:
         # Simpson's rule errs by the fourth difference of the noise over its quarter points, over twelve.
         quarters = (dynamics.noise(span[0] + h * i / 4, points[:, :1, 0]) for i in range(5))
-        fourth = sum(c * diagonal(part) for c, part in zip((1, -4, 6, -4, 1), quarters, strict=True))
+        fourth = torch.stack([diagonal(part) for part in quarters]).diff(n=4, dim=0)[0]
         relative = relative + (h / 12 * fourth[..., :dim].abs() / spread.square()).nan_to_num(0.0).amax((1, 2))
     return Outlook(before, after, slopes.mean(1).mT, end, relative)

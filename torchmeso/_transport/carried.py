@@ -87,7 +87,7 @@ def first_state(problem: Problem) -> State:
         kernels, latent = Kernels(zero.unsqueeze(-1), zero.new_zeros(problem.systems, 1, start.dim), covariance), True
     kernels = Kernels(*(part.to(zero) for part in kernels))
     kernels = kernels._replace(log_weight=kernels.log_weight.clamp(min=2 * FAINTEST)).normalised()
-    return State(Moved(kernels), latent, *[zero] * 6)
+    return State(Moved(kernels), latent, zero, zero, zero, zero, zero, zero)
 
 
 def internal(problem: Problem, points: Tensor) -> Tensor:

@@ -44,15 +44,16 @@ class Columns(NamedTuple):
 
     mean: Tensor
     covariance: Tensor
-    exit: Tensor  # the share that goes to a sink
+    chance: Tensor  # of going to a sink
     sink: Tensor
-    share: Tensor  # of the rest
+    share: Tensor  # of the rest; from here on as in `Shares`
     anchor: Tensor
     misfit: Tensor
+    exit: Tensor
 
 
 class Cells:
-    """`spans` are the distinct ones, in the order of their first use; `uses` counts each one's products with vectors."""
+    """`spans` are the distinct ones, in the order of first use; `uses` counts each one's products with vectors."""
 
     def __init__(self, problem: Problem, lattice: Lattice, spans: list[Span], uses: list[int], most: int) -> None:
         self.problem, self.lattice, self.spans, self.uses, self.most = problem, lattice, spans, uses, most
@@ -131,9 +132,9 @@ class Cells:
         index = torch.arange(first, first + wild.shape[1], device=wild.device).repeat(parts)
         gone = gone | wild.repeat(1, parts)
         sink = torch.where(index < SINKS, index, torch.where(gone, BROKEN, FAILED))
-        leaving = (before.log_weight if cut is None else cut.moments()[0]).masked_fill(gone | (index < SINKS), 1.0)
-        share, anchor, misfit = shares(moved, cut, frame, stencil)
-        return Columns(*moved.kernels[1:], leaving, sink, share, anchor, misfit * (1 - leaving.detach()))
+        share, anchor, misfit, seen = shares(moved, cut, frame, stencil)
+        chance, seen = (p.masked_fill(gone | (index < SINKS), 1.0) for p in (cut.moments()[0] if cut else seen, seen))
+        return Columns(*moved.kernels[1:], chance, sink, share, anchor, misfit * (1 - chance.detach()), seen)
 
     def transfer(self, i: int) -> Transfer:
         if i not in self._transfers:
@@ -171,7 +172,7 @@ class Cells:
 
 
 def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | None) -> Tensor:
-    """The first cells: those within a stencil of any of the `points` `(B, n, d)`, and those where `earlier` had some."""
+    """The first cells: within a stencil of any of the `points` `(B, n, d)`, and where `earlier` had some."""
     points = ((points - frame.origin.unsqueeze(1)) @ frame.whitener.mT).flatten(0, 1).round()
     box = Box.around(points.amin(0), points.amax(0)).widened(stencil.radius)
     if earlier is not None:
@@ -195,7 +196,7 @@ def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | Non
 
 
 def stencil_for(covariance: Tensor, depth: float, most: float) -> Stencil:
-    """The neighbours that kernels with these covariances `(n, d, d)`, in lattice units, reach from their nearest point."""
+    """The neighbours of its nearest point that a kernel reaches, for covariances `(n, d, d)` in lattice units."""
     dim = covariance.shape[-1]
     covariance = covariance[diagonal(covariance).sum(-1).topk(min(len(covariance), 256)).indices]
     covariance = covariance + identity(dim, covariance) / 12  # the variance of rounding to that point

@@ -143,7 +143,8 @@ def _within_support(law: Distribution, y: Tensor, checking: bool) -> Tensor:
     try:
         support = law.support
     except NotImplementedError:
-        support = constraints.independent(constraints.real, len(law.event_shape))
+        support = None
+    support = support or constraints.independent(constraints.real, len(law.event_shape))
     legal = support.check(y) & ~missing
     bounds = [getattr(support, name, 0.0) for name in ("lower_bound", "upper_bound")]
     if checking and not any(getattr(bound, "ndim", 0) for bound in bounds) and not (legal | missing).all():

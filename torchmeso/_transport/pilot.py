@@ -63,7 +63,8 @@ def fly(problem: Problem) -> Pilot:
     x = torch.where(x.isfinite(), x, like)
     kicks = torch.tensor(_kicks(dynamics.size), dtype=like.dtype, device=like.device).unsqueeze(-2)
     ends = [t for t in problem.times if t > problem.t0]
-    t, h, points, times = problem.t0, problem.horizon / _STEPS, [], []
+    t, h, times = problem.t0, problem.horizon / _STEPS, []
+    points: list[Tensor] = []
     for _ in range(3 * _STEPS):
         if dynamics.discrete:
             (after, noise), h = dynamics.transition(t, x), ends[len(points)] - t
@@ -92,9 +93,8 @@ def fly(problem: Problem) -> Pilot:
         h = min(h * min(max(0.8 * (error + 1e-9) ** -0.2, 0.25), 2.0), problem.horizon / _STEPS, ends[-1] - t)
     else:
         raise Diverging
-    pilot = Pilot(
-        *torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2), times, (t - problem.t0) / len(points), math.inf, 1.0
-    )
+    usual, hot = torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2)
+    pilot = Pilot(usual, hot, times, (t - problem.t0) / len(points), math.inf, 1.0)
     return pilot if dynamics.discrete else _with_span(problem, pilot)
 
 
@@ -117,7 +117,7 @@ def _sampled(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple
 
 
 def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
-    """Shorten the span until its kernels are nearly Gaussian, and narrow enough for whatever else is applied to them."""
+    """Shorten the span until its kernels are nearly Gaussian, and narrow enough for an output or a limit."""
     span, bend = min(2 * pilot.span, problem.horizon / 3), None
     narrow = problem.want is Want.PASSAGE or (problem.series is None and not problem.shows_state)
     for _ in range(6):
@@ -244,7 +244,7 @@ def _turn(problem: Problem, forward: Tensor) -> Tensor:
 def affordable(problem: Problem, lattice: Lattice, usual: float, error: float) -> int:
     """The most cells with which pinning costs less than carrying would, in spans of `usual`; costs are nanoseconds."""
     gaps, width = schedule(problem, lattice.span), len(lattice.stencil.offsets)
-    steps, dim = sum(gap.count for gap in gaps), problem.dynamics.size
+    steps, dim = sum(gap.steps for gap in gaps), problem.dynamics.size
     steady = is_steady(problem)
     matrices = len(distinct(problem, [gap.part(0) for gap in gaps])[0]) if steady else steps / lattice.hold
     calls = lattice.substeps * (1 if problem.dynamics.fields.constant_noise is not None else 6)

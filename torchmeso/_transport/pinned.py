@@ -38,7 +38,7 @@ class Refit(Exception):
 
 def gaps_of(problem: Problem, span: float, lead: bool) -> list[Gap]:
     first, *rest = schedule(problem, span)
-    return [first._replace(begin=first.begin + first.span, count=first.count - 1) if lead else first, *rest]
+    return [first._replace(begin=first.begin + first.span, steps=first.steps - 1) if lead else first, *rest]
 
 
 class March:
@@ -49,11 +49,11 @@ class March:
         self.gaps = gaps_of(problem, lattice.span, lattice.lead)
         self.repeats, spans, uses = [], [], []  # of each gap's matrices
         for gap in self.gaps:
-            parts = min(gap.count, 1) if is_steady(problem) else math.ceil(gap.count / lattice.hold)
-            ends = [gap.count * (i + 1) // parts for i in range(parts)]
+            parts = min(gap.steps, 1) if is_steady(problem) else math.ceil(gap.steps / lattice.hold)
+            ends = [gap.steps * (i + 1) // parts for i in range(parts)]
             self.repeats.append([end - begin for begin, end in pairwise([0, *ends])])
             spans += [gap.part((begin + end - 1) / 2) for begin, end in pairwise([0, *ends])]
-            spans += [(gap.part(gap.count - 1)[0], problem.times[row]) for row in gap.later if parts]
+            spans += [(gap.part(gap.steps - 1)[0], problem.times[row]) for row in gap.later if parts]
             uses += self.repeats[-1] + [0] * len(gap.later) * bool(parts)
         spans, self.order = distinct(problem, spans)
         self.last_use = {kind: place for place, kind in enumerate(self.order)}
@@ -61,7 +61,7 @@ class March:
         for kind, count in zip(self.order, uses, strict=True):
             counts[kind] += count * problem.copies
         self.cells, self.place = Cells(problem, lattice, spans, counts, most), 0
-        steps = sum(gap.count for gap in self.gaps)
+        steps = sum(gap.steps for gap in self.gaps)
         self.floor = math.exp(-level.depth(problem.dynamics.size))
         self.leak = 10 * self.floor * min(1.0, _STEPS_A_FLOOR / max(steps, 1))
         self.ripple = level.error / (30 if problem.dynamics.size > 1 else 1e4)  # of a likelihood's sum over the cells
@@ -76,6 +76,7 @@ class March:
         self.misfits: list[Tensor] = []
         self.usage: Tensor | None = None  # (K,): the most weight that each cell has had
         self.squared = False
+        self._signs = lattice.cells.new_zeros(0)
         self._table: tuple[int, Tensor, Tensor] | None = None
 
     def run(self, state: State) -> None:
@@ -96,6 +97,11 @@ class March:
         copies = len(state.failed) // problem.systems
         sent = shares(moved, cut, Frame(*(part.repeat_interleave(copies, 0) for part in cells.lattice.frame)), entry)
         weight = state.moved.kernels.log_weight.exp() * (1 - state.failed).unsqueeze(-1)
+        failed = state.failed
+        if cut is not None:
+            chance = cut.moments()[0]
+            extra = weight * (sent.exit - chance) / (1 - chance).clamp(min=_TINY)
+            weight, failed = weight - extra, failed + extra.sum(-1)
         self.entry_misfit = (weight.detach() * sent.misfit).sum(-1).reshape(problem.systems, -1)
         while True:
             masses = Transfer(sent.share, cells.targets(sent.anchor, entry), len(cells), 1).forward(
@@ -104,9 +110,9 @@ class March:
             if not self.growing or masses[:, LEAKED].max() <= self.leak:
                 break
             cells.grow(sent, entry, weight, self.leak / 1000)
-        masses = masses + state.failed[:, None, None] * (
-            torch.arange(len(cells), device=masses.device) == FAILED
-        ).unsqueeze(-1)
+        masses = masses + failed[:, None, None] * (torch.arange(len(cells), device=masses.device) == FAILED).unsqueeze(
+            -1
+        )
         return masses.reshape(problem.systems, copies, -1).mT.expand(-1, -1, problem.copies)
 
     def _cross(self, gap: Gap, repeats: list[int]) -> None:
@@ -166,7 +172,7 @@ class March:
         """The kernels of one more span, with the weights before it, are the density after it."""
         made, weight = self.cells.columns(kind), self.cells.padded(self.weight)[..., 0]
         if self.problem.want is Want.PASSAGE:
-            self.values[row] = (weight * made.exit * (made.sink == FAILED)).sum(-1)
+            self.values[row] = (weight * made.chance * (made.sink == FAILED)).sum(-1)
         else:
             log_weight = (weight * (1 - made.exit)).clamp(min=_TINY).log()
             self.kernels[row] = Kernels(log_weight[:, SINKS:], made.mean[:, SINKS:], made.covariance[:, SINKS:])
@@ -230,7 +236,7 @@ class March:
     def _check_resolution(self, weight: Tensor, row: int) -> None:
         """The weights on even and odd points differ by exp(−π²σ²/2) if the density's deviation is σ spacings."""
         cells = self.cells.lattice.cells
-        if len(self.imbalances) == 0 or self._signs.shape[-1] != len(cells):
+        if self._signs.shape[-1] != len(cells):
             self._signs = (1 - 2 * cells.remainder(2)).mT
         self.imbalances.append(self._signs @ weight)
         count = len(self.imbalances)

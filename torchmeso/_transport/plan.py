@@ -52,6 +52,6 @@ class Plan:
         own = (1,) * (len(batch) - len(self.batch_shape)) + tuple(self.batch_shape)
         if any(a not in (1, b) for a, b in zip(reversed(own), [*reversed(batch), *[1] * len(own)], strict=False)):
             raise ValueError(
-                f"method is a plan for the batch {tuple(self.batch_shape)}, which does not broadcast to {tuple(batch)}. "
-                "Make the plan from one element, or from a batch of this shape."
+                f"method is a plan for the batch {tuple(self.batch_shape)}, which does not broadcast to "
+                f"{tuple(batch)}. Make the plan from one element, or from a batch of this shape."
             )

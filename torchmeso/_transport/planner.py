@@ -172,11 +172,12 @@ class _Search:
         """By what factors to lower the error and to raise the size; None to stop."""
         problem, aim = self.problem, self.aim
         doubt = float(_doubt(fine).max())
-        if not error > max(aim or 10 * _FINEST, 3 * doubt) or fine.route.level.error <= _FINEST:
+        least = max(aim or 10 * _FINEST, 3 * doubt, 1.5 * float(_spill(problem, fine).max()))
+        if not error > least or fine.route.level.error <= _FINEST:
             return None
         if doubt and self.pilot is None:  # carried cells follow a tail that far only as one wide Gaussian
             return None
-        aim = aim and max(aim, 3 * doubt)
+        aim = aim and least
         if self.pilot is None and fine.size >= self.most and fine.error > _MOST_RATIO * fine.route.level.error:
             return None
         # The size grows like a power of 1 / ε, and the work by the spans' number as well.
@@ -280,11 +281,22 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
         scale = passage_scale(fine.values)
         gap = ((fine.values - coarse.values).abs() / scale).amax(-1)
         order = 0.75 if problem.dynamics.size == 1 else 0.5  # a wall is a jump in the density unless noise crosses it
-        return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0])
+        return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0] + _spill(problem, fine))
     assert fine.kernels is not None and coarse.kernels is not None
     gap = density_gap(fine.kernels, coarse.kernels)
     # Runs that are far apart are not yet converging, and their distance is the best guess.
     return torch.hypot(gap / (1 + (ratio - 2) / (1 + (4 * gap).square())), unseen).clamp(max=2.0)
+
+
+def _spill(problem: Problem, run: Run) -> Tensor:
+    """Gaussians in place of a density that ends at a wall spill over it, which moves it by a hundredth of their width.
+
+    That width falls like the fifth root of the level, too slowly for two runs to show. A rarer passage feels it more.
+    """
+    if problem.want is not Want.PASSAGE or run.values is None or run.route.lattice or problem.dynamics.discrete:
+        return 0 * run.lost
+    rarity = (-2 * passage_scale(run.values)[:, 0].clamp(0.01, 1.0).log()).sqrt()
+    return 0.004 * run.error**0.2 * (1 + rarity) * (run.values[:, -1] > 0)
 
 
 def _doubt(run: Run) -> Tensor:

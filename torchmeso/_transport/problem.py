@@ -160,7 +160,7 @@ class Level(NamedTuple):
     deeper: float = 0.0  # nats of tail beyond the usual, for a rare passage or a surprising observation
 
     def depth(self, rank: int) -> float:
-        """−log of the least probability that is followed. Most cells lie in the tails, the more so in many directions."""
+        """−log of the least probability that is followed. In many directions, nearly all cells lie in the tails."""
         return -math.log(self.error) + (11.0 if rank <= 2 else 7.0) + self.deeper
 
 

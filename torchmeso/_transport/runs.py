@@ -1,4 +1,4 @@
-"""One run at one level: carried cells, and then pinned ones where they suit. Planned as it goes, or as it was before."""
+"""One run at one level: carried cells, then pinned ones where they suit. Planned as it goes, or as before."""
 
 import math
 from collections.abc import Callable
@@ -54,7 +54,7 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
     start = _in_spacings(survey.kernels, lattice)
     lattice = lattice._replace(lead=not _resolved(start, level))
     first = gaps_of(problem, lattice.span, lattice.lead)[0]
-    end = problem.times[first.row] if first.count == 0 else first.begin
+    end = problem.times[first.row] if first.steps == 0 else first.begin
     state = survey.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
     if state.broken.max() > TOLERATED:
         raise Unsuited
@@ -64,7 +64,7 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
         kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, 2**24 / kernels.log_weight.numel())
     )
     if problem.series is None:  # the times that come too early for a span of pinned cells
-        early = first.row - 1 if first.count else max((first.row, *first.later))
+        early = first.row - 1 if first.steps else max((first.row, *first.later))
         survey.run(problem.times[early] if early >= 0 else survey.time)
     smoothing = problem.want is Want.SMOOTHED
     march = March(problem, lattice._replace(entry=entry), level, True, most, tick)

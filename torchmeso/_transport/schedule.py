@@ -10,11 +10,11 @@ _ROUNDING = 1e-6  # gaps that differ by less than this share are equal: float32 
 
 
 class Gap(NamedTuple):
-    """`count` equal spans that end at the time of `row`. The `later` rows come too soon after it for a span of their own."""
+    """Equal spans that end at the time of `row`. The `later` rows come too soon after it for a span of their own."""
 
     begin: float
     span: float
-    count: int
+    steps: int
     row: int
     later: tuple[int, ...] = ()
 

@@ -98,7 +98,7 @@ class Survey:
             self.tick(self.time)
 
     def pin(self, end: float, substeps: int, narrow: bool) -> State:
-        """The kernels for pinned cells, after one span to `end`. `narrow` ones are as good as points, and stay whole."""
+        """The kernels for pinned cells, after one span to `end`. `narrow` ones are like points, and stay whole."""
         problem, span = self.problem, (self.time, end)
         step = Step(Kind.PIN, span, effort=substeps)
         if end > self.time and not narrow:

@@ -15,7 +15,7 @@ from torchmeso._gaussian.density import from_monomials
 from torchmeso._gaussian.factor import gram, identity, invert_root, precision, quick_factor
 from torchmeso._transport.lattice import FAINTEST, Stencil, exponents, terms
 from torchmeso._transport.move import Moved, transform_skew
-from torchmeso._transport.walls import Cut
+from torchmeso._transport.walls import FAR, Cut
 from torchmeso._transport.windows import Frame
 
 _POINT = 1e-4  # in squared spacings: the variance that stands for none
@@ -27,17 +27,23 @@ class Shares(NamedTuple):
     share: Tensor  # (B, K, S), which sum to one
     anchor: Tensor  # (B, K, d): the point that the stencil is around
     misfit: Tensor  # (B, K): how far the Gaussian's sum over the stencil is from one, by aliasing or by being cut off
+    exit: Tensor  # (B, K): the chance of passage, as the points see it
 
 
 def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil) -> Shares:
-    """Each kernel's Gaussian, tilted by its skew, times the chance of surviving a `cut`, and with exactly its mean."""
+    """Each kernel's Gaussian, tilted by its skew, times the chance of surviving a `cut`, and with exactly its mean.
+
+    On a line, a density that vanishes at a wall is only sampled. Its sum is then off, but its products with later
+    chances of survival are even about the wall, and their sums are right.
+    """
     _, mean, covariance = moved.kernels
     dim, whitener = mean.shape[-1], frame.whitener.unsqueeze(1)
     spread = whitener @ covariance @ whitener.mT + _POINT**2 * identity(dim, mean)
     centre = target = (mean - frame.origin.unsqueeze(1)) @ frame.whitener.mT
     if cut is not None:
-        normal = cut.normal @ frame.root
-        target = centre + cut.moments()[1].unsqueeze(-1) * (spread * normal.unsqueeze(-2)).sum(-1)
+        normal, sampled = cut.normal @ frame.root, (cut.rate.isfinite() & (dim == 1)).unsqueeze(-1)
+        chance, shift, *_ = cut.moments()
+        target = centre + shift.unsqueeze(-1) * (spread * normal.unsqueeze(-2)).sum(-1) * ~sampled
     anchor = target.detach().round()
     centre, target, own = centre - anchor, target - anchor, invert_root(quick_factor(spread))
     table = terms(stencil.offsets)
@@ -56,18 +62,23 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil) -> Sha
         share = share * (cubic @ torch.cat([cubes / 3, -line], -1).mT).clamp(min=FAINTEST / 10).sigmoid()
     if cut is not None:
         level = cut.clearance.clamp(-10, 100).unsqueeze(-1) - (normal * centre).sum(-1, keepdim=True)
-        clearance = torch.cat([level, normal], -1) @ line.mT
-        share = share * (
-            1e-20 - (-cut.rate.clamp(1e-3, 1e3).unsqueeze(-1) * clearance.clamp(min=0)).clamp(min=-40).expm1()
-        )
+        clearance = (torch.cat([level, normal], -1) @ line.mT).clamp(min=0)
+        touching = (-cut.rate.clamp(1e-3, 1e3).unsqueeze(-1) * clearance).clamp(min=FAINTEST / 2).exp()
+        share = share * (1 - touching * ~sampled + 1e-20)
     sums = share @ table
     middle, scatter = from_monomials(sums / sums[..., :1], dim)
     slope = 2 * (precision(scatter + _POINT * identity(dim, mean)) * (target - middle).unsqueeze(-2)).sum(-1)
     slope = torch.cat([-(slope * middle).sum(-1, keepdim=True), slope], -1)
     share = share * (slope @ line.mT).clamp(min=FAINTEST / 10).sigmoid()
-    if cut is not None:
+    if cut is None:
+        chance = torch.zeros_like(misfit)
+    else:
         misfit = misfit * (cut.clearance > 0)
-    return Shares((share / share.sum(-1, keepdim=True)).clamp(min=1e-143), anchor, misfit)
+        if dim == 1:
+            seen = (share * touching).sum(-1) / share.sum(-1) * (cut.clearance < FAR)
+            chance = torch.where(sampled[..., 0] & (chance < 1), seen, chance)
+            share = share * (1 - touching * sampled + 1e-20)
+    return Shares((share / share.sum(-1, keepdim=True)).clamp(min=1e-143), anchor, misfit, chance)
 
 
 class Transfer:

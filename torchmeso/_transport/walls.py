@@ -97,8 +97,8 @@ def cut_between(problem: Problem, before: Kernels, moved: Moved, spans: Sequence
     root = Frame.of(after.mean.detach(), after.covariance.detach(), dynamics.dtype).root
     times = [a + share * (b - a) for share in (0.0, 0.5, 1.0) for a, b in spans]
     points = torch.cat([before.mean, moved.middle.nan_to_num(0.0), after.mean], 1)
-    distances, normals = find_wall(problem, points, root.repeat(1, 3, 1, 1), times)
-    normals = normals.chunk(3, 1)
+    distances, gradients = find_wall(problem, points, root.repeat(1, 3, 1, 1), times)
+    normals = gradients.chunk(3, 1)
     units = [_width(after.covariance, normal) for normal in normals]
     start, middle, end = (distance / unit for distance, unit in zip(distances.chunk(3, 1), units, strict=True))
     first, halfway = _width(before.covariance, normals[0]) / units[0], _width(moved.spread, normals[1]) / units[1]
@@ -155,7 +155,7 @@ def find_wall(problem: Problem, points: Tensor, root: Tensor, times: Sequence[fl
     near, beyond = ends.detach().unbind(-1)
     crossing = low + length * (near / (near - beyond)).nan_to_num(0.5).clamp(0, 1)
     if ends.requires_grad:
-        # The root moves by −∂g / g′. Both are taken just beside it, since a limit may be flat at its zero, as a cube is.
+        # The root moves by −∂g / g′. Both are taken just beside it, since a limit may be flat at its zero.
         beside = margins(crossing.unsqueeze(-1) + _ASIDE * eye.new_tensor([-0.21, -0.19, 0.19, 0.21]))
         rise = (beside[..., 1::2] - beside[..., ::2]).sum(-1).detach() / (0.01 * _ASIDE)
         crossing = crossing - (beside - beside.detach()).sum(-1) / rise.masked_fill(rise == 0, math.inf)

@@ -50,7 +50,7 @@ class Mesh(NamedTuple):
     width: float = 0.0  # τ², in squared spacings
     stencil: Stencil | None = None
     box: Box = Box((), ())  # of the windows
-    count: int = 1
+    size: int = 1  # windows that are kept
 
 
 class Footprints(NamedTuple):
@@ -90,13 +90,13 @@ def deposit(moved: Moved, frame: Frame, mesh: Mesh) -> tuple[Kernels, Tensor]:
         return Kernels(0 * mean[:, :1].detach(), mean.unsqueeze(1), covariance.unsqueeze(1)), 0 * mean[:, 0].detach()
     prints = Footprints.of(kernels, frame, mesh.shape, mesh.width)
     mass, numbers = occupancy(kernels.log_weight, prints, mesh.stencil, mesh.box)
-    kept = mass.topk(mesh.count, sorted=False).indices.sort().values
-    place = torch.arange(mesh.count, device=kept.device).expand_as(kept)
+    kept = mass.topk(mesh.size, sorted=False).indices.sort().values
+    place = torch.arange(mesh.size, device=kept.device).expand_as(kept)
     slots = torch.full_like(mass, -1, dtype=torch.long).scatter(1, kept, place).gather(1, numbers.flatten(1))
     slots = slots.view_as(numbers)
     reached = (slots >= 0).any(-1)
     lost = (kernels.log_weight.detach().exp() * ~reached).sum(-1)
-    near = None if mesh.count <= _ALL_PAIRS * numbers.shape[-1] else slots
+    near = None if mesh.size <= _ALL_PAIRS * numbers.shape[-1] else slots
     cells = mesh.box.point(kept, mass)
     return checkpointed(
         _merge, slots.numel() * prints.centre.requires_grad, moved, frame.origin, prints, cells, near, reached
