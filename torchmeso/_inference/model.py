@@ -241,7 +241,7 @@ class StateSpaceModel(TorchDistribution):
             return rows.gather(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
 
         series = Series(self._observe, sorted_(y), None if noise is None else sorted_(noise))
-        return Problem(dynamics, initial, self._t0, times, want, setting.dt, None, series), rows, shape
+        return Problem.of(dynamics, initial, self._t0, times, want, setting.dt, None, series), rows, shape
 
     @property
     def _aim(self) -> float:

@@ -24,6 +24,8 @@ Function = Callable[[float, Tensor], tuple[Tensor, Tensor]]
 def read(problem: Problem) -> LinearModel:
     """The matrices, if every system's functions are affine on a set of probes. `confirm` must follow the filter."""
     dynamics, gaps, start = problem.dynamics, [gap for gap in problem.gaps if gap[1] > gap[0]], _start(problem)
+    if dynamics.jumps is not None or problem.walled:
+        raise Unsuited
     mean, covariance = (part.unsqueeze(1) for part in start.detach().moments())
     spread = diagonal(covariance).sqrt()
     with torch.no_grad():

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._linear import affine, kalman
+from torchmeso._transport.carried import show
 from torchmeso._transport.problem import Problem, Series, Unsuited, Want
 from torchmeso._transport.runs import displayed
 
@@ -28,7 +29,7 @@ def filtered(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
     kernels = kalman.smooth(each, run) if problem.want is Want.SMOOTHED else run.filtered
     kernels = Kernels(*(part[:, problem.hidden :] for part in kernels))
     if problem.shows_state:
-        return total, kernels.marginal(slice(problem.dynamics.dim))
+        return total, show(problem, problem.t0, kernels)
     rows = {problem.hidden + i: Kernels(*(part[:, i] for part in kernels)) for i in range(kernels.mean.shape[1])}
     return total, stack(list(displayed(problem, rows, aim).values()), 1)
 

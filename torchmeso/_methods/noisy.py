@@ -55,8 +55,9 @@ class StartLaw(Law):
         u = chart.coordinates(x)
         if not vmapped() and not u.isfinite().all():
             raise ValueError(
-                f"initial reaches {x.detach()[~u.isfinite()][0]:.6g}, outside the system's support or on its edge. "
-                "Start from a point or a law strictly inside, such as a LogNormal for a positive state."
+                f"initial reaches {x.detach()[~u.isfinite()][0]:.6g}, outside the system's support, on an edge that "
+                "is never reached, or outside the walls of `reflect`. Start from a point or a law strictly inside, "
+                "such as a LogNormal for a positive state."
             )
         return u
 
@@ -66,7 +67,8 @@ class StartLaw(Law):
     @property
     def gaussian(self) -> Kernels | None:
         kernels = self.initial.gaussian
-        if kernels is None or (self.dynamics.fields.chart is not None and self.initial.dim > 0):
+        chart = self.dynamics.fields.chart
+        if kernels is None or (chart is not None and chart.bounded and self.initial.dim > 0):
             return None
         return self.dynamics.augment(kernels._replace(mean=self._coordinates(kernels.mean)))
 

@@ -37,12 +37,13 @@ def flat_problem(noisy: NoisyProblem, want: Want) -> Problem:
     index = noisy.initial.indices().flatten()
     flat = replace(noisy, initial=noisy.initial.select(index), params=noisy.params and noisy.params.select(index))
     times = noisy.times.tolist()
-    return Problem(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output)
+    return Problem.of(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output)
 
 
 def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None, progress: bool | None) -> Carried:
     problem, batch, aim, cap = flat_problem(noisy, want), noisy.initial.batch_shape, budget.aim, budget.kernels
     verb, size = "first_passage" if want is Want.PASSAGE else "propagate", problem.dynamics.size
+    problem.require_few_coordinates()
     if plan is not None:
         plan._check(verb, [problem.t0, *problem.times], size)
         plan._check_batch(batch)

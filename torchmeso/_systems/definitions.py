@@ -1,16 +1,20 @@
 """The three kinds of system, as users write them."""
 
-from collections.abc import Callable, Mapping
+import operator
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
+from torchmeso._autodiff import anywhere
 from torchmeso._checks import check_choice, check_covariance, check_positive, working_dtype
 from torchmeso._systems.solvers import SOLVERS, check_options
 from torchmeso._systems.support import bounds_of
 from torchmeso._systems.torchsde import drift_and_diffusion, is_sde_module
+from torchmeso.laws._base import Law
+from torchmeso.laws._convert import as_law
 
 Callback = Callable[..., Tensor]
 
@@ -56,8 +60,21 @@ class SDE:
         diffusion: A matrix `(d, m)`, or a function that gives `(n, d, m)`.
         noise_covariance: The covariance `(m, m)` of dB per unit of time. Default: the identity.
         kind: `"ito"` or `"stratonovich"`.
-        support: An elementwise torch constraint that the state never leaves, such as `constraints.positive`.
+        support: An elementwise torch constraint that the state never leaves, such as `constraints.positive`. Where the
+            noise vanishes like a square root, the state may reach its ends.
+        breakpoints: Times at which the drift or the diffusion jumps or has a kink. A pulse or step that is not listed
+            is searched for, and found if it lasts a thousandth of the span.
+        reflect: An elementwise constraint. The state bounces off its finite ends.
+        angles: The coordinates that live on a circle. Functions see them in (−π, π].
+        jumps: `(rate, law)`: draws from the law are added to the state at the events of a Poisson process. The rate is
+            a number, or a function like `drift` that gives `(n,)`.
     """
+
+    # For systems that release 0.1.0 pickled.
+    breakpoints: Tensor | None = None
+    reflect: Constraint | None = None
+    angles: tuple[int, ...] = ()
+    jumps: tuple[Tensor | Callback, Law] | None = None
 
     def __init__(
         self,
@@ -67,6 +84,10 @@ class SDE:
         noise_covariance: Tensor | None = None,
         kind: str = "ito",
         support: Constraint | None = None,
+        breakpoints: Any = None,
+        reflect: Constraint | None = None,
+        angles: int | Sequence[int] | None = None,
+        jumps: tuple[Any, Any] | None = None,
     ) -> None:
         self.drift = _callback(drift, "drift")
         self.diffusion = diffusion if callable(diffusion) else _tensor(diffusion, "diffusion")
@@ -77,7 +98,15 @@ class SDE:
             )
         self.noise_covariance = None if noise_covariance is None else _covariance(noise_covariance)
         self.kind = check_choice(kind, "kind", ("ito", "stratonovich"))
-        self.support = _support(support)
+        self.support, self.reflect = _support(support), _support(reflect, "reflect")
+        self.breakpoints = None if breakpoints is None else _tensor(breakpoints, "breakpoints").flatten()
+        self.angles = _angles(angles)
+        self.jumps = None if jumps is None else _jumps(jumps)
+        if jumps is not None and support is not None:
+            raise ValueError(
+                "jumps cannot be combined with support. Leave support out, or give its bounds as `reflect`, which also "
+                "sends back a jump that overshoots."
+            )
 
 
 class Map:
@@ -144,7 +173,35 @@ def _covariance(value: Any) -> Tensor:
     return matrix
 
 
-def _support(support: Constraint | None) -> Constraint | None:
+def _support(support: Constraint | None, name: str = "support") -> Constraint | None:
     if support is not None:
-        bounds_of(support)
+        bounds_of(support, name)
     return support
+
+
+def _angles(angles: Any) -> tuple[int, ...]:
+    listed = () if angles is None else angles if isinstance(angles, Iterable) else (angles,)
+    try:
+        if any(isinstance(i, bool) for i in listed):
+            raise TypeError
+        return tuple(map(operator.index, listed))
+    except TypeError:
+        raise TypeError(f"angles must list the indices of coordinates, such as [0], but got {angles!r}.") from None
+
+
+def _jumps(jumps: Any) -> tuple[Tensor | Callback, Law]:
+    if not isinstance(jumps, tuple | list) or len(jumps) != 2:
+        raise TypeError(f"jumps must be a pair (rate, law), but got {jumps!r}.")
+    rate, law = jumps[0], as_law(jumps[1], "jumps")
+    if not callable(rate):
+        rate = _tensor(rate, "The rate of jumps")
+        if rate.numel() != 1:
+            raise ValueError("The rate of jumps must be one number. For a batch, use `params` and a function.")
+        if anywhere(rate < 0):
+            raise ValueError("The rate of jumps must not be negative.")
+    if law.batch_shape.numel() != 1:
+        raise ValueError(
+            f"The law of jumps has the batch shape {tuple(law.batch_shape)}, but must be one law over the state. If it "
+            "was meant as a vector, use .to_event(1)."
+        )
+    return rate, law.element(0)

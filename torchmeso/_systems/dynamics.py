@@ -2,6 +2,7 @@
 
 import copy
 import math
+from bisect import bisect_left, bisect_right
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -11,13 +12,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso import _cubature as cubature
+from torchmeso._autodiff import anywhere
 from torchmeso._cubature import Rule
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
-from torchmeso._systems.definitions import ODE, Map, System
+from torchmeso._systems.definitions import SDE, Map, System
 from torchmeso._systems.fields import Extra, Fields
 from torchmeso._systems.runge_kutta import RK4, Tableau, runge_kutta
+from torchmeso._systems.signals import Driven
 from torchmeso.laws._base import Law
 
 _FIFTH_DEGREE_UP_TO = 6  # dimensions; past it that rule has over a hundred nodes
@@ -40,8 +43,13 @@ class Dynamics:
         self.discrete = isinstance(system, Map)
         self._like = times.new_zeros(())
         self._rule: Rule | None = None
-        jumps = system.breakpoints if isinstance(system, ODE) else None
-        self.breakpoints: list[float] = [] if jumps is None else sorted(jumps.tolist())
+        listed = None if isinstance(system, Map) else system.breakpoints
+        signalled = params.breakpoints if isinstance(params, Driven) and not self.discrete else []
+        self.breakpoints: list[float] = sorted({*([] if listed is None else listed.tolist()), *signalled})
+        self.abrupt = bool(self.breakpoints)  # whether the system may change much within a span
+        self.jumps = system.jumps if isinstance(system, SDE) else None
+        if self.jumps is not None and self.jumps[1].size != dim:
+            raise ValueError(f"The law of jumps has {self.jumps[1].size} coordinates, but the state has {dim}.")
         self._bind(params)
 
     def _bind(self, params: Law | None) -> None:
@@ -58,6 +66,8 @@ class Dynamics:
 
     def ignores_time(self, call: Callable[["Dynamics"], Any]) -> bool:
         """Whether the user's functions that `call` reaches leave `t` unread."""
+        if isinstance(self.params, Driven):
+            return False
         caller = self.fields.caller
         self.fields.caller = caller.blind()
         try:
@@ -135,21 +145,69 @@ class Dynamics:
         """`transition` for a Map, and otherwise `drift` and `noise`."""
         return self.transition(t, points) if self.discrete else (self.drift(t, points), self.noise(t, points))
 
+    def jump_rate(self, t: float, points: Tensor) -> Tensor:
+        """The rate of jumps at the points, `(...,)`."""
+        assert self.jumps is not None
+        rate = self.jumps[0]
+        if not callable(rate):
+            return rate.to(points).reshape(()).expand(points.shape[:-1])
+        rate = self.call(rate, "The rate of jumps", t, points)
+        if rate.numel() != points[..., 0].numel():
+            raise ValueError(f"The rate of jumps must give one number for each row, not {rate.shape[-1]}.")
+        if self.fields.checking and anywhere(rate < 0):
+            raise ValueError(f"The rate of jumps is negative at t = {t:.6g}. Keep it at or above zero everywhere.")
+        return rate.reshape(points.shape[:-1])
+
+    def pieces(self, t0: float, t1: float) -> list[tuple[float, float]]:
+        """The span, cut at the breakpoints."""
+        inset, times = self._inset(t0, t1), self.breakpoints
+        return list(pairwise([t0, *times[bisect_right(times, t0 + inset) : bisect_left(times, t1 - inset)], t1]))
+
+    def within(self, t0: float, t1: float) -> tuple[float, float]:
+        """The times at which to read the system for the ends of a span: on the proper side of any jump there."""
+        inset = min(self._inset(t0, t1), (t1 - t0) / 2)
+        return t0 + inset, t1 - inset
+
+    def _inset(self, t0: float, t1: float) -> float:
+        return 2 * torch.finfo(self.fields.caller.time_dtype).eps * max(abs(t0), abs(t1)) * bool(self.breakpoints)
+
     def flow(
         self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4, steps: int = 1
     ) -> tuple[Tensor, Tensor | None]:
-        """Carry points along the drift in equal steps: where they end, and the last one's error `(..., dim)`."""
-        u, extra = self.rows(points)
-        # The drift is read just off a breakpoint, on the proper side of its jump.
-        inset = 2 * torch.finfo(self.fields.caller.time_dtype).eps * max(abs(t0), abs(t1)) * bool(self.breakpoints)
-        h, first, last = (t1 - t0) / steps, t0 + inset, t1 - inset
+        """Carry points along the drift in equal steps: where they end, and the steps' error `(..., dim)`."""
+        return self.overshooting_flow(points, t0, t1, tableau, steps)[:2]
 
-        def drift(t: float, u: Tensor) -> Tensor:
-            return self.fields.drift(min(max(t, first), last), u, extra)
+    def overshooting_flow(
+        self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4, steps: int = 1
+    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
+        """`flow`; and where noise vanishes at a wall, how far the drift would have gone past it, as a square of u."""
+        (u, extra), chart = self.rows(points), self.fields.chart
+        chart = chart if chart is not None and chart.roots else None
+        if chart is not None:
+            start, (r, sign) = u, chart.folded(u)
+            u = chart.rooted(chart.straight(r), u)
 
-        for i in range(steps):
-            u, error = runge_kutta(drift, t0 + i * h, u, h, tableau)
-        return self._with_state(points, u), None if error is None else error.reshape(*points.shape[:-1], self.dim)
+        def unbent(y: Tensor) -> Tensor:
+            return y if chart is None else chart.rooted(start + sign * (chart.bent(y) - r), y)
+
+        def drift(t: float, y: Tensor) -> Tensor:
+            return self.fields.drift(min(max(t, first), last), unbent(y), extra)
+
+        errors = []
+        for a, b in self.pieces(t0, t1):
+            (first, last), count = self.within(a, b), math.ceil(steps * (b - a) / (t1 - t0) - 1e-9) if t1 > t0 else 1
+            for i in range(count):
+                u, error = runge_kutta(drift, a + (b - a) * i / count, u, (b - a) / count, tableau)
+                errors += [] if error is None else [error]
+        shape, end = (*points.shape[:-1], self.dim), unbent(u)
+        error = None if not errors else errors[0] if len(errors) == 1 else torch.stack(errors).abs().sum(0)
+        if chart is not None and error is not None:
+            error = (unbent(u + error) - end).detach()
+        return (
+            self._with_state(points, end),
+            None if error is None else error.reshape(shape),
+            None if chart is None else chart.overshoot(u).reshape(shape),
+        )
 
     def _with_state(self, points: Tensor, state: Tensor) -> Tensor:
         state = state.reshape(*points.shape[:-1], self.dim)

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import anywhere
 from torchmeso._checks import check_covariance, working_dtype
 from torchmeso._gaussian.factor import factor, gram
 from torchmeso._systems.calling import Caller, wrong_shape
@@ -31,13 +32,15 @@ class Fields:
         self.caller = Caller(dtype, times)
         self.runs, self.most_runs = 0, math.inf
         self.checking = True  # whether values may be read back from the device, to check them
-        support = None if isinstance(system, ODE) else system.support
-        self.chart = None if support is None else Chart(support, dim, dtype, times.device)
+        support, reflect, angles = (getattr(system, name, None) for name in ("support", "reflect", "angles"))
+        plain = support is None and reflect is None and not angles
+        self.chart = None if plain else Chart(support, dim, dtype, times.device, reflect, angles or ())
         self._difference = (_DIFFERENCE_TIME * torch.finfo(dtype).eps ** (2 / 3) * float(times[-1] - times[0])) ** 0.5
         self._noise_root: Tensor | None = None  # of dB
         self._diffusion: Tensor | None = None  # (1, d, m), if the user gave a matrix
         self._noise: Tensor | None = None  # (1, d, d), likewise
         self._read_matrices(system, times.device)
+        self._constant = self._constant_noise()
 
     def _read_matrices(self, system: System, device: torch.device) -> None:
         dtype = working_dtype(device)
@@ -64,8 +67,17 @@ class Fields:
     @property
     def constant_noise(self) -> Tensor | None:
         """The noise's covariance `(dim, dim)`, if it is known to depend on nothing."""
-        silent = isinstance(self.system, Map) and self.system.noise_covariance is None
-        return self._noise[0] if self._noise is not None and (self.chart is None or silent) else None
+        return self._constant
+
+    def _constant_noise(self) -> Tensor | None:
+        chart, silent = self.chart, isinstance(self.system, Map) and self.system.noise_covariance is None
+        if self._noise is None or chart is None or silent:
+            return None if self._noise is None else self._noise[0]
+        noise = self._noise[0] / chart.extent / chart.extent.unsqueeze(-1)
+        shared = (noise != 0) & ~torch.eye(self.dim, dtype=torch.bool, device=noise.device)
+        # A fold mirrors the noise that its coordinate shares with others.
+        mirrored = bool(chart.walls) and (anywhere(shared[chart.walls]) or (self.dim > 1 and noise.requires_grad))
+        return None if chart.curved or mirrored else noise
 
     def state(self, u: Tensor) -> Tensor:
         """The user's coordinates. Within a support they are legal also where u has diverged, and that stays NaN."""
@@ -77,34 +89,37 @@ class Fields:
         self.runs += rows
 
     def drift(self, t: float, u: Tensor, extra: Extra) -> Tensor:
-        """du/dt of an ODE or SDE."""
+        """du/dt of an ODE or SDE; where the noise vanishes at a wall, the rate of the chart's straight coordinate."""
         system = self.system
         assert not isinstance(system, Map)
         self._count(len(u))
         if isinstance(system, ODE):
             return self.caller.vector(system.f, "f", t, u, extra)
-        drift = self.caller.vector(system.drift, "drift", t, self.state(u), extra)
-        if self.chart is not None:
-            slope, bend = self.chart.derivatives(u)
+        drift, chart = self.caller.vector(system.drift, "drift", t, self.state(u), extra), self.chart
+        if chart is not None:
+            u = chart.off_walls(u)
+            slope, bend = chart.derivatives(u)
             drift = drift / slope
-            if system.kind == "ito":
-                return drift - 0.5 * bend * self.diffusion(t, u, extra).square().sum(-1)
+            if system.kind == "ito" and chart.curved:
+                drift = drift - 0.5 * bend * self.diffusion(t, u, extra).square().sum(-1)
         # Stratonovich's equation obeys the chain rule, so it is converted after the change of coordinates.
         if system.kind == "stratonovich" and self.constant_noise is None:
-            return drift + self._stratonovich_drift(t, u, extra)
-        return drift
+            drift = drift + self._stratonovich_drift(t, u, extra)
+        return drift if chart is None else chart.straightened(drift, slope)
 
     def _stratonovich_drift(self, t: float, u: Tensor, extra: Extra) -> Tensor:
         """½ Σⱼ (gⱼ·∇) gⱼ, by central differences, so the diffusion need not be differentiable."""
         total = torch.zeros_like(u)
         for j, column in enumerate(self.diffusion(t, u, extra).unbind(-1)):
-            ahead, behind = (self.diffusion(t, u + sign * self._difference * column, extra) for sign in (1, -1))
-            total = total + (ahead[..., j] - behind[..., j])
+            ahead, behind = (self.diffusion(t, u + sign * self._difference * column, extra)[..., j] for sign in (1, -1))
+            if self.chart is not None and self.chart.walls:  # a fold between the two flips the sign
+                ahead, behind = (part.abs() * column.sign() for part in (ahead, behind))
+            total = total + (ahead - behind)
         return total / (4 * self._difference)
 
     def diffusion(self, t: float, u: Tensor, extra: Extra) -> Tensor:
         """An SDE's `(n or 1, dim, m)`, for a standard Brownian motion."""
-        matrix = self._diffusion
+        matrix, u = self._diffusion, u if self.chart is None else self.chart.off_walls(u)
         if matrix is None:
             assert isinstance(self.system, SDE) and callable(self.system.diffusion)
             value = self.caller.raw(self.system.diffusion, t, self.state(u), extra)

@@ -14,6 +14,7 @@ import torch
 from numpy.polynomial.chebyshev import chebvander
 from torch import Tensor
 
+from torchmeso._autodiff import transformed
 from torchmeso._systems.ivp import IVP, SAME_TIME
 from torchmeso._systems.signals import read
 from torchmeso._systems.solvers import FIXED
@@ -36,7 +37,7 @@ def with_pulses(ivp: IVP, starts: list[float], x: Tensor) -> IVP | None:
     with torch.no_grad():
         if not _Probe(replace(ivp, extra=read(ivp.extra, ivp.interval[0])), x).reads_time():  # signals are declared
             return None
-        probe, jumps = _Probe(ivp, x), ivp.jumps.cpu().numpy()
+        probe, jumps = _Probe(ivp, x), _array(ivp.jumps)
         parts = list(_parts(probe, jumps))
         if not _passed_over(parts, edges):
             return None
@@ -45,10 +46,15 @@ def with_pulses(ivp: IVP, starts: list[float], x: Tensor) -> IVP | None:
             return None
         if len(found := _locate(probe, np.array([part[:2] for part in parts if part[2]]).reshape(-1, 2))):
             parts = list(_parts(probe, jumps := np.union1d(jumps, found)))
-    stops = np.union1d(ivp.stops.cpu().numpy(), [end for part in parts for end in part[:2]])
+    stops = np.union1d(_array(ivp.stops), [end for part in parts for end in part[:2]])
     if not len(found) and len(stops) == len(ivp.stops):
         return None
     return replace(ivp, jumps=ivp.jumps.new_tensor(jumps), stops=ivp.stops.new_tensor(stops))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    """Under `torch.func.grad` a tensor has no memory of its own to share."""
+    return np.array(tensor.tolist()) if transformed() else tensor.cpu().numpy()
 
 
 class _Probe:
@@ -87,7 +93,7 @@ class _Probe:
         blocks = self.x.new_tensor(times.clip(first + self.inset, last - self.inset)).split(
             max(1, _BLOCK // self.x.numel())
         )
-        values = torch.cat([self._many(block) for block in blocks]).cpu().numpy()
+        values = _array(torch.cat([self._many(block) for block in blocks]))
         return values[:, 0], values[:, 1]
 
 
@@ -101,7 +107,7 @@ def _parts(probe: _Probe, jumps: np.ndarray) -> Iterator[tuple[float, float, boo
         return
     samples = [grid.clip(grid[0] + probe.inset, grid[-1] - probe.inset) for grid in grids]
     # As f will see them: in a narrow dtype they are not quite even.
-    times = ivp.caller.time(torch.from_numpy(np.concatenate(samples))).double().cpu().numpy()
+    times = _array(ivp.caller.time(torch.from_numpy(np.concatenate(samples))).double())
     values, sizes = probe(times)
     rounding = _ROUNDING * torch.finfo(ivp.caller.dtype).eps * len(probe.x) ** 0.5
     probe.tolerance = ivp.rtol * np.ptp(values, axis=0) + rounding * sizes.max(0) + np.finfo(float).tiny

@@ -119,11 +119,14 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
         (ends, noise), error = dynamics.transition(span[0], points), None
     else:
         ends, error = dynamics.flow(points, *span, MERSON)
-        noise = h / 2 * dynamics.noise(span[1], points).nan_to_num(0.0, 0.0, 0.0)
+        noise = h / 2 * dynamics.noise(dynamics.within(*span)[1], points).nan_to_num(0.0, 0.0, 0.0)
     occupied = _occupied(kernels.moments()[1], frame)
     slopes = occupied @ _slopes(ends)
     centre = ends[:, :, 0].nan_to_num(0.0, 0.0, 0.0).median(1).values
     covariance = gram(slopes.mT).mean(1) + (noise if noise.ndim == 2 else noise[:, :, 0].mean(1))
+    if problem.jumps is not None:
+        expected = h * dynamics.jump_rate(sum(span) / 2, points[:, :, 0]).mean(1)[:, None, None]
+        covariance = covariance + expected * problem.jumps.square
     end = Frame.of(centre, covariance, dynamics.dtype)
     rounding = 4 * torch.finfo(dynamics.dtype).eps / _SECANT * ends.nan_to_num(0.0, 0.0, 0.0).abs().amax((1, 2), True)
     varying = slopes - slopes.mean(1, keepdim=True)
@@ -135,6 +138,10 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
         rising = _slopes(((whitener @ noise) * whitener).sum(-1))
         before, after = before + _amplitude(occupied @ rising), after + _amplitude(rising.mT)
         split = (occupied @ rising).square().sum((-2, -1)).mean(1)
+    if problem.jumps is not None:  # their skew is their share of the variance times their size
+        white = end.whitener @ problem.jumps.square @ end.whitener.mT
+        skew = power(expected * white * diagonal(white).sum(-1).sqrt()[:, None, None], 1.0, 1.0)
+        before, after, split = before + skew, after + 2 * skew, split + expected.flatten() ** 3 / 30
     if error is None:
         return Outlook(before, after, slopes.mean(1).mT, end, 0 * centre[:, 0])
     spread, travel = end.root.norm(dim=-1)[:, None, :dim], (ends - points)[:, :, 0, :dim].abs()
@@ -143,7 +150,8 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
     relative = (error[:, :, 0].abs() / scale).amax(-1).nan_to_num(1e3, 1e3).mean(-1) + split
     if not problem.steady_system and dynamics.fields.constant_noise is None:
         # Simpson's rule errs by the fourth difference of the noise over its quarter points, over twelve.
-        quarters = (dynamics.noise(span[0] + h * i / 4, points[:, :1, 0]) for i in range(5))
+        first, last = dynamics.within(*span)
+        quarters = (dynamics.noise(first + (last - first) * i / 4, points[:, :1, 0]) for i in range(5))
         fourth = torch.stack([diagonal(part) for part in quarters]).diff(n=4, dim=0)[0]
         relative = relative + (h / 12 * fourth[..., :dim].abs() / spread.square()).nan_to_num(0.0).amax((1, 2))
     return Outlook(before, after, slopes.mean(1).mT, end, relative)

@@ -17,10 +17,12 @@ from torchmeso._gaussian.factor import diagonal, identity
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods import emulate
 from torchmeso._methods.base import Budget, percent
+from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.lattice import FAINTEST
-from torchmeso._transport.move import Basis, Moved, Span, finite, move, push, unstable, without
+from torchmeso._transport.move import Basis, Moved, Span, finite, move, push, repeated, unstable, without
 from torchmeso._transport.observation import TOLERATED, Observation
 from torchmeso._transport.problem import Problem, Want
+from torchmeso._transport.readout import graded
 from torchmeso._transport.smoothing import pull_back
 from torchmeso._transport.tilting import tilt
 from torchmeso._transport.walls import Cut, cut_between, cut_now
@@ -116,7 +118,9 @@ def blur(problem: Problem, mean: Tensor, span: Span) -> Tensor:
     """`(B, d, d)`: half the noise of the span. Finer detail is about to vanish, so the frame need not resolve it."""
     if span[0] == span[1] or problem.dynamics.discrete:
         return mean.new_zeros(*mean.shape, mean.shape[-1])
-    noise = problem.dynamics.noise(span[0], mean.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0) * ((span[1] - span[0]) / 2)
+    noise = problem.dynamics.noise(sum(span) / 2, mean.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0) * (
+        (span[1] - span[0]) / 2
+    )
     return noise.expand(len(mean), -1, -1) if noise.ndim == 2 else noise[:, 0]
 
 
@@ -157,11 +161,23 @@ def take(problem: Problem, state: State, step: Step) -> Taken:
 
 def show(problem: Problem, t: float, kernels: Kernels, basis: Basis | None = None, latent: bool = False) -> Kernels:
     """What is reported of kernels that are narrow enough for it."""
-    if problem.shows_state and not latent:
-        return kernels.marginal(slice(problem.dynamics.dim))
+    dynamics, chart = problem.dynamics, problem.dynamics.fields.chart
     if latent:
         _require_inside(problem, push(kernels.detach(), lambda points: internal(problem, points), basis)[1])
-    shown, share = push(kernels, lambda x: problem.shown(t, internal(problem, x) if latent else x), basis)
+    elif problem.shows_state:
+        return _on_circles(dynamics, kernels.marginal(slice(dynamics.dim)))
+    elif problem.walled:
+        kernels = graded(dynamics, t, kernels)
+
+    def reported(points: Tensor) -> Tensor:
+        points = internal(problem, points) if latent else points
+        values = problem.shown(t, points)
+        if problem.output is None and chart is not None and chart.angles:  # a kernel may lie across the cut
+            values = torch.where(chart.periods == 2 * math.pi, points[..., : dynamics.dim], values)
+        return values
+
+    shown, share = push(kernels, reported, basis)
+    shown = _on_circles(dynamics, shown) if problem.output is None else shown
     if problem.dynamics.fields.checking and share.max() > TOLERATED:
         raise ModelError(
             f"output gave NaN or infinite values at t = {t:.6g} for about {percent(float(share.max()))} of the "
@@ -170,11 +186,32 @@ def show(problem: Problem, t: float, kernels: Kernels, basis: Basis | None = Non
     return shown._replace(log_weight=shown.log_weight.masked_fill(share.unsqueeze(-1) > TOLERATED, math.nan))
 
 
+def _on_circles(dynamics: Dynamics, kernels: Kernels) -> Kernels:
+    """Kernels of the state, with the means of its angles in (−π, π]."""
+    chart = dynamics.fields.chart
+    if chart is None or not chart.angles:
+        return kernels
+    return kernels._replace(mean=torch.where(chart.periods == 2 * math.pi, chart.wrapped(kernels.mean), kernels.mean))
+
+
+def _gathered(dynamics: Dynamics, kernels: Kernels) -> Kernels:
+    """The same kernels within half a period of their circular mean, so that they do not spread over many turns."""
+    chart = dynamics.fields.chart
+    if chart is None or not chart.periodic:
+        return kernels
+    state, rest = kernels.mean[..., : dynamics.dim], kernels.mean[..., dynamics.dim :]
+    frequency, weight = 2 * math.pi / chart.periods.clamp(min=1.0), kernels.log_weight.detach().exp().unsqueeze(1)
+    phase = frequency * state.detach()
+    centre = torch.atan2(weight @ phase.sin(), weight @ phase.cos()) / frequency
+    return kernels._replace(mean=torch.cat([chart.wrapped(state, centre), rest], -1))
+
+
 def _require_inside(problem: Problem, outside: Tensor) -> None:
     if problem.dynamics.fields.checking and outside.max() > TOLERATED:
         raise ValueError(
-            f"initial puts probability outside the system's support (kernels that hold {percent(float(outside.max()))} "
-            "reach past it). Use a law that stays inside, such as a LogNormal for a positive state."
+            "initial puts probability outside the system's support, or the walls of `reflect` (kernels that hold "
+            f"{percent(float(outside.max()))} reach past it). Use a law that stays inside, such as a LogNormal for a "
+            "positive state."
         )
 
 
@@ -189,24 +226,24 @@ def _move(problem: Problem, state: State, step: Step, frame: Frame, basis: Basis
     )
     mean = torch.where(wild.unsqueeze(-1), safe.mean, kernels.mean)
     kernels = Kernels(log_weight, mean, torch.where(wild[..., None, None], safe.covariance, kernels.covariance))
+    start, smoothing = repeated(kernels, problem.jumps.size if problem.jumps else 1), problem.want is Want.SMOOTHED
 
     def reach(end: float) -> State:
         spans, numbers = [(step.span[0], end)], kernels.covariance.numel() * 32 * substeps * kernels.mean.requires_grad
-        moved = checkpointed(move, numbers, dynamics, kernels, spans, substeps, basis, problem.want is Want.SMOOTHED)
+        moved = checkpointed(move, numbers, dynamics, kernels, spans, substeps, basis, smoothing, problem.jumps)
         moved, gone = finite(moved, safe)
-        log_weight, more = without(kernels.log_weight, gone)
-        moved = moved._replace(kernels=moved.kernels._replace(log_weight=log_weight))
+        log_weight, more = without(moved.kernels.log_weight, gone)
+        cut = cut_between(problem, start, moved, spans) if problem.want is Want.PASSAGE else None
+        moved = moved._replace(kernels=_gathered(dynamics, moved.kernels._replace(log_weight=log_weight)))
         after = state._replace(moved=moved, broken=state.broken + (broken + more) * (1 - state.failed.detach()))
-        return (
-            _cut(after, moved, cut_between(problem, kernels, moved, spans)) if problem.want is Want.PASSAGE else after
-        )
+        return after if cut is None else _cut(after, moved, cut)
 
     end = reach(step.span[1])
     passed = {row: end if problem.times[row] == step.span[1] else reach(problem.times[row]) for row in step.rows}
     if problem.want is Want.PASSAGE:
         return Taken(step, end, {}, {row: there.failed for row, there in passed.items()})
     shown = {row: show(problem, problem.times[row], there.moved.kernels, basis) for row, there in passed.items()}
-    return Taken(step, end, shown, {}, (kernels, end.moved) if problem.want is Want.SMOOTHED else None)
+    return Taken(step, end, shown, {}, (start, end.moved) if smoothing else None)
 
 
 def _cut(state: State, moved: Moved, cut: Cut) -> State:

@@ -14,8 +14,8 @@ from torch.nn.functional import pad
 from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.factor import diagonal, gram, identity, precision
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.lattice import MOST_BOX, Box, Stencil
-from torchmeso._transport.move import Moved, Span, finite, move, unstable
+from torchmeso._transport.lattice import MOST_BOX, Box, Folds, Stencil
+from torchmeso._transport.move import Moved, Span, finite, move, repeated, unstable
 from torchmeso._transport.problem import Problem, Unsuited, Want
 from torchmeso._transport.transfer import Shares, Transfer, shares
 from torchmeso._transport.walls import cut_between
@@ -37,11 +37,13 @@ class Lattice(NamedTuple):
     lead: bool = False  # whether carried cells take the first span, because the start is finer than the lattice
     entry: Stencil | None = None  # for the kernels that arrive from carried cells
     shown: int = 0  # kernels in each result
+    folds: Folds | None = None
 
 
 class Columns(NamedTuple):
-    """What becomes of each cell over one span, `(B, K, ...)`."""
+    """What becomes of each cell over one span, `(B, K, ...)`. With jumps, each cell has several rows in turn."""
 
+    odds: Tensor  # of the row, given its cell
     mean: Tensor
     covariance: Tensor
     chance: Tensor  # of going to a sink
@@ -51,13 +53,18 @@ class Columns(NamedTuple):
     misfit: Tensor
     exit: Tensor
 
+    def spread(self, weight: Tensor) -> Tensor:
+        """The rows' weights, from the cells' `(B, K, N)`."""
+        rows = self.odds.shape[1] // weight.shape[1]
+        return weight if rows == 1 else weight.repeat_interleave(rows, 1) * self.odds.unsqueeze(-1)
+
 
 class Cells:
     """`spans` are the distinct ones, in the order of first use; `uses` counts each one's products with vectors."""
 
     def __init__(self, problem: Problem, lattice: Lattice, spans: list[Span], uses: list[int], most: int) -> None:
         self.problem, self.lattice, self.spans, self.uses, self.most = problem, lattice, spans, uses, most
-        self.work = 0.0
+        self.work, self.rows = 0.0, problem.jumps.size if problem.jumps else 1
         self._columns: dict[int, Columns] = {}
         self._transfers: dict[int, Transfer] = {}
         self._number(lattice.cells)
@@ -71,24 +78,29 @@ class Cells:
             lattice.stencil.radius if lattice.entry is None else map(max, lattice.stencil.radius, lattice.entry.radius)
         )
         self.margin = [r + 1 for r in radius]
-        self.inner = Box.around(cells.amin(0), cells.amax(0)).widened(self.margin)
+        occupied, folds = Box.around(cells.amin(0), cells.amax(0)), lattice.folds
+        self.inner = (occupied if folds is None else folds.around(occupied)).widened(self.margin)
         self.box = self.inner.widened(self.margin)
         if self.box.volume > MOST_BOX or len(cells) > self.most:
             raise Unsuited
         place = torch.arange(SINKS, len(cells), device=cells.device)
         self.slots = place.new_full((self.box.volume,), LEAKED).scatter(0, self.box.number(cells[SINKS:]), place)
+        if folds is not None:
+            images = folds.folded(self.box.point(torch.arange(self.box.volume, device=cells.device), cells))
+            self.slots = self.slots[self.box.number(self.box.clamp(images))]
         self.points = lattice.frame.origin.unsqueeze(1) + cells @ lattice.frame.root.mT
         self._transfers.clear()
 
     def targets(self, anchor: Tensor, stencil: Stencil) -> Tensor:
         """`(..., S)`: the weights that the points around each anchor are."""
+        anchor = anchor if self.lattice.folds is None else self.lattice.folds.wrapped(anchor)
         return self.slots[self.box.number(self.inner.clamp(anchor)).unsqueeze(-1) + self.box.steps(stencil.offsets)]
 
     def columns(self, i: int) -> Columns:
         """Those of the i-th distinct span. The spans that follow it are made at the same time."""
         have = self._made(i)
         if have < len(self):
-            entries = self.problem.systems * (len(self) - have) * len(self.lattice.stencil.offsets)
+            entries = self.problem.systems * self.rows * (len(self) - have) * len(self.lattice.stencil.offsets)
             last = i + 1
             while last < min(len(self.spans), i + _CHUNK // entries) and self._made(last) == have:
                 last += 1
@@ -105,7 +117,7 @@ class Cells:
         return self._columns[i]
 
     def _made(self, i: int) -> int:
-        return self._columns[i].exit.shape[1] if i in self._columns else 0
+        return self._columns[i].exit.shape[1] // self.rows if i in self._columns else 0
 
     def forget(self, i: int) -> None:
         self._columns.pop(i, None)
@@ -126,21 +138,27 @@ class Cells:
             noise = torch.cat([part.expand(*ends[0].shape, -1) for part in noises], 1)
             moved = Moved(Kernels(before.log_weight, torch.cat(ends, 1), noise))
         else:
-            moved = move(dynamics, before, spans, substeps)
+            moved = move(dynamics, before, spans, substeps, jumps=problem.jumps)
+            before, wild = repeated(before, self.rows), wild.repeat_interleave(self.rows, 1)
         moved, gone = finite(moved, before._replace(covariance=gram(frame.root).unsqueeze(1)))
         cut = cut_between(problem, before, moved, spans) if problem.want is Want.PASSAGE else None
-        index = torch.arange(first, first + wild.shape[1], device=wild.device).repeat(parts)
+        index = (first + torch.arange(wild.shape[1], device=wild.device) // self.rows).repeat(parts)
         gone = gone | wild.repeat(1, parts)
         sink = torch.where(index < SINKS, index, torch.where(gone, BROKEN, FAILED))
-        share, anchor, misfit, seen = shares(moved, cut, frame, stencil)
+        share, anchor, misfit, seen = shares(moved, cut, frame, stencil, dynamics.fields.chart)
         chance, seen = (p.masked_fill(gone | (index < SINKS), 1.0) for p in (cut.moments()[0] if cut else seen, seen))
-        return Columns(*moved.kernels[1:], chance, sink, share, anchor, misfit * (1 - chance.detach()), seen)
+        odds, mean, covariance = moved.kernels
+        return Columns(odds.exp(), mean, covariance, chance, sink, share, anchor, misfit * (1 - chance.detach()), seen)
 
     def transfer(self, i: int) -> Transfer:
         if i not in self._transfers:
             made = self.columns(i)
             share = torch.cat([made.exit.unsqueeze(-1), made.share * (1 - made.exit).unsqueeze(-1)], -1)
             target = torch.cat([made.sink.unsqueeze(-1), self.targets(made.anchor, self.lattice.stencil)], -1)
+            if self.rows > 1:
+                share, target = (
+                    part.reshape(len(part), len(self), -1) for part in (share * made.odds[..., None], target)
+                )
             self._transfers[i] = Transfer(share, target, len(self), self.uses[i])
         return self._transfers[i]
 
@@ -152,7 +170,8 @@ class Cells:
         self.add(sent.anchor[system, source] + stencil.offsets[neighbour])
 
     def add(self, points: Tensor) -> None:
-        old = self.lattice.cells
+        old, folds = self.lattice.cells, self.lattice.folds
+        points = points if folds is None else folds.folded(points)
         box = Box.around(torch.minimum(points.amin(0), old.amin(0)), torch.maximum(points.amax(0), old.amax(0)))
         if box.volume > MOST_BOX:
             raise Unsuited
@@ -162,16 +181,22 @@ class Cells:
         wanted = torch.full((box.volume,), old.shape[1] == 1, device=old.device)
         wanted[box.number(points)] = True
         wanted[box.number(old[SINKS:])] = False
-        if not wanted.any():
+        new = _unfolded(box.point(wanted.nonzero()[:, 0], old), folds)
+        if not len(new):
             raise Unsuited
-        self._number(torch.cat([old, box.point(wanted.nonzero()[:, 0], old)]))
+        self._number(torch.cat([old, new]))
 
     def padded(self, weight: Tensor) -> Tensor:
         """Weights `(B, K, N)` from before the last cells were added."""
         return weight if weight.shape[1] == len(self) else pad(weight, (0, 0, 0, len(self) - weight.shape[1]))
 
 
-def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | None) -> Tensor:
+def _unfolded(points: Tensor, folds: Folds | None) -> Tensor:
+    """Those of the points that hold cells of their own."""
+    return points if folds is None else points[(folds.folded(points) == points).all(-1)]
+
+
+def seeds(frame: Frame, points: Tensor, stencil: Stencil, folds: Folds | None, earlier: Lattice | None) -> Tensor:
     """The first cells: within a stencil of any of the `points` `(B, n, d)`, and where `earlier` had some."""
     points = ((points - frame.origin.unsqueeze(1)) @ frame.whitener.mT).flatten(0, 1).round()
     box = Box.around(points.amin(0), points.amax(0)).widened(stencil.radius)
@@ -192,7 +217,8 @@ def seeds(frame: Frame, points: Tensor, stencil: Stencil, earlier: Lattice | Non
         had = wanted.new_zeros(old.volume).index_fill(0, old.number(earlier.cells), True)
         everywhere = box.point(torch.arange(box.volume, device=points.device), points)
         wanted |= had[old.number(old.clamp(((everywhere - shift[0]) @ matrix[0].inverse().mT).round()))]
-    return torch.cat([points[:1].expand(SINKS, -1), box.point(wanted.nonzero()[:, 0], points)])
+    cells = _unfolded(box.point(wanted.nonzero()[:, 0], points), folds)
+    return torch.cat([cells[len(cells) // 2].expand(SINKS, -1), cells])
 
 
 def stencil_for(covariance: Tensor, depth: float, most: float) -> Stencil:

@@ -59,6 +59,35 @@ class Box(NamedTuple):
         return like.new_tensor([math.prod(sides[i + 1 :]) for i in range(len(sides))])
 
 
+class Folds(NamedTuple):
+    """Along each axis: the points in one turn, or zero, and whether the lattice is mirrored at its origin."""
+
+    turns: tuple[int, ...]
+    mirrors: tuple[bool, ...]
+
+    def wrapped(self, points: Tensor) -> Tensor:
+        turns = points.new_tensor(self.turns)
+        return points - turns * (points / turns.clamp(min=1) - 0.5).ceil()
+
+    def folded(self, points: Tensor) -> Tensor:
+        """The points that hold the cells of these."""
+        points = self.wrapped(points)
+        return torch.where(points.new_tensor(self.mirrors) > 0, points.abs(), points)
+
+    def halves(self, points: Tensor) -> Tensor:
+        """`(...,)`: the share of a point's cell that is inside the walls."""
+        on_wall = (points == 0) | (2 * points == points.new_tensor(self.turns))
+        return (1 - on_wall * points.new_tensor(self.mirrors) / 2).prod(-1)
+
+    def around(self, box: Box) -> Box:
+        """The box, with a whole turn where there is one."""
+        low, high = (
+            [sign * (n // 2) if n else end for end, n in zip(ends, self.turns, strict=True)]
+            for ends, sign in zip(box, (-1, 1), strict=True)
+        )
+        return Box(tuple(low), tuple(high))
+
+
 class Stencil(NamedTuple):
     offsets: Tensor  # (S, r)
     radius: tuple[int, ...]

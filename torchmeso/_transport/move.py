@@ -7,8 +7,10 @@ drift, or a noise that varies across a kernel, skews it; the next deposit takes 
 Shapes: B systems, K kernels, d coordinates, of which the first c of a basis are the core.
 """
 
+import functools
 import math
 from collections.abc import Callable, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -20,9 +22,12 @@ from torchmeso._gaussian.factor import diagonal, gram, invert_root, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.runge_kutta import MERSON
+from torchmeso._transport.jumps import Jumps
 from torchmeso._transport.lattice import FAINTEST
+from torchmeso._transport.readout import bessel_dimension, nearest_walls
 
 MOST_RANK = 4  # directions with cells: each one more multiplies their number by about ten
+_NO_DRIFT = 1e-3  # a Bessel dimension that is zero but for where the noise was read
 Span = tuple[float, float]
 
 
@@ -41,6 +46,7 @@ class Moved(NamedTuple):
     slope: Tensor | None = None  # (B, K, d, d): of the end's mean in the start
     middle: Tensor | None = None  # (B, K, d): the mean half way
     spread: Tensor | None = None  # (B, K, d, d): the covariance half way
+    overshoot: Tensor | None = None  # (B, K, dim): what stopping the drift at a wall has added to the mean of u²
 
 
 class Nodes:
@@ -106,8 +112,12 @@ def move(
     substeps: int = 1,
     basis: Basis | None = None,
     slopes: bool = False,
+    jumps: Jumps | None = None,
 ) -> Moved:
-    """Carry the g-th of equal parts of the kernels over `spans[g]`, with `substeps` Runge-Kutta steps in each half."""
+    """Carry the g-th of equal parts of the kernels over `spans[g]`, with `substeps` Runge-Kutta steps in each half.
+
+    With `jumps`, which come in the middle of the span, each kernel becomes `jumps.size` neighbours.
+    """
     nodes = Nodes(kernels.dim, kernels.mean, basis)
     state = Moved(kernels, axes=None if basis is None else basis.columns[..., : basis.core])
     if dynamics.discrete:
@@ -117,13 +127,71 @@ def move(
         state, deviations = _recombine(nodes, state, root, torch.cat(ends, 1), slopes)
         return _add_noise(nodes, state, _joined(noises, points), deviations)
     early, late = [(a, (a + b) / 2) for a, b in spans], [((a + b) / 2, b) for a, b in spans]
-    state = _diffuse(dynamics, nodes, state, [(a, (b - a) / 6) for a, b in spans])
-    state = half = _advect(dynamics, nodes, state, early, substeps, slopes)
-    state = _diffuse(dynamics, nodes, state, [((a + b) / 2, 2 * (b - a) / 3) for a, b in spans])
-    spread = (half.kernels.covariance + state.kernels.covariance) / 2
-    state = _advect(dynamics, nodes, state, late, substeps, slopes)
-    state = _diffuse(dynamics, nodes, state, [(b, (b - a) / 6) for a, b in spans])
-    return state._replace(middle=half.kernels.mean, spread=spread)
+    first, middle, last = zip(*(_kicks(dynamics, span) for span in spans), strict=True)
+    state = half = _advect(dynamics, nodes, _diffuse(dynamics, nodes, state, first), early, substeps, slopes)
+    state = _diffuse(dynamics, nodes, state, middle)
+    if jumps is not None:
+        state, half = _jump(dynamics, state, spans, jumps), Moved(repeated(half.kernels, jumps.size))
+    _, centre, spread = ((a + b) / 2 for a, b in zip(half.kernels, state.kernels, strict=True))
+    state = _diffuse(dynamics, nodes, _advect(dynamics, nodes, state, late, substeps, slopes), last)
+    if state.overshoot is not None:
+        state = _drawn_in(dynamics, spans[0][0], repeated(kernels, state.kernels.size // kernels.size), state)
+    return state._replace(middle=centre, spread=spread)
+
+
+def repeated(kernels: Kernels, count: int) -> Kernels:
+    return kernels if count == 1 else Kernels(*(part.repeat_interleave(count, 1) for part in kernels))
+
+
+def _kicks(dynamics: Dynamics, span: Span) -> list[list[tuple[float, float]]]:
+    """For each of the three kicks, its parts as (time, duration). It has several only where a breakpoint cuts it."""
+    (a, b), h = span, span[1] - span[0]
+    if len(dynamics.pieces(a, b)) == 1 or dynamics.fields.constant_noise is not None:
+        first, last = dynamics.within(a, b)
+        return [[(first, h / 6)], [((a + b) / 2, 2 * h / 3)], [(last, h / 6)]]
+    ends = (a, a + h / 6, b - h / 6, b)
+    return [[((c + d) / 2, d - c) for c, d in dynamics.pieces(*part)] for part in pairwise(ends)]
+
+
+def _jump(dynamics: Dynamics, state: Moved, spans: Sequence[Span], jumps: Jumps) -> Moved:
+    kernels, chart = state.kernels, dynamics.fields.chart
+    parts = zip(kernels.mean.chunk(len(spans), 1), spans, strict=True)
+    expected = torch.cat([(b - a) * dynamics.jump_rate((a + b) / 2, x) for x, (a, b) in parts], 1)
+    log_weight, mean, covariance = jumps.over(expected)
+    if chart is not None and chart.walls:
+        sign = pad(chart.folded(kernels.mean[..., : dynamics.dim])[1], (0, dynamics.size - dynamics.dim)).unsqueeze(2)
+        mean, covariance = mean * sign, covariance * sign.unsqueeze(-1) * sign.unsqueeze(-2)
+    sums = (own.unsqueeze(2) + added for own, added in zip(kernels, (log_weight, mean, covariance), strict=True))
+    skew, slope, overshoot = (
+        part if part is None else part.repeat_interleave(jumps.size, 1)
+        for part in (state.skew, state.slope, state.overshoot)
+    )
+    return Moved(Kernels(*(part.flatten(1, 2) for part in sums)), skew, state.axes, slope, overshoot=overshoot)
+
+
+def _drawn_in(dynamics: Dynamics, t: float, start: Kernels, state: Moved) -> Moved:
+    """Shrink kernels towards a wall until their mean distance is what it would be had the drift not been stopped there.
+
+    That happens where the true drift is too weak to keep the state off the wall. With none, a state on the wall stays.
+    """
+    chart, (log_weight, mean, covariance) = dynamics.fields.chart, state.kernels
+    assert chart is not None and state.overshoot is not None
+    walls = nearest_walls(dynamics, mean)
+    square = (mean - walls).square() + diagonal(covariance)
+    left = 1 - pad(state.overshoot, (0, dynamics.size - dynamics.dim)) / square.clamp(min=1e-100)
+    on_wall = (start.mean - nearest_walls(dynamics, start.mean)).square() + diagonal(start.covariance) < 1e-9 * square
+    for i in chart.roots:
+        with torch.no_grad():
+            stays = on_wall[..., i] & (bessel_dimension(dynamics, t, start.mean, i) < _NO_DRIFT)
+        left = left * ~(stays.unsqueeze(-1) & (torch.arange(dynamics.size, device=mean.device) == i))
+    scale = left.clamp(min=1e-60).sqrt()
+    kernels = Kernels(
+        log_weight, walls + scale * (mean - walls), covariance * scale.unsqueeze(-1) * scale.unsqueeze(-2)
+    )
+    assert state.skew is not None
+    if state.axes is not None:
+        return state._replace(kernels=kernels, skew=state.skew * scale.amin(-1)[..., None, None, None] ** 3)
+    return state._replace(kernels=kernels, skew=transform_skew(state.skew, torch.diag_embed(scale)))
 
 
 @torch.no_grad()
@@ -166,8 +234,14 @@ def transform_skew(skew: Tensor, matrix: Tensor) -> Tensor:
 def _advect(dynamics: Dynamics, nodes: Nodes, state: Moved, spans: list[Span], substeps: int, slopes: bool) -> Moved:
     points, root = nodes.place(state.kernels)
     parts = zip(points.chunk(len(spans), 1), spans, strict=True)
-    ends = [dynamics.flow(part, *span, steps=substeps)[0] for part, span in parts]
-    return _recombine(nodes, state, root, ends[0] if len(ends) == 1 else torch.cat(ends, 1), slopes)[0]
+    ends, _, beyond = zip(
+        *(dynamics.overshooting_flow(part, *span, steps=substeps) for part, span in parts), strict=True
+    )
+    after = _recombine(nodes, state, root, ends[0] if len(ends) == 1 else torch.cat(ends, 1), slopes)[0]
+    if beyond[0] is None:
+        return after
+    overshoot = torch.cat(beyond, 1)[..., : nodes.count, :].mT @ nodes.rule.weights
+    return after._replace(overshoot=overshoot if state.overshoot is None else overshoot + state.overshoot)
 
 
 def _recombine(nodes: Nodes, state: Moved, root: Tensor, ends: Tensor, slopes: bool) -> tuple[Moved, Tensor]:
@@ -187,13 +261,15 @@ def _recombine(nodes: Nodes, state: Moved, root: Tensor, ends: Tensor, slopes: b
     return Moved(Kernels(state.kernels.log_weight, mean, gram(deviations)), skew, state.axes, slope), core
 
 
-def _diffuse(dynamics: Dynamics, nodes: Nodes, state: Moved, kicks: list[tuple[float, float]]) -> Moved:
-    """Add the noise of each (time, duration), by the midpoint rule, since noise that varies widens itself."""
+def _diffuse(dynamics: Dynamics, nodes: Nodes, state: Moved, kicks: Sequence[list[tuple[float, float]]]) -> Moved:
+    """Add the noise of each part's kick, by the midpoint rule, since noise that varies widens itself."""
     kernels = state.kernels
 
     def noise_at(points: Tensor) -> Tensor:
         parts = zip(points.chunk(len(kicks), 1), kicks, strict=True)
-        return _joined([h * dynamics.noise(t, part) for part, (t, h) in parts], points)
+        return _joined(
+            [functools.reduce(torch.add, (h * dynamics.noise(t, x) for t, h in own)) for x, own in parts], points
+        )
 
     if dynamics.fields.constant_noise is not None:
         return _add_noise(nodes, state, noise_at(kernels.mean.unsqueeze(-2)), None)

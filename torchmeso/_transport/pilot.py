@@ -13,13 +13,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.factor import diagonal, gram, invert_root, precision, quick_factor
+from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import count_steps
+from torchmeso._systems.inspection import jumps_in_state
 from torchmeso._systems.runge_kutta import MERSON
+from torchmeso._systems.support import Chart
 from torchmeso._transport.carried import internal
 from torchmeso._transport.cells import Lattice, seeds, stencil_for
-from torchmeso._transport.lattice import Stencil, ball_volume
+from torchmeso._transport.lattice import Folds, Stencil, ball_volume
 from torchmeso._transport.move import Moved, move, transform_skew
 from torchmeso._transport.probes import standard
 from torchmeso._transport.problem import Level, Problem, Unsuited, Want
@@ -32,6 +34,7 @@ _HEAT = 1.5  # the noise of three further paths for each, over the true one
 _MOST_LOOKS, _LONGEST_HOLD = 4096, 8  # at a system that reads t; and spans that may share one of its matrices
 _ROUGH = 0.2  # in deviations: the error of a path's step
 _SKEW, _STEP_ERROR, _NOISE_SHARE = 0.1, 0.13, 0.25  # what one span may have, at the reference error
+_JUMPS, _TURN_SHARE = 0.3, 0.08  # and the jumps that it may expect, and its deviation over a period
 _DIGITS = 2**9  # a lattice's numbers are rounded to this many parts, so that nearby problems choose the same one
 
 
@@ -46,6 +49,7 @@ class Pilot(NamedTuple):
     span: float
     haste: float  # how fast the system changes with time: in deviations of a span, over a span
     bend: float  # the skew of a span as long as the paths' steps
+    rough: bool = False  # whether the system jumps in the state
 
 
 @functools.lru_cache(maxsize=8)
@@ -85,6 +89,7 @@ def fly(problem: Problem) -> Pilot:
             after = torch.where((rough <= 1) & (after.abs().amax(-1, keepdim=True) < 1e100), after, x)
             if problem.want is Want.PASSAGE:
                 after = torch.where(problem.shown(t + h, after).amin(-1, keepdim=True) <= 0, x, after)
+            after = after if dynamics.fields.chart is None else dynamics.fields.chart.folded(after)[0]
             x, t = after, ends[len(points)] if dynamics.discrete else t + h
             points.append(x)
             times.append(t)
@@ -107,6 +112,13 @@ def _sampled(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple
     else:
         starts = [max(problem.t0, min(pilot.times[i], problem.times[-1] - span)) for i in picked]
     spans = [(t, t + span) for t in starts[: 1 if problem.steady_system else None]]
+    chart = problem.dynamics.fields.chart
+    if chart is not None and chart.walls:  # kernels beside a wall are skewed at any span
+        margin = 2.5 * (span * diagonal(problem.dynamics.noise(spans[0][0], x))).sqrt()
+        inside = torch.where(
+            chart.interval, x.clamp(margin.clamp(max=0.5), 1 - margin.clamp(max=0.5)), x.clamp(min=margin)
+        )
+        x = x.index_copy(-1, x.new_tensor(chart.walls).long(), inside[..., chart.walls])
     # Slopes need some width: a thousandth of the paths' own.
     width = torch.diag_embed(1e-6 * slopes * x.var(1, keepdim=True)).expand(-1, x.shape[1], -1, -1)
     moved = move(problem.dynamics, Kernels(0 * x[..., 0], x, width), spans, slopes=slopes)
@@ -120,6 +132,9 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
     """Shorten the span until its kernels are nearly Gaussian, and narrow enough for an output or a limit."""
     span, bend = min(2 * pilot.span, problem.horizon / 3), None
     narrow = problem.want is Want.PASSAGE or (problem.series is None and not problem.shows_state)
+    dynamics, chart = problem.dynamics, problem.dynamics.fields.chart
+    if problem.jumps is not None:
+        span = min(span, _JUMPS / max(float(dynamics.jump_rate(problem.t0, pilot.points).mean((1, 2)).max()), 1e-300))
     for _ in range(6):
         x, moved = _sampled(problem, pilot, span, False)
         covariance = moved.kernels.covariance
@@ -148,18 +163,24 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
         if narrow:
             share = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max()
             excess = max(excess, min(float(share), 4.0) / _NOISE_SHARE)
+        if chart is not None and chart.periodic:
+            across = diagonal(covariance).mean(1) * (chart.periods > 0) / chart.periods.clamp(min=1.0).square()
+            excess = max(excess, float(across.max()) / _TURN_SHARE**2)
         bend = skew if bend is None else bend
         span /= min(max(excess, 1.0), 8.0)
         if excess < 2:
             break
     span = 2 ** (round(8 * math.log2(span)) / 8)
-    return pilot._replace(span=span, haste=_haste(problem, x, covariance, span), bend=1.0 if bend is None else bend)
+    rough = problem.walled or jumps_in_state(dynamics, pilot.times[0], x[:, ::4], x[:, 1::4].flip(1))
+    return pilot._replace(
+        span=span, haste=_haste(problem, x, covariance, span), bend=1.0 if bend is None else bend, rough=rough
+    )
 
 
 def _haste(problem: Problem, x: Tensor, covariance: Tensor, span: float) -> float:
     """The most that the drift or the noise changes between two looks, which are as close as the spans will be."""
     count = math.ceil(2 * problem.horizon / min(span, problem.dt or span))
-    if problem.steady_system or problem.want is Want.PASSAGE or count > _MOST_LOOKS:
+    if problem.steady_system or problem.dynamics.abrupt or problem.want is Want.PASSAGE or count > _MOST_LOOKS:
         return math.inf
     x, variance, dynamics = x[:, :: _LOOKS * 2], diagonal(covariance).mean(1, keepdim=True), problem.dynamics
     times = [problem.t0 + problem.horizon * i / count for i in range(count + 1)]
@@ -187,8 +208,10 @@ def lattice_for(
         raise Unsuited
     backward = slope.mT @ forward @ slope + 1e-4 * forward
     both = precision(torch.cat([forward, backward], 1))
-    root = quick_factor(precision((forward.mean(1) + backward.mean(1)) / 2))
-    turn = _turn(problem, root.mT @ forward.mean(1) @ root)
+    chart, usual = dynamics.fields.chart, (forward.mean(1) + backward.mean(1)) / 2
+    folded = chart is not None and bool(chart.walls or chart.angles)
+    root = torch.diag_embed(diagonal(usual).rsqrt()) if folded else quick_factor(precision(usual))
+    turn = identity(dim, root).expand_as(root) if folded else _turn(problem, root.mT @ forward.mean(1) @ root)
     waves = Stencil.within([dim**0.5 + 0.1] * dim, root).offsets
     waves = waves[: len(waves) // 2] @ turn.mT @ invert_root(root)
     power = ((waves.unsqueeze(1) @ both) * waves.unsqueeze(1)).sum(-1).flatten(1)
@@ -206,9 +229,14 @@ def lattice_for(
     root = (root / grain).round() * grain
     root, whitener = root @ turn, turn.mT @ invert_root(root)
     origin = (root @ ((whitener @ problem.centre.detach().mT * 16).round() / 16)).squeeze(-1)
+    folds = None
+    if chart is not None and folded:
+        (origin, root, whitener), folds = _aligned(chart, origin, diagonal(root))
     points = (pilot.points.flatten(1, 2) - origin.unsqueeze(1)) @ whitener.mT
     if max(spans) > 1.2 * min(spans) and not dynamics.discrete:
         covariance = _sampled(problem, pilot, max(spans), False)[1].kernels.covariance
+    if problem.jumps is not None:
+        covariance = covariance + 2 * problem.jumps.covariance + problem.jumps.single.covariance.amax(0) / 2
     # The tails are reached over many spans, unless one observation or one limit calls for them.
     depth = level.depth(dim) - (5 if problem.want is Want.DENSITIES and problem.series is None else 2) + 10 * (dim == 1)
     depth += 5 * dynamics.discrete  # its kernels jump by what the stencil leaves out, and no later span smooths that
@@ -216,7 +244,7 @@ def lattice_for(
     offsets = points.flatten(0, 1) - points.mean((0, 1))
     extent = diagonal(quick_factor(gram(offsets.mT) / len(offsets))) * 3.5
     size = ball_volume([a + b for a, b in zip(extent.tolist(), stencil.radius, strict=True)])
-    if size * len(stencil.offsets) * problem.systems > 2**27:
+    if size * len(stencil.offsets) * problem.systems * (problem.jumps.size if problem.jumps else 1) > 2**27:
         raise Unsuited
     substeps = 1 if problem.dt is None or dynamics.discrete else count_steps(max(spans) / 2, problem.dt)
     # Holding the system at the middle of m spans errs like m² times its change over one.
@@ -224,9 +252,17 @@ def lattice_for(
     frame, start = Frame(origin, root, whitener), torch.cat([pilot.points, pilot.hot], 2)
     if earlier is not None:  # other series than these may go wherever the paths do
         start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
-    return Lattice(
-        frame, span, substeps, stencil, seeds(frame, start.flatten(1, 2), stencil, earlier), max(hold, 1)
-    ), size
+    cells = seeds(frame, start.flatten(1, 2), stencil, folds, earlier)
+    return Lattice(frame, span, substeps, stencil, cells, max(hold, 1), folds=folds), size
+
+
+def _aligned(chart: Chart, origin: Tensor, spacing: Tensor) -> tuple[Frame, Folds]:
+    """A lattice along the axes, with points on the walls, and an even number of them in each turn."""
+    turns = 2 * (chart.periods / (2 * spacing.amin(0))).ceil()
+    spacing = torch.where(turns > 0, chart.periods / turns.clamp(min=1), spacing)
+    folds = Folds(tuple(turns.long().tolist()), tuple(i in chart.walls for i in range(len(turns))))
+    origin = origin * (turns == 0) * (origin.new_tensor(folds.mirrors) == 0)
+    return Frame(origin, torch.diag_embed(spacing), torch.diag_embed(1 / spacing)), folds
 
 
 def _turn(problem: Problem, forward: Tensor) -> Tensor:

@@ -95,7 +95,8 @@ class March:
         (moved, cut), entry = state.uncut or (state.moved, None), cells.lattice.entry
         assert entry is not None
         copies = len(state.failed) // problem.systems
-        sent = shares(moved, cut, Frame(*(part.repeat_interleave(copies, 0) for part in cells.lattice.frame)), entry)
+        frame = Frame(*(part.repeat_interleave(copies, 0) for part in cells.lattice.frame))
+        sent = shares(moved, cut, frame, entry, problem.dynamics.fields.chart)
         weight = state.moved.kernels.log_weight.exp() * (1 - state.failed).unsqueeze(-1)
         failed = state.failed
         if cut is not None:
@@ -128,8 +129,8 @@ class March:
                     self._read(row, other)
                 self._advance(kind, 1)
             if i == parts - 1 and (self.usage is None or len(self.misfits) < 8 or reads):
-                misfit = cells.columns(kind).misfit.unsqueeze(1)
-                self.misfits.append((misfit @ cells.padded(self.weight).detach()).squeeze(1))
+                made = cells.columns(kind)
+                self.misfits.append((made.misfit.unsqueeze(1) @ made.spread(cells.padded(self.weight))).detach()[:, 0])
             if self.last_use[kind] <= first + i:
                 cells.forget(kind)
         for place, kind in enumerate(kinds[parts:], first + parts):
@@ -151,8 +152,8 @@ class March:
                     raise Refit
                 if leaked > (self.leak if stride == 1 else self.floor):
                     made = cells.columns(kind)
-                    source = (before if stride == 1 else torch.maximum(before, after)).amax(-1) * (1 - made.exit)
-                    cells.grow(Shares(*made[4:]), cells.lattice.stencil, source, self.leak / 1000)
+                    source = made.spread(before if stride == 1 else torch.maximum(before, after)).amax(-1)
+                    cells.grow(Shares(*made[5:]), cells.lattice.stencil, source * (1 - made.exit), self.leak / 1000)
                     continue
                 self._use(before)
             if self.problem.want is Want.SMOOTHED:
@@ -170,12 +171,13 @@ class March:
 
     def _read(self, row: int, kind: int) -> None:
         """The kernels of one more span, with the weights before it, are the density after it."""
-        made, weight = self.cells.columns(kind), self.cells.padded(self.weight)[..., 0]
+        made, sinks = self.cells.columns(kind), SINKS * self.cells.rows
+        weight = made.spread(self.cells.padded(self.weight))[..., 0]
         if self.problem.want is Want.PASSAGE:
             self.values[row] = (weight * made.chance * (made.sink == FAILED)).sum(-1)
         else:
             log_weight = (weight * (1 - made.exit)).clamp(min=_TINY).log()
-            self.kernels[row] = Kernels(log_weight[:, SINKS:], made.mean[:, SINKS:], made.covariance[:, SINKS:])
+            self.kernels[row] = Kernels(log_weight[:, sinks:], made.mean[:, sinks:], made.covariance[:, sinks:])
 
     def _observe(self, row: int) -> None:
         weight = self.cells.padded(self.weight)
@@ -238,6 +240,12 @@ class March:
         cells = self.cells.lattice.cells
         if self._signs.shape[-1] != len(cells):
             self._signs = (1 - 2 * cells.remainder(2)).mT
+            chart, folds = self.problem.dynamics.fields.chart, self.cells.lattice.folds
+            if (
+                chart is not None and chart.roots and folds is not None
+            ):  # no lattice resolves the density at such a wall
+                far = torch.minimum(cells, (cells.new_tensor(folds.turns) / 2 - cells).abs())[:, chart.roots]
+                self._signs = self._signs * (1 - (-(far / 4).square()).exp()).prod(-1)
         self.imbalances.append(self._signs @ weight)
         count = len(self.imbalances)
         if count & (count - 1) and row + 1 < len(self.problem.seen):
@@ -293,9 +301,12 @@ class March:
         centres = cells.lattice.cells[
             masses[..., SINKS:].topk(min(count, len(cells) - SINKS)).indices.sort().values + SINKS
         ]
+        folds = cells.lattice.folds
+        masses = masses if folds is None else masses / folds.halves(cells.lattice.cells)
         stencil = Stencil.within([min(3.2, margin) for margin in cells.margin], centres)
         near = masses.gather(-1, cells.targets(centres, stencil).flatten(2)).unflatten(2, (centres.shape[2], -1))
         log_weight, mean, covariance = from_masses(near, stencil.offsets, _WINDOW)
+        log_weight = log_weight if folds is None else (log_weight + folds.halves(centres).log()).log_softmax(-1)
         root = frame.root.unsqueeze(1)
         mean, root = frame.origin[:, None, None] + (centres + mean) @ root.mT, root.unsqueeze(1)
         return Kernels(*(part.flatten(0, 1) for part in (log_weight, mean, root @ covariance @ root.mT)))

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.factor import diagonal
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._limits import MAX_ELEMENTS, MAX_NOISY_DIMENSION, require_within
+from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget
 from torchmeso._progress import progress_bar
 from torchmeso._systems.fields import OutOfRuns
@@ -50,12 +50,7 @@ class Solution(NamedTuple):
 def solve(problem: Problem, budget: Budget, aim: float | None, progress: bool | None) -> Solution:
     """Reach `aim`; without one, make the best use of the budget's caps."""
     size, elements = problem.dynamics.size, problem.systems * problem.copies
-    require_within(
-        size,
-        MAX_NOISY_DIMENSION,
-        "coordinates and random parameters of a system with noise",
-        "use a reduced model, or sample",
-    )
+    problem.require_few_coordinates()
     stored = sum(map(problem.shows, range(len(problem.times))))
     each = elements * (size + 1) ** 2 * max(stored, _STEP_COPIES * (problem.copies == 1))
     require_within(
@@ -71,6 +66,7 @@ def solve(problem: Problem, budget: Budget, aim: float | None, progress: bool | 
     try:
         with contextlib.suppress(Unsuited):
             search.pilot = _pilot(problem)
+            search.order = 0.5 if search.pilot.rough else search.order
             return search.run()
         search.pilot = search.best = None
         return search.run()
@@ -102,7 +98,8 @@ def _pilot(problem: Problem) -> Pilot:
         if problem.series is None and problem.want is not Want.PASSAGE:
             require_finite_paths(problem)
         raise
-    if pilot.bend < 1e-5 and problem.series is None and problem.want is not Want.PASSAGE:
+    plain = not (pilot.rough or problem.jumps) and problem.series is None and problem.want is not Want.PASSAGE
+    if pilot.bend < 1e-5 and plain:
         raise Unsuited
     return pilot
 
@@ -120,7 +117,8 @@ class _Search:
         self.best: Solution | None = None
         self.last: Lattice | None = None  # of the last run
         self.widest: Tensor | None = None  # the spacings that the observations allow
-        self.substeps, self.deeper, self.runs = 1, 0.0, 0
+        self.substeps, self.deeper = 1, 0.0
+        self.order = 0.5 if problem.walled else 1.0  # of the error in the level: a jump in the drift halves it
 
     def run(self) -> Solution:
         problem, aim, self.deeper = self.problem, self.aim, 0.0
@@ -135,31 +133,37 @@ class _Search:
             cheap = problem.dynamics.size == 1 and problem.steady_system
             error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
             error /= (8 if problem.series is None else 32) if cheap else 4 if problem.want is Want.PASSAGE else 1
-        error = min(error, _COARSEST / _RATIO)
+            error /= 16 if cheap and self.order < 1 else 1
+        step = _RATIO ** (1 / self.order if self.pilot else 1)
+        error = min(error, _COARSEST / step)
         if self.pilot and problem.series and not problem.dynamics.discrete:
             longest = REFERENCE * (usual_gap(problem) / self.pilot.span) ** 2
             if longest < 1.5 * error and problem.dynamics.size > 1:  # no span is longer than a gap: a finer run checks
-                answer = self._at(longest, kernels)
+                answer, ratio = self._at(longest, kernels), 0.25**self.order
                 with torch.no_grad():
                     check = self._at(longest / 4, kernels)
-                self.best = Solution(answer, estimate(problem, check, answer, 0.25), (check.route, answer.route), 0.25)
+                self.best = Solution(
+                    answer, estimate(problem, check, answer, ratio), (check.route, answer.route), ratio
+                )
                 if self.best.error.max() <= (aim or 0.0):
                     return self.best
                 error, self.last = longest / 4 / _RATIO, None
         with torch.no_grad():
-            coarse = self._at(error * _RATIO, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
+            coarse = self._at(error * step, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
             while self.pilot and self.budget.kernels and coarse.size * _LEAST_RATIO > 1.3 * self.most:
                 if coarse.error > _COARSEST or problem.series is not None:
                     raise Unsuited
                 coarse = self._at(
                     coarse.error * min(max(_LEAST_RATIO * coarse.size / self.most, _RATIO), _MOST_RATIO), kernels
                 )
-        error = coarse.route.level.error / _RATIO
+        error = coarse.route.level.error / step
         while True:
             runs = problem.dynamics.runs
             fine = self._at(error, kernels)
             # Windows converge a little more slowly than they are laid out to where a density has a sharp flank.
-            ratio = min(max(coarse.error / fine.error, 1.3), 2 * _MOST_RATIO) ** (1.0 if self.pilot else 0.9)
+            ratio = min(max(coarse.error / fine.error, 1.3) ** self.order, 2 * _MOST_RATIO) ** (
+                1.0 if self.pilot else 0.9
+            )
             self.best = Solution(fine, estimate(problem, coarse, fine, ratio), (coarse.route, fine.route), ratio)
             stride = self._stride(coarse, fine, float(self.best.error.max()), problem.dynamics.runs - runs)
             if stride is None:
@@ -185,9 +189,10 @@ class _Search:
         power = min(max(power, 0.2), 1.2)
         most_work = _WORK if self.budget.tol is None else _WORK_FOR_A_TOL
         most_work *= max(1.0, problem.systems * problem.copies / 16)
-        if aim is not None and fine.work * (error / aim / 3) ** (power + 0.4) > most_work:
+        if aim is not None and fine.work * (error / aim / 3) ** ((power + 0.4) / self.order) > most_work:
             return None  # out of reach, and to say so now is better than to say so later
         ratio = _MOST_RATIO if aim is None else min(max(1.3 * error / aim, _RATIO), _MOST_RATIO)
+        ratio **= 1 / self.order
         while ratio >= _LEAST_RATIO:
             actual = ratio
             if self.last is not None and self.pilot and not problem.dynamics.discrete:

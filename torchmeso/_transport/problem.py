@@ -11,10 +11,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._autodiff import in_any
+from torchmeso._autodiff import in_any, vmapped
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_NOISY_DIMENSION, require_within
 from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.dynamics import Dynamics
+from torchmeso._systems.inspection import find_pulses, find_roots, require_noise_at_walls
+from torchmeso._transport.jumps import Jumps
 from torchmeso._transport.observation import Prediction, check_prediction
 from torchmeso.laws._base import Law
 
@@ -51,6 +54,17 @@ class Problem:
     series: Series | None = None
     hidden: int = 0  # leading times whose densities are not wanted
 
+    @classmethod
+    def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any) -> "Problem":
+        """The problem, once `dynamics` has learnt what its system does not declare."""
+        find_roots(dynamics, t0, initial.batch_shape[0])
+        problem = cls(dynamics, initial, t0, times, *rest)
+        centre = problem.centre.detach()
+        require_noise_at_walls(dynamics, [t0, t0 + 0.37 * problem.horizon, times[-1]], centre)
+        if problem.horizon and not (dynamics.discrete or problem.steady_system or vmapped()):
+            find_pulses(dynamics, centre.new_tensor([t0, times[-1]]), centre)
+        return problem
+
     @property
     def systems(self) -> int:
         return self.initial.batch_shape[0]
@@ -63,6 +77,10 @@ class Problem:
     @property
     def horizon(self) -> float:
         return self.times[-1] - self.t0
+
+    def require_few_coordinates(self) -> None:
+        what = "coordinates and random parameters of a system with noise"
+        require_within(self.dynamics.size, MAX_NOISY_DIMENSION, what, "use a reduced model, or sample")
 
     def select(self, index: Tensor) -> "Problem":
         """The systems at `index`, with their series."""
@@ -112,7 +130,16 @@ class Problem:
     @property
     def shows_state(self) -> bool:
         """Whether what is reported is the kernels' own leading coordinates."""
-        return self.output is None and self.dynamics.fields.chart is None
+        chart = self.dynamics.fields.chart
+        return self.output is None and (chart is None or not chart.bounded)
+
+    @functools.cached_property
+    def jumps(self) -> Jumps | None:
+        return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
+
+    @property
+    def walled(self) -> bool:
+        return self.dynamics.fields.chart is not None and bool(self.dynamics.fields.chart.walls)
 
     def shown(self, t: float, points: Tensor) -> Tensor:
         """What is reported at points `(B, ..., size)`, or the limit there: `(B, ..., k)`."""
@@ -130,7 +157,10 @@ class Problem:
     @functools.cached_property
     def steady_system(self) -> bool:
         """Whether the system's functions leave t unread, so that all spans of one length are the same."""
-        return self.dynamics.ignores_time(lambda blind: blind.coefficients(self.t0, self.centre.detach()))
+        t, x = self.t0, self.centre.detach()
+        return self.dynamics.ignores_time(
+            lambda blind: (blind.coefficients(t, x), blind.jumps and blind.jump_rate(t, x))
+        )
 
     @functools.cached_property
     def has_gradients(self) -> bool:

@@ -24,7 +24,8 @@ _SCALES, _PROBES = (0.1, 1.0, 10.0, 1e3), 8  # a coupling may set in only far fr
 def relevant(problem: Problem) -> tuple[int, ...] | None:
     """The coordinates that matter, or None if all may."""
     dynamics, centre, dim = problem.dynamics, problem.centre.detach(), problem.dynamics.dim
-    if problem.output is None or dim == 1:
+    extras = (getattr(dynamics.fields.system, name, None) for name in ("reflect", "angles", "jumps"))
+    if problem.output is None or dim == 1 or any(extras):
         return None
     scales = centre.new_tensor(_SCALES).repeat_interleave(_PROBES).unsqueeze(-1)
     x = centre + scales * (1 + centre.abs()) * standard(len(scales), dynamics.size, centre)

@@ -183,7 +183,7 @@ class Survey:
     def _need(self, frame: Frame, span: Span, bend: Tensor) -> Need | float:
         """The windows that the step with this `bend` asks for; or, if it can do without, the debt that it leaves."""
         debt = self.debt + float(diagonal(bend).sum(-1).max())
-        if not self.windowed and debt < self.level.error:
+        if not self.windowed and debt < self.level.error and self.problem.jumps is None:  # jumps multiply kernels
             return debt
         causes = frame.root.mT @ self.causes @ frame.root
         if span[0] < span[1]:
@@ -316,7 +316,9 @@ class Survey:
         longest = problem.horizon * _RUNG ** math.floor(math.log(self.span / problem.horizon, _RUNG) + 1e-6)
         passing = self.windowed and problem.series is None
         last = max(first, bisect_right(times, self.time + longest) - 1) if passing else first
-        stop = min([end, times[last], *(t for t in problem.dynamics.breakpoints if t > self.time)])
+        stop = min(end, times[last])
+        if problem.dynamics.fields.constant_noise is None or problem.want is Want.PASSAGE:
+            stop = problem.dynamics.pieces(self.time, stop)[0][1]  # the drift's own steps stop there in any case
         count = math.ceil((stop - self.time) / longest * (1 - 1e-6))
         stop = stop if count <= 1 else self.time + (stop - self.time) / count
         inclusive = problem.want is Want.PASSAGE

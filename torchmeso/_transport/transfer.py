@@ -12,13 +12,15 @@ from torch.nn.functional import pad
 
 from torchmeso._autodiff import transformed
 from torchmeso._gaussian.density import from_monomials
-from torchmeso._gaussian.factor import gram, identity, invert_root, precision, quick_factor
+from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision, quick_factor
+from torchmeso._systems.support import Chart
 from torchmeso._transport.lattice import FAINTEST, Stencil, exponents, terms
 from torchmeso._transport.move import Moved, transform_skew
 from torchmeso._transport.walls import FAR, Cut
 from torchmeso._transport.windows import Frame
 
 _POINT = 1e-4  # in squared spacings: the variance that stands for none
+_RESOLVED = 0.3  # in squared spacings: a wider Gaussian keeps its variance when it is sampled
 _DENSE = (300, 6)  # up to this many cells, or this many stencils, a dense product is the fastest
 _COMPRESSED = 60  # products with vectors from which it pays to sort the entries by row, once a fifth are done
 
@@ -30,7 +32,7 @@ class Shares(NamedTuple):
     exit: Tensor  # (B, K): the chance of passage, as the points see it
 
 
-def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil) -> Shares:
+def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart: Chart | None) -> Shares:
     """Each kernel's Gaussian, tilted by its skew, times the chance of surviving a `cut`, and with exactly its mean.
 
     On a line, a density that vanishes at a wall is only sampled. Its sum is then off, but its products with later
@@ -39,6 +41,13 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil) -> Sha
     _, mean, covariance = moved.kernels
     dim, whitener = mean.shape[-1], frame.whitener.unsqueeze(1)
     spread = whitener @ covariance @ whitener.mT + _POINT**2 * identity(dim, mean)
+    narrow = None
+    if chart is not None and chart.roots:
+        # On a wall with little drift a kernel is narrower than the lattice. Two neighbours must carry its variance.
+        own = diagonal(spread)
+        narrow = chart.rooted(own < _RESOLVED, own < 0)
+        odds = own.clamp(max=_RESOLVED) / (2 - 2 * own.clamp(max=_RESOLVED))
+        spread = spread + torch.diag_embed(narrow * (-0.5 / odds.log() - own))
     centre = target = (mean - frame.origin.unsqueeze(1)) @ frame.whitener.mT
     if cut is not None:
         normal, sampled = cut.normal @ frame.root, (cut.rate.isfinite() & (dim == 1)).unsqueeze(-1)
@@ -52,6 +61,7 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil) -> Sha
     top = logits.detach().amax(-1, keepdim=True)
     share = (logits - top).clamp(min=FAINTEST).exp()
     misfit = (share.detach().sum(-1) * top.squeeze(-1).exp() - 1).abs().clamp(max=1.0)
+    misfit = misfit if narrow is None else misfit * ~narrow.any(-1)
     if moved.skew is not None:
         # Edgeworth's factor is 1 + a, with a cubic. Twice the logistic of 2a is the same to second order, and positive.
         inverse = gram(own.mT) @ whitener

@@ -34,6 +34,9 @@ _MARK_ROUNDING = 1e-6  # of the time between rebuilds
 
 def evolve(method: Classic, problem: NoisyProblem, budget: Budget, progress: bool | None) -> Outcome:
     """The kernels at every time of a problem with noise."""
+    for name in ("reflect", "angles", "jumps"):
+        if getattr(problem.system, name, None):
+            raise ValueError(f"The published scheme has no `{name}`. Leave `method` out.")
     run = _Run(method, problem)
     dt = math.inf if run.dynamics.discrete else problem.dt
     if dt is None and problem.initial.batch_shape:
