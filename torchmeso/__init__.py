@@ -10,8 +10,9 @@ from torchmeso._inference import Plan, StateSpaceModel, update
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.classic import Classic
 from torchmeso._mixture import GaussianMixture, ScalarMixture
-from torchmeso._propagation import Evolution, approximate, propagate, pushforward
+from torchmeso._propagation import Evolution, approximate, propagate, pushforward, stationary
 from torchmeso._reliability import Estimate, failure_probability, first_passage
+from torchmeso._reliability.passage_time import PassageTime
 from torchmeso._report import Report
 from torchmeso._storage import load, save
 from torchmeso._study import Study
@@ -34,6 +35,7 @@ __all__ = [
     "Map",
     "MixtureEM",
     "ModelError",
+    "PassageTime",
     "Plan",
     "Report",
     "ScalarMixture",
@@ -51,5 +53,6 @@ __all__ = [
     "propagate",
     "pushforward",
     "save",
+    "stationary",
     "update",
 ]

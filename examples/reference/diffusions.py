@@ -206,3 +206,14 @@ def largest_ks(mixture, sample):
     return max(
         float((mixture.marginal(i).cdf(x.quantile(levels)) - levels).abs().max()) for i, x in enumerate(sample.T)
     )
+
+
+def decision_density(t, drift=1.0, start=0.6, gap=1.5):
+    """The densities `(..., 2)` of the time at which dx = drift dt + dB first reaches 0, and `gap`, by images."""
+    t, drift = (torch.as_tensor(value, dtype=F64)[..., None] for value in (t, drift))
+    sides = []
+    for distance, away in ((start, drift), (gap - start, -drift)):
+        images = distance + 2 * gap * torch.arange(-20, 21, dtype=F64)
+        terms = images * torch.exp(-(images**2) / (2 * t) - away * distance - away**2 * t / 2)
+        sides.append((terms / torch.sqrt(2 * math.pi * t**3)).sum(-1))
+    return torch.stack(sides, -1)

@@ -202,7 +202,8 @@ class Dynamics:
         shape, end = (*points.shape[:-1], self.dim), unbent(u)
         error = None if not errors else errors[0] if len(errors) == 1 else torch.stack(errors).abs().sum(0)
         if chart is not None and error is not None:
-            error = (unbent(u + error) - end).detach()
+            reached = chart.rooted(chart.straight(chart.bent(u)), u)
+            error = (unbent(reached + error) - unbent(reached - error)).detach() / 2
         return (
             self._with_state(points, end),
             None if error is None else error.reshape(shape),

@@ -4,6 +4,7 @@ A bend is a matrix in the density's white coordinates. Its eigenvalues are about
 would make along its eigenvectors: the deviations of the step's slopes from their mean, in deviations of the result.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -141,13 +142,15 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
     if problem.jumps is not None:  # their skew is their share of the variance times their size
         white = end.whitener @ problem.jumps.square @ end.whitener.mT
         skew = power(expected * white * diagonal(white).sum(-1).sqrt()[:, None, None], 1.0, 1.0)
-        before, after, split = before + skew, after + 2 * skew, split + expected.flatten() ** 3 / 30
+        after, split = after + 2 * skew, split + expected.flatten() ** 3 / 30
     if error is None:
         return Outlook(before, after, slopes.mean(1).mT, end, 0 * centre[:, 0])
     spread, travel = end.root.norm(dim=-1)[:, None, :dim], (ends - points)[:, :, 0, :dim].abs()
     known = diagonal(covariance)[:, None, :dim] < (1e-9 * travel).square()
     scale = spread + travel * (_KNOWN * known + 1e7 * torch.finfo(dynamics.dtype).eps ** 1.5)
-    relative = (error[:, :, 0].abs() / scale).amax(-1).nan_to_num(1e3, 1e3).mean(-1) + split
+    relative = (error[:, :, 0].abs() / scale).masked_fill(scale.isinf(), math.inf).amax(-1).nan_to_num(1e3, 1e3).mean(
+        -1
+    ) + split
     if not problem.steady_system and dynamics.fields.constant_noise is None:
         # Simpson's rule errs by the fourth difference of the noise over its quarter points, over twelve.
         first, last = dynamics.within(*span)

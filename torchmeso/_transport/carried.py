@@ -18,6 +18,7 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods import emulate
 from torchmeso._methods.base import Budget, percent
 from torchmeso._systems.dynamics import Dynamics
+from torchmeso._transport.flux import EARLY, fluxes
 from torchmeso._transport.lattice import FAINTEST
 from torchmeso._transport.move import Basis, Moved, Span, finite, move, push, repeated, unstable, without
 from torchmeso._transport.observation import TOLERATED, Observation
@@ -77,6 +78,7 @@ class Taken(NamedTuple):
     values: dict[int, Tensor]
     trail: tuple[Kernels, Moved] | None = None  # a move's two ends, for the smoother
     handed: State | None = None  # to pinned cells
+    fluxes: dict[float, Tensor] | None = None  # `(B, k)` by time
 
 
 def first_state(problem: Problem) -> State:
@@ -129,11 +131,14 @@ def frame_of(problem: Problem, kernels: Kernels, span: Span) -> Frame:
     return Frame.of(mean, covariance + blur(problem, mean, span), problem.dynamics.dtype)
 
 
-def take(problem: Problem, state: State, step: Step) -> Taken:
-    """Deposit, if the step has a mesh, and then do what the step is for."""
+def take(problem: Problem, state: State, step: Step, early: tuple[float, ...] = EARLY[3:7]) -> Taken:
+    """Deposit, if the step has a mesh, and then do what the step is for.
+
+    The first move gives a timed passage's density at the `early` shares of its span.
+    """
     if step.kind is Kind.PIN:
-        moving = step.span[0] < step.span[1]
-        taken = take(problem, state, step._replace(kind=Kind.MOVE)) if moving else Taken(step, state, {}, {})
+        moving, early = step.span[0] < step.span[1], EARLY if problem.dynamics.size == 1 else early
+        taken = take(problem, state, step._replace(kind=Kind.MOVE), early) if moving else Taken(step, state, {}, {})
         return taken._replace(step=step, state=state, handed=taken.state)
     before, basis = state, None
     frame = frame_of(problem, state.moved.kernels, step.span)
@@ -144,7 +149,13 @@ def take(problem: Problem, state: State, step: Step) -> Taken:
         state = state._replace(moved=Moved(kernels), lost=state.lost + lost)
     kernels, t = state.moved.kernels, step.span[0]
     if step.kind is Kind.MOVE:
-        return _move(problem, state, step, frame, basis)
+        taken = _move(problem, state, step, frame, basis)
+        if not problem.timed:
+            return taken
+        ends = [t + share * (step.span[1] - t) for share in early] if t == problem.t0 else [step.span[1]]
+        each = fluxes(problem, kernels, [(t, end) for end in ends], step.effort or 1, basis)
+        weight = kernels.log_weight.exp() * (1 - state.failed).unsqueeze(-1)
+        return taken._replace(fluxes=dict(zip(ends, (weight[:, None, None] @ each)[:, :, 0].unbind(1), strict=True)))
     if step.kind is Kind.OBSERVE:
         return _observe(problem, state, step)
     if step.kind is Kind.CUT:

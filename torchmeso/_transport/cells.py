@@ -159,7 +159,9 @@ class Cells:
                 share, target = (
                     part.reshape(len(part), len(self), -1) for part in (share * made.odds[..., None], target)
                 )
-            self._transfers[i] = Transfer(share, target, len(self), self.uses[i])
+            # Noise mixes a line of cells in the square of its length, and a ring in a plane is at least eight wide.
+            settling = max(len(self) ** 2 / (64 if len(self.lattice.stencil.radius) > 1 else 0.25), 1e3)
+            self._transfers[i] = Transfer(share, target, len(self), self.uses[i], settling)
         return self._transfers[i]
 
     @torch.no_grad()

@@ -5,6 +5,7 @@ integer vectors k ≠ 0. The lattice is the coarsest on which that is small for 
 kernel seen from its start. So the span sets the spacing.
 """
 
+import contextlib
 import functools
 import math
 from typing import NamedTuple
@@ -20,14 +21,16 @@ from torchmeso._systems.inspection import jumps_in_state
 from torchmeso._systems.runge_kutta import MERSON
 from torchmeso._systems.support import Chart
 from torchmeso._transport.carried import internal
-from torchmeso._transport.cells import Lattice, seeds, stencil_for
+from torchmeso._transport.cells import SINKS, Lattice, seeds, stencil_for
 from torchmeso._transport.lattice import Folds, Stencil, ball_volume
 from torchmeso._transport.move import Moved, move, transform_skew
 from torchmeso._transport.probes import standard
 from torchmeso._transport.problem import Level, Problem, Unsuited, Want
 from torchmeso._transport.schedule import distinct, is_steady, schedule, usual_gap
 from torchmeso._transport.windows import Frame
+from torchmeso.errors import DivergenceError
 
+EVER = 1e15  # longer than any system's own time, in any unit
 REFERENCE = 0.01  # the error for which `Pilot.span` is about right
 _PATHS, _STEPS, _LOOKS = 32, 16, 4  # the looks are the steps at which the spans' kernels are made
 _HEAT = 1.5  # the noise of three further paths for each, over the true one
@@ -60,6 +63,10 @@ def _kicks(dim: int) -> np.ndarray:
 
 @torch.no_grad()
 def fly(problem: Problem) -> Pilot:
+    return _paths(problem) if problem.dynamics.discrete else _with_span(problem, _paths(problem))
+
+
+def _paths(problem: Problem) -> Pilot:
     """Sample paths for a few steps, which need not reach the end; stop each at a limit."""
     dynamics, like = problem.dynamics, problem.centre.detach()
     z = torch.cat([standard(_PATHS, problem.start.dim, like), _HEAT * standard(3 * _PATHS, problem.start.dim, like)])
@@ -69,6 +76,7 @@ def fly(problem: Problem) -> Pilot:
     ends = [t for t in problem.times if t > problem.t0]
     t, h, times = problem.t0, problem.horizon / _STEPS, []
     points: list[Tensor] = []
+    error = math.inf
     for _ in range(3 * _STEPS):
         if dynamics.discrete:
             (after, noise), h = dynamics.transition(t, x), ends[len(points)] - t
@@ -81,26 +89,47 @@ def fly(problem: Problem) -> Pilot:
             scale = (
                 kicked[:, :_PATHS].std(1, keepdim=True) + 0.1 * (after - kicked).abs().median(1, keepdim=True).values
             )
-            rough = (errors.abs() / (_ROUGH * scale + 1e-150)).nan_to_num(1e3, 1e3).amax(-1, keepdim=True)
-        error = float(rough[:, :_PATHS].max())
+            rough = (
+                (errors.abs() / (_ROUGH * scale + 1e-150))
+                .nan_to_num(1e3 if points else 1e9, 1e9)
+                .amax(-1, keepdim=True)
+            )
+        if problem.want is Want.PASSAGE and not (points or dynamics.discrete):
+            passed, began = (problem.shown(t, part[:, :_PATHS]).amin(-1) <= 0 for part in (after, x))
+            rough = rough + 1e3 * ((passed & ~began).sum(-1) > 0.7 * _PATHS)[:, None, None]  # it would leave no paths
+        # A first step that is far too long errs by its own length, whatever that is.
+        stuck, error = error / 1.5, float(rough[:, :_PATHS].max())
         if error <= 1:
             if not after[:, :_PATHS].abs().max() < 1e100:
                 raise Diverging
             after = torch.where((rough <= 1) & (after.abs().amax(-1, keepdim=True) < 1e100), after, x)
             if problem.want is Want.PASSAGE:
                 after = torch.where(problem.shown(t + h, after).amin(-1, keepdim=True) <= 0, x, after)
-            after = after if dynamics.fields.chart is None else dynamics.fields.chart.folded(after)[0]
+            after = (
+                after
+                if dynamics.fields.chart is None or dynamics.size > dynamics.dim
+                else dynamics.fields.chart.folded(after)[0]
+            )
             x, t = after, ends[len(points)] if dynamics.discrete else t + h
             points.append(x)
             times.append(t)
             if len(points) == _STEPS or t >= ends[-1] - 1e-9 * problem.horizon:
                 break
-        h = min(h * min(max(0.8 * (error + 1e-9) ** -0.2, 0.25), 2.0), problem.horizon / _STEPS, ends[-1] - t)
+        h = min(
+            h
+            * min(
+                max(
+                    0.8 * (error + 1e-9) ** -0.2 * (error <= max(stuck, 1.0) or bool(points)), 0.25 if points else 0.01
+                ),
+                2.0,
+            ),
+            problem.horizon / _STEPS,
+            ends[-1] - t,
+        )
     else:
         raise Diverging
     usual, hot = torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2)
-    pilot = Pilot(usual, hot, times, (t - problem.t0) / len(points), math.inf, 1.0)
-    return pilot if dynamics.discrete else _with_span(problem, pilot)
+    return Pilot(usual, hot, times, (t - problem.t0) / len(points), math.inf, 1.0)
 
 
 def _sampled(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple[Tensor, Moved]:
@@ -135,6 +164,11 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
     dynamics, chart = problem.dynamics, problem.dynamics.fields.chart
     if problem.jumps is not None:
         span = min(span, _JUMPS / max(float(dynamics.jump_rate(problem.t0, pilot.points).mean((1, 2)).max()), 1e-300))
+    if chart is not None and chart.periodic:
+        across = (
+            diagonal(dynamics.noise(problem.t0, pilot.points)) * (chart.periods > 0) / chart.periods.clamp(min=1) ** 2
+        )
+        span = min(span, _TURN_SHARE**2 / max(float(across.max()), 1e-300))
     for _ in range(6):
         x, moved = _sampled(problem, pilot, span, False)
         covariance = moved.kernels.covariance
@@ -162,10 +196,12 @@ def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
         excess = max((skew / _SKEW) ** (2 / 3), (float(error) / _STEP_ERROR) ** (1 / 4))
         if narrow:
             share = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max()
+            if (
+                problem.want is not Want.PASSAGE
+                and pilot.times[-1] - problem.t0 < problem.gaps[-1][1] - problem.gaps[-1][0]
+            ):
+                share = share / 2  # the paths have yet to spread
             excess = max(excess, min(float(share), 4.0) / _NOISE_SHARE)
-        if chart is not None and chart.periodic:
-            across = diagonal(covariance).mean(1) * (chart.periods > 0) / chart.periods.clamp(min=1.0).square()
-            excess = max(excess, float(across.max()) / _TURN_SHARE**2)
         bend = skew if bend is None else bend
         span /= min(max(excess, 1.0), 8.0)
         if excess < 2:
@@ -219,7 +255,8 @@ def lattice_for(
     alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
     fits = (alias / both.shape[1] < min(level.error, REFERENCE * 3) / 6).sum(-1)
     # In one direction cells cost little. A Map has no span to shorten, so its lattice narrows instead.
-    finer = ((0.25 if problem.want is Want.PASSAGE else 0.6) if dim == 1 else 1.0) * (
+    short = pilot.rough and problem.series is None and not (dynamics.fields.chart and dynamics.fields.chart.roots)
+    finer = ((0.35 if problem.want is Want.PASSAGE else 0.9 if short else 0.6) if dim == 1 else 1.0) * (
         min(level.error / (4 * REFERENCE), 1.0) ** (0.3 / dim) if dynamics.discrete else 1.0
     )
     root = root * (finer * scales[(fits - 1).clamp(min=0)])[:, None, None]
@@ -253,6 +290,10 @@ def lattice_for(
     if earlier is not None:  # other series than these may go wherever the paths do
         start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
     cells = seeds(frame, start.flatten(1, 2), stencil, folds, earlier)
+    if problem.want is Want.PASSAGE and is_steady(problem):  # cells beyond a wall stay empty
+        beyond = (problem.shown(problem.t0, origin.unsqueeze(1) + cells @ root.mT).amin(-1) <= 0).all(0)
+        beyond[: SINKS + 1] = False
+        cells = cells[~beyond]
     return Lattice(frame, span, substeps, stencil, cells, max(hold, 1), folds=folds), size
 
 
@@ -296,3 +337,15 @@ def affordable(problem: Problem, lattice: Lattice, usual: float, error: float) -
 def longest_span(problem: Problem, pilot: Pilot) -> float:
     """The span at the reference error."""
     return usual_gap(problem) if problem.dynamics.discrete else pilot.span
+
+
+@torch.no_grad()
+def natural_span(problem: Problem) -> float:
+    """About the longest step that the system allows, for a problem whose horizon is far longer."""
+    try:
+        paths = _paths(problem)
+    except Diverging:
+        raise DivergenceError("Its paths grow without bound.", None, 1.0) from None
+    with contextlib.suppress(Unsuited):
+        return _with_span(problem, paths).span if problem.dynamics.size <= min(3, problem.dynamics.dim) else paths.span
+    return paths.span

@@ -15,7 +15,9 @@ from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._transport.carried import State, show
 from torchmeso._transport.cells import BROKEN, FAILED, LEAKED, SINKS, Cells, Lattice
+from torchmeso._transport.flux import fluxes
 from torchmeso._transport.lattice import FAINTEST, Stencil, resolving_variance
+from torchmeso._transport.move import Span
 from torchmeso._transport.observation import log_likelihood
 from torchmeso._transport.problem import DEEPEST, Level, Problem, Unsuited, Want
 from torchmeso._transport.schedule import Gap, distinct, is_steady, schedule
@@ -26,6 +28,7 @@ from torchmeso._transport.windows import Frame, from_masses
 _TINY = math.exp(FAINTEST)
 _TABLE = 2**20  # likelihoods that are made for all times at once
 _WINDOW = 0.45  # in squared spacings: the variance of the windows that turn masses into kernels
+_SCOUTING = 256  # products before a solve
 _STEPS_A_FLOOR = 100  # products over which leaks at the floor may add up
 
 
@@ -68,6 +71,8 @@ class March:
         self.kernels: dict[int, Kernels] = {}
         self.masses: dict[int, Tensor] = {}
         self.values: dict[int, Tensor] = {}
+        self.fluxes: dict[float, Tensor] = {}
+        self._flux: tuple[int, Tensor] | None = None  # of each cell, over a kind of span
         self.trail: list[tuple[Transfer, int] | int] = []  # products and rows, for the smoother
         self.sinks: list[Tensor] = []  # before each observation
         self.evidences: list[Tensor] = []  # relative to the most that any cell gives
@@ -87,7 +92,7 @@ class March:
                 self._cross(gap, repeats)
             if self.problem.series is not None:
                 self._observe(gap.row)
-            self.tick(self.problem.times[gap.row])
+            self.tick(gap.part(gap.steps)[0])
         self.sinks.append(self.weight[:, :SINKS].detach())
 
     def _enter(self, state: State) -> Tensor:
@@ -127,6 +132,8 @@ class March:
             if last:
                 for row, other in zip((gap.row, *gap.later), kinds[i:], strict=True):
                     self._read(row, other)
+                if problem.timed:
+                    self._read_flux(gap.part(gap.steps - 1), kind)
                 self._advance(kind, 1)
             if i == parts - 1 and (self.usage is None or len(self.misfits) < 8 or reads):
                 made = cells.columns(kind)
@@ -138,19 +145,29 @@ class March:
                 cells.forget(kind)
 
     def _advance(self, kind: int, count: int) -> None:
-        cells = self.cells
+        cells, uses = self.cells, max(1, self.cells.uses[kind] // (count * (1 + self.problem.copies) // 2 or 1))
+        scouting = _SCOUTING * (
+            self.growing and self.problem.want is not Want.SMOOTHED and self.problem.dynamics.size > 1
+        )
         while count:
             transfer = cells.transfer(kind)
-            stride = count if transfer.squares(count, cells.uses[kind] // count) else 1
-            before = cells.padded(self.weight)
+            stride, before, squarings = transfer.stride(count, uses), cells.padded(self.weight), transfer.squarings
+            if (
+                stride > transfer.settling and scouting and not self.squared
+            ):  # products find cells for less than solves do
+                stride, scouting = 1, scouting - 1
             after = transfer.forward(before, stride)
             self.squared |= stride > 1
+            cells.work += (transfer.squarings - squarings) * transfer.squaring
             cells.work += 3e4 + 1.5 * transfer.share.numel() * (1 + self.problem.copies / 6)
             if self.growing:
                 leaked, _, broken = (after[:, :SINKS] - before[:, :SINKS]).detach().amax((0, 2)).tolist()
                 if not broken <= 100 * self.floor:
                     raise Refit
-                if leaked > (self.leak if stride == 1 else self.floor):
+                if leaked > min(
+                    self.leak * stride,
+                    self.level.error / 10 if stride > transfer.settling else max(self.leak, self.floor),
+                ):
                     made = cells.columns(kind)
                     source = made.spread(before if stride == 1 else torch.maximum(before, after)).amax(-1)
                     cells.grow(Shares(*made[5:]), cells.lattice.stencil, source * (1 - made.exit), self.leak / 1000)
@@ -178,6 +195,13 @@ class March:
         else:
             log_weight = (weight * (1 - made.exit)).clamp(min=_TINY).log()
             self.kernels[row] = Kernels(log_weight[:, sinks:], made.mean[:, sinks:], made.covariance[:, sinks:])
+
+    def _read_flux(self, span: Span, kind: int) -> None:
+        weight, points = self.weight[:, SINKS:], self.cells.points[:, SINKS : self.weight.shape[1]]
+        if self._flux is None or self._flux[0] != kind or self._flux[1].shape[1] != points.shape[1]:
+            kernels = Kernels(0 * points[..., 0], points, points.new_zeros(*points.shape, points.shape[-1]))
+            self._flux = kind, fluxes(self.problem, kernels, [span], self.cells.lattice.substeps)[:, 0]
+        self.fluxes[span[1]] = (weight.mT @ self._flux[1])[:, 0]
 
     def _observe(self, row: int) -> None:
         weight = self.cells.padded(self.weight)

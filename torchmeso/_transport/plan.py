@@ -6,6 +6,13 @@ import torch
 
 from torchmeso._transport.runs import Route
 
+_SOURCES = {
+    "propagate": "evolution.plan",
+    "first_passage": "estimate.plan",
+    "PassageTime": "its .plan",
+    "StateSpaceModel": "this model's plan(y)",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -37,7 +44,7 @@ class Plan:
         return index.expand(torch.broadcast_shapes(self._systems, systems)).flatten()
 
     def _check(self, verb: str, times: list[float], size: int) -> None:
-        source = {"propagate": "evolution.plan", "first_passage": "estimate.plan"}.get(verb, "this model's plan(y)")
+        source = _SOURCES[verb]
         if self._verb != verb:
             raise ValueError(f"method is a plan for {self._verb}, not for {verb}. Take one from {source}.")
         if self._times != times:

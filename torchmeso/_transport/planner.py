@@ -23,6 +23,7 @@ from torchmeso._transport import pilot as piloting
 from torchmeso._transport.carried import spread_of
 from torchmeso._transport.cells import Lattice
 from torchmeso._transport.divergence import require_finite_paths
+from torchmeso._transport.flux import log_gap
 from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.pilot import REFERENCE, Diverging, Pilot
 from torchmeso._transport.pinned import Refit
@@ -36,6 +37,7 @@ _FINEST, _COARSEST = 1e-8, 0.1
 _FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the user gives a cap
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
+_LONG = 1e3  # spans: one Gaussian would be exact, but powers of a matrix cost less
 _COMPARED_TIMES, _COMPARED_POINTS = 16, 128
 _STEP_COPIES = 40  # a step holds about this many arrays of the kernels' size
 
@@ -99,7 +101,7 @@ def _pilot(problem: Problem) -> Pilot:
             require_finite_paths(problem)
         raise
     plain = not (pilot.rough or problem.jumps) and problem.series is None and problem.want is not Want.PASSAGE
-    if pilot.bend < 1e-5 and plain:
+    if pilot.bend < 1e-5 and plain and problem.horizon < _LONG * pilot.span:
         raise Unsuited
     return pilot
 
@@ -121,7 +123,7 @@ class _Search:
         self.order = 0.5 if problem.walled else 1.0  # of the error in the level: a jump in the drift halves it
 
     def run(self) -> Solution:
-        problem, aim, self.deeper = self.problem, self.aim, 0.0
+        problem, aim, self.deeper = self.problem, self.aim, 6.0 * self.problem.timed
         error = aim or (REFERENCE if self.budget.runs is None else 3 * REFERENCE)
         if problem.series is not None:  # the gaps' errors mostly cancel
             error = min(error, 5 * error / math.sqrt(len(problem.seen)))
@@ -133,7 +135,8 @@ class _Search:
             cheap = problem.dynamics.size == 1 and problem.steady_system
             error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
             error /= (8 if problem.series is None else 32) if cheap else 4 if problem.want is Want.PASSAGE else 1
-            error /= 16 if cheap and self.order < 1 else 1
+            error /= 16 if cheap and self.order < 1 else 1 / 8 if cheap and problem.timed else 1
+            error = max(error, REFERENCE / _RATIO) if problem.timed and problem.dynamics.size > 1 else error
         step = _RATIO ** (1 / self.order if self.pilot else 1)
         error = min(error, _COARSEST / step)
         if self.pilot and problem.series and not problem.dynamics.discrete:
@@ -164,22 +167,28 @@ class _Search:
             ratio = min(max(coarse.error / fine.error, 1.3) ** self.order, 2 * _MOST_RATIO) ** (
                 1.0 if self.pilot else 0.9
             )
+            earlier = self.best and float(self.best.error.max())
             self.best = Solution(fine, estimate(problem, coarse, fine, ratio), (coarse.route, fine.route), ratio)
-            stride = self._stride(coarse, fine, float(self.best.error.max()), problem.dynamics.runs - runs)
+            found, pace = float(self.best.error.max()), self.order
+            if problem.timed and problem.dynamics.size > 1:
+                pace = pace / 2
+            elif earlier and self.order < 1:  # beside some walls the error falls more slowly still
+                pace = min(max(math.log(earlier / found) / math.log(max(coarse.error / fine.error, 1.3)), 0.05), pace)
+            stride = self._stride(coarse, fine, found, pace, problem.dynamics.runs - runs)
             if stride is None:
                 return self.best
             error, coarse = fine.route.level.error / stride[0], fine
             if self.pilot is None:
                 kernels = min(self.most, max(kernels, math.ceil(1.2 * fine.size * stride[1])))
 
-    def _stride(self, coarse: Run, fine: Run, error: float, runs: int) -> tuple[float, float] | None:
+    def _stride(self, coarse: Run, fine: Run, error: float, pace: float, runs: int) -> tuple[float, float] | None:
         """By what factors to lower the error and to raise the size; None to stop."""
         problem, aim = self.problem, self.aim
         doubt = float(_doubt(fine).max())
         least = max(aim or 10 * _FINEST, 3 * doubt, 1.5 * float(_spill(problem, fine).max()))
         if not error > least or fine.route.level.error <= _FINEST:
             return None
-        if doubt and self.pilot is None:  # carried cells follow a tail that far only as one wide Gaussian
+        if (doubt or problem.timed) and self.pilot is None:  # carried cells follow a tail only as one wide Gaussian
             return None
         aim = aim and least
         if self.pilot is None and fine.size >= self.most and fine.error > _MOST_RATIO * fine.route.level.error:
@@ -189,7 +198,10 @@ class _Search:
         power = min(max(power, 0.2), 1.2)
         most_work = _WORK if self.budget.tol is None else _WORK_FOR_A_TOL
         most_work *= max(1.0, problem.systems * problem.copies / 16)
-        if aim is not None and fine.work * (error / aim / 3) ** ((power + 0.4) / self.order) > most_work:
+        if (
+            aim is not None
+            and fine.work * (error / aim / (3 if pace == 1 else 1)) ** min((power + 0.4) / pace, 20) > most_work
+        ):
             return None  # out of reach, and to say so now is better than to say so later
         ratio = _MOST_RATIO if aim is None else min(max(1.3 * error / aim, _RATIO), _MOST_RATIO)
         ratio **= 1 / self.order
@@ -266,7 +278,7 @@ def shortfall(problem: Problem, run: Run) -> Tensor:
     """`(E,)`: by how many nats the tails stop short of where the answer lies."""
     level, surprise = run.route.level, run.surprise
     if problem.want is Want.PASSAGE and run.values is not None:
-        surprise = -passage_scale(run.values)[:, 0].log()
+        surprise = -passage_scale(run.values)[:, 0].log() + 5 * problem.timed
     return surprise + 2 - (level.depth(problem.dynamics.size) + math.log(level.error))
 
 
@@ -285,6 +297,7 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
     if fine.values is not None and coarse.values is not None:
         scale = passage_scale(fine.values)
         gap = ((fine.values - coarse.values).abs() / scale).amax(-1)
+        gap = gap if fine.curve is None else torch.maximum(gap, log_gap(fine.curve, coarse.curve))
         order = 0.75 if problem.dynamics.size == 1 else 0.5  # a wall is a jump in the density unless noise crosses it
         return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0] + _spill(problem, fine))
     assert fine.kernels is not None and coarse.kernels is not None

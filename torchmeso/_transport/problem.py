@@ -53,6 +53,7 @@ class Problem:
     output: Callable[..., Tensor] | None = None  # for a passage, the limit
     series: Series | None = None
     hidden: int = 0  # leading times whose densities are not wanted
+    timed: bool = False  # whether a passage's density in time is wanted too
 
     @classmethod
     def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any) -> "Problem":
@@ -146,6 +147,13 @@ class Problem:
         name = "limit" if self.want is Want.PASSAGE else "output"
         return self.dynamics.call(self.output, name, t, points).reshape(*points.shape[:-1], -1)
 
+    @functools.cached_property
+    def columns(self) -> list["Problem"]:
+        """The same passage with each of the limit's columns alone."""
+        limit, count = self.output, self.shown(self.t0, self.centre.detach()).shape[-1]
+        assert limit is not None
+        return [replace(self, output=lambda *row, j=j: limit(*row).reshape(-1, count)[:, j]) for j in range(count)]
+
     def predict(self, t: float, points: Tensor) -> Prediction:
         """What `observe` gives, with a row for each of the points `(B, n, size)`."""
         assert self.series is not None
@@ -208,6 +216,7 @@ class Run(NamedTuple):
     error: float  # what the level's came to, where its kernels did not suffice
     size: int  # the most kernels at any time
     work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
+    curve: Any = None  # of a timed passage
 
 
 class Unsuited(Exception):

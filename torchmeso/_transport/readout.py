@@ -85,7 +85,10 @@ def _pieces(kernels: Kernels, i: int, wall: Tensor, dimension: Tensor | None) ->
     delta = torch.ones_like(apart) if dimension is None else dimension.clamp(1e-12, 30.0)
     # The noncentral chi-square, times `unit`, with the mean and if possible the variance of the Gaussian's square.
     mean, half = 1 + apart, 1 + 2 * apart
-    unit = torch.minimum(half / (mean + (mean.square() - delta * half).clamp(min=1e-24).sqrt()), mean / delta)
+    unit = half / (mean + (mean.square() - delta * half).clamp(min=1e-24).sqrt())
+    # Below δ = 1 no Gaussian's square is wide enough, and those on the wall were shrunk: the usual width stands in.
+    usual = variance.quantile(0.75, dim=-1, keepdim=True) / variance
+    unit = torch.minimum(torch.where(delta < 1, torch.maximum(unit, usual), unit), mean / delta)
     rate, delta = ((mean / unit - delta) / 2).clamp(min=1e-30).unsqueeze(-1), delta.unsqueeze(-1)
     n = torch.arange(_TERMS, dtype=r.dtype, device=r.device)
     series = (

@@ -12,6 +12,7 @@ from torchmeso._gaussian.factor import diagonal, precision
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._transport.carried import State, Step, Taken, filtered, first_state, show, smoothed, take
 from torchmeso._transport.cells import SINKS, Lattice, stencil_for
+from torchmeso._transport.flux import Curve
 from torchmeso._transport.lattice import resolving_variance
 from torchmeso._transport.meshing import ORDER
 from torchmeso._transport.observation import TOLERATED
@@ -52,7 +53,7 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
     if problem.want is Want.PASSAGE:
         require_defined(problem, problem.t0, problem.centre.detach())
     start = _in_spacings(survey.kernels, lattice)
-    lattice = lattice._replace(lead=not _resolved(start, level))
+    lattice = lattice._replace(lead=problem.timed or not _resolved(start, level))
     first = gaps_of(problem, lattice.span, lattice.lead)[0]
     end = problem.times[first.row] if first.steps == 0 else first.begin
     state = survey.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
@@ -63,7 +64,7 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
     entry = stencil_for(
         kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, 2**24 / kernels.log_weight.numel())
     )
-    if problem.series is None:  # the times that come too early for a span of pinned cells
+    if problem.series is None and not problem.timed:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.steps else max((first.row, *first.later))
         survey.run(problem.times[early] if early >= 0 else survey.time)
     smoothing = problem.want is Want.SMOOTHED
@@ -169,7 +170,13 @@ def _finish(
         error,
         size,
         work,
+        _curve(problem, taken, march) if problem.timed else None,
     )
+
+
+def _curve(problem: Problem, taken: list[Taken], march: March | None) -> Curve:
+    found = {t: flux for one in taken for t, flux in (one.fluxes or {}).items()} | (march.fluxes if march else {})
+    return Curve.through([t - problem.t0 for t in found], torch.stack(list(found.values()), 1))
 
 
 def displayed(problem: Problem, rows: dict[int, Kernels], error: float) -> dict[int, Kernels]:

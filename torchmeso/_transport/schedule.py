@@ -1,12 +1,14 @@
 """The spans between the times, for pinned cells. Equal spans share a matrix, so as many as can be are equal."""
 
 import math
+from itertools import pairwise
 from typing import NamedTuple
 
 from torchmeso._transport.move import Span
 from torchmeso._transport.problem import Problem, Want
 
 _ROUNDING = 1e-6  # gaps that differ by less than this share are equal: float32 times do
+_FIRST_TIMED = 4  # spans; earlier times are served from the start
 
 
 class Gap(NamedTuple):
@@ -39,6 +41,8 @@ def snapped(problem: Problem, span: float, coarser: float) -> float:
 def schedule(problem: Problem, span: float) -> list[Gap]:
     """Spans of about `span`. Every time of a series, or of a `Map`, gets a gap of its own."""
     gaps: list[Gap] = []
+    if problem.timed:
+        return _thinning(problem, max(_FIRST_TIMED + 1, round(problem.horizon / span)))
     begin, every = problem.t0, problem.dynamics.discrete or problem.series is not None
     for row, t in enumerate(problem.times):
         if t > begin and (every or t - begin > 0.9 * span):
@@ -48,6 +52,18 @@ def schedule(problem: Problem, span: float) -> list[Gap]:
         elif gaps:
             gaps[-1] = gaps[-1]._replace(later=(*gaps[-1].later, row))
     return gaps
+
+
+def _thinning(problem: Problem, steps: int) -> list[Gap]:
+    """Gaps that end where a passage's density is read: ever longer ones, unless the density may oscillate."""
+    line = problem.dynamics.size == 1
+    ends, span = [0, _FIRST_TIMED if line else 2], problem.horizon / steps
+    while ends[-1] < steps:
+        stride = min(
+            1 << max(0, (ends[-1] // (6 if line else 16)).bit_length() - 1), steps if is_steady(problem) else 4
+        )
+        ends.append(ends[-1] + stride if ends[-1] + 1.5 * stride <= steps else steps)
+    return [Gap(problem.t0 + a * span, span, b - a, len(problem.times) - 1) for a, b in pairwise(ends)]
 
 
 def is_steady(problem: Problem) -> bool:

@@ -44,7 +44,7 @@ _EXACT_SHARE = 1e-4  # the same where one Gaussian is exact, so that this error 
 _RUNG = 2 ** (1 / 4)  # spans come in whole rungs, so that nearby problems take the same ones
 _SHORTEST = 1e-7  # of the horizon: a point grows in the same proportions at every scale, so no shorter span helps it
 _MOST_SUBSTEPS = 8  # for the sake of light kernels in the tails; those that need more are dropped
-_PATIENCE = 500  # steps, after which their number to the end is foreseen
+_PATIENCE = 64  # steps, after which their number to the end is foreseen
 
 
 class Survey:
@@ -60,7 +60,7 @@ class Survey:
         self.neglected = 0.0  # the largest error along directions that have none, since the last result
         self.unseen: list[float] = []  # the same, at each result
         self.widenings: list[float] = []
-        self.work = 0.0
+        self.work, self.moves = 0.0, 0
         self.causes = torch.zeros_like(self.kernels.covariance[:, 0])
         self._measure()
 
@@ -266,11 +266,12 @@ class Survey:
                 account = inside @ account @ inside + outside @ account @ outside
             turned = slope @ bends.power(account, 2 / 3, 1.0) @ slope.mT
             self._record(outlook.end, bends.power(turned, 1.5, 1.0) + outlook.after / 2)
-        if len(self.taken) % _PATIENCE == 0:
-            foreseen = len(self.taken) * problem.horizon / (self.time - problem.t0)
-            require_within(
-                foreseen, MAX_STEPS, "time steps", "the system is stiff; remove its fastest modes or shorten `t`"
-            )
+        steps = self.moves = self.moves + 1
+        if steps >= _PATIENCE and steps & (steps - 1) == 0:
+            # Spans may still be growing, the less likely so the more of them have been taken.
+            foreseen = (problem.times[-1] - self.time) / self.span / max(1, 512 / steps) ** 2
+            remedy = "the time is long beside the system's fastest modes; remove those or shorten `t`"
+            require_within(foreseen, MAX_STEPS, "time steps", remedy)
 
     def _choose_move(self, end: float) -> tuple[Step, bends.Outlook, Frame, Tensor]:
         """Shorten the span until the Runge-Kutta step, the bend and the kernels' growth are all within bounds."""
@@ -288,11 +289,14 @@ class Survey:
             exact = problem.series is None and isinstance(need, float) and need < _EXACT_SHARE * error
             inexact = float(outlook.error.max()) / (error * (_EXACT_SHARE if exact else _STEP_SHARE))
             excess = max(inexact**0.2, self._outgrowth(frame, span, need, outlook.before))
-            shortest = h <= max(_SHORTEST * problem.horizon, 16 * math.ulp(self.time))
+            scale = (
+                problem.horizon if inexact <= _RUNG**5 else max(self.time - problem.t0, _SHORTEST**2 * problem.horizon)
+            )
+            shortest = h <= max(_SHORTEST * scale, 16 * math.ulp(self.time))
             if shortest and inexact > 1e3 and self.time > problem.t0:
                 raise Runaway(outlook.error >= outlook.error.max() / 2, self.time, 1.0)
             if excess <= _RUNG or shortest:
-                self.span = max(min(h / max(excess, 1e-9), 4 * self.span), _SHORTEST * problem.horizon / 2)
+                self.span = max(min(h / max(excess, 1e-9), 4 * self.span), min(h, _SHORTEST * problem.horizon / 2))
                 break
             self.span = h / min(excess, 8.0)
         return self._step(Kind.MOVE, span, rows, frame, need), outlook, frame, bend

@@ -3,6 +3,7 @@
 Shapes: B systems, K sources, S neighbours, J cells, N series, d coordinates.
 """
 
+import math
 import warnings
 from typing import Any, NamedTuple
 
@@ -22,6 +23,9 @@ from torchmeso._transport.windows import Frame
 _POINT = 1e-4  # in squared spacings: the variance that stands for none
 _RESOLVED = 0.3  # in squared spacings: a wider Gaussian keeps its variance when it is sampled
 _DENSE = (300, 6)  # up to this many cells, or this many stencils, a dense product is the fastest
+_MOST_SQUARED, _CALL = 2**12, 3e4  # cells; and the nanoseconds that any product costs
+_MOST_SOLVED = 12_000  # cells: the factors then take a gigabyte
+_GAMMA, _IMPLICIT_STEPS = 1 - 0.5**0.5, 16  # Alexander's method of order two; with these, a slow decay errs by 2e-4
 _COMPRESSED = 60  # products with vectors from which it pays to sort the entries by row, once a fifth are done
 
 
@@ -41,13 +45,12 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart:
     _, mean, covariance = moved.kernels
     dim, whitener = mean.shape[-1], frame.whitener.unsqueeze(1)
     spread = whitener @ covariance @ whitener.mT + _POINT**2 * identity(dim, mean)
-    narrow = None
+    narrow, variance = None, diagonal(spread)
     if chart is not None and chart.roots:
         # On a wall with little drift a kernel is narrower than the lattice. Two neighbours must carry its variance.
-        own = diagonal(spread)
-        narrow = chart.rooted(own < _RESOLVED, own < 0)
-        odds = own.clamp(max=_RESOLVED) / (2 - 2 * own.clamp(max=_RESOLVED))
-        spread = spread + torch.diag_embed(narrow * (-0.5 / odds.log() - own))
+        narrow = chart.rooted(variance < _RESOLVED, variance < 0)
+        odds = variance.clamp(max=_RESOLVED) / (2 - 2 * variance.clamp(max=_RESOLVED))
+        spread = spread + torch.diag_embed(narrow * (-0.5 / odds.log() - variance))
     centre = target = (mean - frame.origin.unsqueeze(1)) @ frame.whitener.mT
     if cut is not None:
         normal, sampled = cut.normal @ frame.root, (cut.rate.isfinite() & (dim == 1)).unsqueeze(-1)
@@ -80,11 +83,21 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart:
     slope = 2 * (precision(scatter + _POINT * identity(dim, mean)) * (target - middle).unsqueeze(-2)).sum(-1)
     slope = torch.cat([-(slope * middle).sum(-1, keepdim=True), slope], -1)
     share = share * (slope @ line.mT).clamp(min=FAINTEST / 10).sigmoid()
+    for i in () if chart is None or cut else chart.roots:  # the distance from such a wall is u², so keep its mean too
+        square = (stencil.offsets[:, i] - target[..., i, None]).square()
+        total, first, second = ((share * square**n).sum(-1, keepdim=True) for n in range(3))
+        first, wanted = first / total, variance[..., i, None]
+        slope = 2 * (wanted - first) / (second / total - first.square() + _POINT)
+        share = share * (slope * (square - first)).clamp(min=FAINTEST / 10).sigmoid()
     if cut is None:
         chance = torch.zeros_like(misfit)
     else:
         misfit = misfit * (cut.clearance > 0)
         if dim == 1:
+            # Euler and Maclaurin: over points θ + j, the sum of b² falls short by B₃(θ) / 3. The second point makes it up.
+            theta = clearance / normal.abs().clamp(min=1e-30) - 1
+            short = theta * (theta - 0.5) * (theta - 1) / (3 * (1 + theta).square().clamp(min=1))
+            touching = touching - (1 - touching) * short * ((theta > 0) & (theta < 1))
             seen = (share * touching).sum(-1) / share.sum(-1) * (cut.clearance < FAR)
             chance = torch.where(sampled[..., 0] & (chance < 1), seen, chance)
             share = share * (1 - touching * sampled + 1e-20)
@@ -92,22 +105,37 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart:
 
 
 class Transfer:
-    """The matrix `(B, J, K)` whose k-th column holds `share[k]` in the rows `target[k]`; for `uses` vectors."""
+    """The matrix `(B, J, K)` whose k-th column holds `share[k]` in the rows `target[k]`; for `uses` vectors.
 
-    def __init__(self, share: Tensor, target: Tensor, size: int, uses: int) -> None:
+    Past `settling` products, noise has mixed every phase, so that only modes which decay without turning are left.
+    """
+
+    def __init__(self, share: Tensor, target: Tensor, size: int, uses: int, settling: float = math.inf) -> None:
         self.share, self.target, self.size = share, target, size
+        self.settling = settling if size <= _MOST_SOLVED else math.inf
+        self._factors: dict[float, tuple[Tensor, Tensor]] = {}
         self._powers: dict[int, Tensor] = {}
         self._sorted: _Sorted | None = None
-        self._done, self._uses = 0, uses
+        self._done, self._uses, self.squarings = 0, uses, 0
         if size <= max(_DENSE[0], _DENSE[1] * share.shape[-1]):
             self._powers[1] = share.new_zeros(*share.shape[:2], size).scatter_add(2, target, share).mT
 
-    def squares(self, count: int, uses: int) -> bool:
-        """Whether the power `count` costs less than its products with `uses` vectors. Those run ten times slower."""
-        if count == 1 or self.size > 2**12 or self.size != self.share.shape[1]:
-            return False
-        product = 5e4 / len(self.share) + 40 * self.share[0].numel()
-        return count in self._powers or self.size**3 * count.bit_length() < product * count * uses
+    def stride(self, count: int, uses: int) -> int:
+        """The power with which `count` products, made `uses` times, cost least. Costs are in nanoseconds."""
+        if count > self.settling:
+            return count
+        if count == 1 or self.size > _MOST_SQUARED:
+            return 1
+        dense = _CALL + len(self.share) * self.size**2
+        costs = {1: uses * count * (dense if 1 in self._powers else _CALL + 2 * self.share.numel())}
+        for power in (count, *(2**i for i in range(1, count.bit_length()))):
+            squarings = 0 if power in self._powers else power.bit_length() + power.bit_count() - 2
+            costs[power] = squarings * self.squaring + uses * (count // power + (count % power).bit_count()) * dense
+        return min(costs, key=costs.__getitem__)
+
+    @property
+    def squaring(self) -> float:
+        return _CALL + len(self.share) * self.size**3 / 16
 
     def matrix(self, count: int) -> Tensor:
         if 1 not in self._powers:
@@ -116,12 +144,15 @@ class Transfer:
             )
         if count not in self._powers:
             half = self.matrix(count // 2)
+            self.squarings += 1 + count % 2
             power = torch.threshold(half @ half, 1e-143, 0.0)
             self._powers[count] = torch.threshold(power @ self._powers[1], 1e-143, 0.0) if count % 2 else power
         return self._powers[count]
 
     def forward(self, weight: Tensor, count: int = 1) -> Tensor:
         """`count` products with weights `(B, K, N)`."""
+        if count > self.settling:
+            return self._settled(weight, count, False)
         if count > 1 or 1 in self._powers:
             return torch.bmm(self.matrix(count), weight)
         self._done += weight.shape[-1]
@@ -135,9 +166,27 @@ class Transfer:
 
     def backward(self, message: Tensor, count: int = 1) -> Tensor:
         """The same with the transpose."""
+        if count > self.settling:
+            return self._settled(message, count, True)
         if count > 1 or 1 in self._powers:
             return torch.bmm(self.matrix(count).mT, message)
         return (self.share.unsqueeze(-2) @ _gathered(message, self.target)).squeeze(-2)
+
+    def _settled(self, weight: Tensor, count: int, transposed: bool) -> Tensor:
+        """exp(count (matrix − I)) by a few L-stable implicit steps, which share one factorisation."""
+        length = _GAMMA * float(f"{count:.5g}") / _IMPLICIT_STEPS
+        if length not in self._factors:
+            matrix = self.share.new_zeros(*self.share.shape[:2], self.size).scatter_add(
+                2, self.target, -length * self.share
+            )
+            matrix.diagonal(dim1=1, dim2=2).add_(1 + length)
+            self._factors[length] = torch.linalg.lu_factor_ex(matrix.mT)[:2]
+            self.squarings += 1
+        for _ in range(_IMPLICIT_STEPS):
+            stage = torch.linalg.lu_solve(*self._factors[length], weight, adjoint=transposed)
+            stage = weight.lerp(stage, (1 - _GAMMA) / _GAMMA)
+            weight = torch.linalg.lu_solve(*self._factors[length], stage, adjoint=transposed)
+        return weight.clamp(min=0)
 
 
 def _scattered(share: Tensor, target: Tensor, weight: Tensor, size: int) -> Tensor:
