@@ -267,8 +267,8 @@ class PassageTime(TorchDistribution):
         found = self._solution()
         if not self._cache[0][1] or (certain and anywhere(found.never > 0)):
             raise ValueError(
-                f"{member} needs a `horizon`: about {percent(float(found.survival.detach().max()))} of the paths have not "
-                f"passed by t = {float(found.end):.3g}, and they may never do so, or only after very long times."
+                f"{member} needs a `horizon`: about {percent(float(found.survival.detach().max()))} of the paths "
+                f"have not passed by t = {float(found.end):.3g}, and they may never do so, or only after very long times."
             )
         return found
 
@@ -363,7 +363,7 @@ def _at_nodes(noisy: NoisyProblem, z: Tensor) -> NoisyProblem:
 
 
 def _averaged(solution: Solution, z: Tensor) -> tuple[Tensor, Curve, Tensor]:
-    """The probabilities and the curve over all nodes; and the error, with that of the rule from its every other node."""
+    """The probabilities and the curve over all nodes; and the error, with the rule's own, from every other node."""
     run, level = solution.run, -z.square().sum(-1) / 2
     assert run.values is not None
     flux = run.curve.log_density(run.curve.times[None]).clamp(min=-600).exp().unflatten(0, (-1, len(z)))
@@ -381,7 +381,7 @@ def _warn_if_short(report: Report, aim: float) -> None:
 
 @torch.no_grad()
 def _time_to_a_wall(problem: Problem, endless: Callable[[], Problem]) -> float:
-    """When two deviations of the noise at the start, with its drift or without, first reach a wall; for most systems."""
+    """When two deviations of the noise at the start, or the drift there, first reach a wall; the latest."""
     x = problem.centre.detach()
     drift, noise = problem.dynamics.coefficients(problem.t0, x)
     t = 2 ** torch.arange(-50.0, 50, dtype=x.dtype, device=x.device)[:, None, None]

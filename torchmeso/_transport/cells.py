@@ -16,7 +16,7 @@ from torchmeso._gaussian.factor import diagonal, gram, identity, precision
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._transport.lattice import MOST_BOX, Box, Folds, Stencil
 from torchmeso._transport.move import Moved, Span, finite, move, repeated, unstable
-from torchmeso._transport.problem import Problem, Unsuited, Want
+from torchmeso._transport.problem import Problem, Refit, Unsuited, Want
 from torchmeso._transport.transfer import Shares, Transfer, shares
 from torchmeso._transport.walls import cut_between
 from torchmeso._transport.windows import Frame
@@ -175,8 +175,8 @@ class Cells:
         old, folds = self.lattice.cells, self.lattice.folds
         points = points if folds is None else folds.folded(points)
         box = Box.around(torch.minimum(points.amin(0), old.amin(0)), torch.maximum(points.amax(0), old.amax(0)))
-        if box.volume > MOST_BOX:
-            raise Unsuited
+        if box.volume > max(MOST_BOX // 16, 16 * self.box.volume):  # a step has thrown some kernel far off
+            raise Refit
         if old.shape[1] == 1:  # a line has no gaps, and grows in proportion
             more = (box.volume // 4) * torch.cat([points.amin(0) < old.amin(0), points.amax(0) > old.amax(0)])
             box = Box.around(old.new_tensor(box.low) - more[0], old.new_tensor(box.high) + more[1])

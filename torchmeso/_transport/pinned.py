@@ -19,7 +19,7 @@ from torchmeso._transport.flux import fluxes
 from torchmeso._transport.lattice import FAINTEST, Stencil, resolving_variance
 from torchmeso._transport.move import Span
 from torchmeso._transport.observation import log_likelihood
-from torchmeso._transport.problem import DEEPEST, Level, Problem, Unsuited, Want
+from torchmeso._transport.problem import DEEPEST, Level, Problem, Refit, Unsuited, Want
 from torchmeso._transport.schedule import Gap, distinct, is_steady, schedule
 from torchmeso._transport.smoothing import heaviest
 from torchmeso._transport.transfer import Shares, Transfer, shares
@@ -30,13 +30,6 @@ _TABLE = 2**20  # likelihoods that are made for all times at once
 _WINDOW = 0.45  # in squared spacings: the variance of the windows that turn masses into kernels
 _SCOUTING = 256  # products before a solve
 _STEPS_A_FLOOR = 100  # products over which leaks at the floor may add up
-
-
-class Refit(Exception):
-    """The lattice does not suit: its steps are unstable, or else it must be `finer` `(d,)` times along its axes."""
-
-    def __init__(self, finer: Tensor | None = None) -> None:
-        self.finer = finer
 
 
 def gaps_of(problem: Problem, span: float, lead: bool) -> list[Gap]:

@@ -37,6 +37,7 @@ class Plan:
     _ratio: float = field(default=2.0, repr=False)  # of the two routes' errors
     _routes: tuple[Route, ...] = field(default=(), repr=False)  # coarse and fine; none if the model is linear
     _kept: tuple[int, ...] | None = field(default=None, repr=False)  # the coordinates that matter, if not all
+    _breakpoints: tuple[float, ...] = field(default=(), repr=False)  # for `vmap`, where none can be searched for
 
     def _owners(self, systems: torch.Size, device: torch.device) -> torch.Tensor:
         """For each of the `systems`, in their flat order, the plan's own whose frame it takes."""

@@ -26,9 +26,8 @@ from torchmeso._transport.divergence import require_finite_paths
 from torchmeso._transport.flux import log_gap
 from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.pilot import REFERENCE, Diverging, Pilot
-from torchmeso._transport.pinned import Refit
 from torchmeso._transport.probes import l1_distance
-from torchmeso._transport.problem import DEEPEST, Level, Problem, Run, Runaway, Unsuited, Want
+from torchmeso._transport.problem import DEEPEST, Level, Problem, Refit, Run, Runaway, Unsuited, Want
 from torchmeso._transport.runs import Route, Tick, follow, passage_scale, plan_carried, plan_pinned
 from torchmeso._transport.schedule import snapped, usual_gap
 
@@ -68,7 +67,7 @@ def solve(problem: Problem, budget: Budget, aim: float | None, progress: bool | 
     try:
         with contextlib.suppress(Unsuited):
             search.pilot = _pilot(problem)
-            search.order = 0.5 if search.pilot.rough else search.order
+            search.order = min(search.order, 0.5 if search.pilot.rough else 1.0)
             return search.run()
         search.pilot = search.best = None
         return search.run()
@@ -120,7 +119,9 @@ class _Search:
         self.last: Lattice | None = None  # of the last run
         self.widest: Tensor | None = None  # the spacings that the observations allow
         self.substeps, self.deeper = 1, 0.0
-        self.order = 0.5 if problem.walled else 1.0  # of the error in the level: a jump in the drift halves it
+        # Of the error in the level. A jump in the drift halves it, and where the noise vanishes it is a little less.
+        chart = problem.dynamics.fields.chart
+        self.order = 1.0 if chart is None or not chart.walls else 0.4 if chart.roots else 0.5
 
     def run(self) -> Solution:
         problem, aim, self.deeper = self.problem, self.aim, 6.0 * self.problem.timed

@@ -136,7 +136,8 @@ class Problem:
 
     @functools.cached_property
     def jumps(self) -> Jumps | None:
-        return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
+        with torch.enable_grad():  # whatever asks first
+            return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
 
     @property
     def walled(self) -> bool:
@@ -221,6 +222,13 @@ class Run(NamedTuple):
 
 class Unsuited(Exception):
     """Cells cannot be pinned for this problem, or it is not linear: a more general way must serve it."""
+
+
+class Refit(Exception):
+    """The lattice does not suit: its steps are unstable, or else it must be `finer` `(d,)` times along its axes."""
+
+    def __init__(self, finer: Tensor | None = None) -> None:
+        self.finer = finer
 
 
 class Runaway(Exception):

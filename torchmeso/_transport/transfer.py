@@ -94,7 +94,7 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart:
     else:
         misfit = misfit * (cut.clearance > 0)
         if dim == 1:
-            # Euler and Maclaurin: over points θ + j, the sum of b² falls short by B₃(θ) / 3. The second point makes it up.
+            # Euler and Maclaurin: over points θ + j, the sum of b² falls short by B₃(θ) / 3. The second adds that.
             theta = clearance / normal.abs().clamp(min=1e-30) - 1
             short = theta * (theta - 0.5) * (theta - 1) / (3 * (1 + theta).square().clamp(min=1))
             touching = touching - (1 - touching) * short * ((theta > 0) & (theta < 1))

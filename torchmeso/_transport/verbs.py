@@ -22,7 +22,8 @@ _HOPELESS = 0.1  # share of the probability that a plan's steps may fail to carr
 
 def plan_of(problem: Problem, solution: Solution, verb: str, batch: torch.Size, systems: torch.Size) -> Plan:
     times, size = [problem.t0, *problem.times], problem.dynamics.size
-    return Plan(batch, float(solution.error.max()), times, size, verb, tuple(systems), solution.ratio, solution.routes)
+    error, breakpoints = float(solution.error.max()), tuple(problem.dynamics.breakpoints)
+    return Plan(batch, error, times, size, verb, tuple(systems), solution.ratio, solution.routes, None, breakpoints)
 
 
 def solved(
@@ -30,6 +31,8 @@ def solved(
 ) -> tuple[Solution, Tensor]:
     """The solution, and `(E,)` where a plan no longer fits. Raises `Runaway` where it fails altogether."""
     if plan is not None and owner is not None and plan._routes:
+        if vmapped():
+            problem.dynamics.breakpoints = sorted({*problem.dynamics.breakpoints, *plan._breakpoints})
         # `Unsuited`: a function raised at one of the cells. Planning anew finds out whether that matters.
         with contextlib.suppress(Unsuited):
             solution = replay(problem, tuple(_for(route, owner) for route in plan._routes), plan._ratio, progress)

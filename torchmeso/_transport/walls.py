@@ -13,7 +13,7 @@ multiplied by (1 − exp(−rate·b)) for b > 0, whose moments have a closed for
 import contextlib
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
@@ -184,7 +184,8 @@ def _margin(problem: Problem, points: Tensor, times: Sequence[float]) -> Tensor:
     if len(times) > _MAPPED:
         # A limit that branches on t, or reads it as a number, is called for each time.
         with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            each = torch.vmap(problem.shown, (0, 1), 1)(points.new_tensor(times), points.unflatten(1, (len(times), -1)))
+            limit: Callable[..., Tensor] = problem.shown
+            each = torch.vmap(limit, (0, 1), 1)(points.new_tensor(times), points.unflatten(1, (len(times), -1)))
             return each.flatten(1, 2).amin(-1)
     parts = zip(times, points.chunk(len(times), 1), strict=True)
     return torch.cat([problem.shown(t, part).amin(-1) for t, part in parts], 1)
