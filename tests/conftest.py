@@ -33,3 +33,11 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the third-party data files are absent; point TORCHMESO_DATA at their folder")
     return folder
+
+
+@pytest.fixture
+def float64():
+    before = torch.get_default_dtype()
+    torch.set_default_dtype(torch.float64)
+    yield
+    torch.set_default_dtype(before)

@@ -3,7 +3,7 @@
 import math
 import numbers
 import operator
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -17,6 +17,17 @@ _ROUNDING = 100  # in machine epsilons of the correlations: what forming a covar
 def working_dtype(device: torch.device) -> torch.dtype:
     """The dtype for the library's own arithmetic: float64 wherever the device has it."""
     return torch.float32 if device.type == "mps" else torch.float64
+
+
+def broadcast(**shapes: Sequence[int]) -> torch.Size:
+    """The batch shape that the named arguments make together."""
+    try:
+        return torch.broadcast_shapes(*shapes.values())
+    except RuntimeError:
+        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"The batch shapes do not broadcast: {listed}. Add axes of size one to line them up."
+        ) from None
 
 
 def check_count(value: Any, name: str, least: int = 1) -> int:

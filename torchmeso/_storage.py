@@ -23,7 +23,7 @@ from torchmeso._mixture.parameters import Parameters
 from torchmeso._propagation import Evolution
 from torchmeso._report import Report
 
-VERSION = 1
+VERSION = 2
 _MAGIC = b"\x89MESO\r\n\x1a"  # as in PNG, a transfer in text mode spoils it
 _PREFIX = struct.Struct("<8sII")  # the magic, the version, the header's length
 _NUMBER = np.dtype("<f8")
@@ -59,7 +59,7 @@ def load(path: Location, *, device: torch.device | str = "cpu") -> Result:
     file, device = Path(path).expanduser(), torch.device(device)
     require_within(file.stat().st_size, MAX_FILE_BYTES + 2**20, f"bytes in {file}", "it was not written by tm.save")
     with file.open("rb") as stream:
-        length = _check_prefix(stream.read(_PREFIX.size), file)
+        version, length = _check_prefix(stream.read(_PREFIX.size), file)
         stream.seek(0)
         content = memoryview(stream.read())
     body = content[:-_DIGEST_BYTES]
@@ -69,7 +69,7 @@ def load(path: Location, *, device: torch.device | str = "cpu") -> Result:
         header = json.loads(bytes(body[_PREFIX.size : _PREFIX.size + length]))
         return _put_together(header, _decode(header["arrays"], body[_PREFIX.size + length :], device))
     except (AttributeError, IndexError, KeyError, RecursionError, TypeError, ValueError) as error:
-        raise ValueError(f"{file} is damaged: it does not follow format {VERSION} ({error}).") from None
+        raise ValueError(f"{file} is damaged: it does not follow format {version} ({error}).") from None
 
 
 def _take_apart(result: Result) -> tuple[dict[str, Any], dict[str, Tensor]]:
@@ -92,7 +92,8 @@ def _encode(header: dict[str, Any], arrays: dict[str, Tensor]) -> Iterator[bytes
     shapes = [{"name": name, "shape": list(array.shape)} for name, array in arrays.items()]
     text = json.dumps(header | {"arrays": shapes}, default=lambda number: number.item()).encode()
     text += b" " * (-len(text) % _NUMBER.itemsize)  # so that the arrays are aligned
-    yield _PREFIX.pack(_MAGIC, VERSION, len(text)) + text
+    version = 2 if "t" in arrays and arrays["t"].ndim > 1 else 1  # the oldest that holds it, for older releases
+    yield _PREFIX.pack(_MAGIC, version, len(text)) + text
     for array in arrays.values():
         yield array.detach().cpu().double().numpy().astype(_NUMBER, copy=False).tobytes()
 
@@ -116,14 +117,14 @@ def _write_atomically(target: Path, pieces: Iterable[bytes]) -> None:
         draft.unlink(missing_ok=True)
 
 
-def _check_prefix(prefix: bytes, file: Path) -> int:
-    """The header's length, if this is a file that this release can read."""
+def _check_prefix(prefix: bytes, file: Path) -> tuple[int, int]:
+    """The format and the header's length, if this is a file that this release can read."""
     if len(prefix) < _PREFIX.size or not prefix.startswith(_MAGIC):
         raise ValueError(f"{file} was not written by tm.save, or its start is damaged.")
     _, version, length = _PREFIX.unpack(prefix)
     if version > VERSION:
         raise ValueError(f"{file} has format {version}, newer than the {VERSION} of this release. Upgrade torchmeso.")
-    return int(length)
+    return version, length
 
 
 def _decode(entries: list[dict[str, Any]], data: memoryview, device: torch.device) -> dict[str, Tensor]:
@@ -147,7 +148,8 @@ def _put_together(header: dict[str, Any], arrays: dict[str, Tensor]) -> Result:
     if mean.shape != (*log_weight.shape, dim) or spread.shape != (*mean.shape, dim) or not dtype.is_floating_point:
         raise ValueError("the kernels' shapes or dtype do not fit together")
     if header["kind"] == "evolution":
-        if arrays["t"].shape != (log_weight.shape[-2],):
+        given, times = arrays["t"].shape, log_weight.shape[:-1]
+        if given[-1] != times[-1] or np.broadcast_shapes(given, times) != times:
             raise ValueError("there is not one mixture for each time")
         t, kernels = arrays["t"].to(_DTYPES[header["time_dtype"]]), Kernels(log_weight, mean, arrays["covariance"])
         return Evolution._of(t, kernels, scalar=scalar, report=report, dtype=dtype)

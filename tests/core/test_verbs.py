@@ -61,7 +61,7 @@ def test_one_time_gives_the_start():
     ("arguments", "message"),
     [
         ({"t": [0, 2, 1]}, r"t must be strictly increasing.*Sort"),
-        ({"t": [[0, 1]]}, r"t must be a row"),
+        ({"t": 1.0}, r"t must be a row"),
         ({"t": [0, torch.nan]}, "t must be finite"),
         ({"dt": 0}, "dt must be positive"),
         ({"kernels": 0}, "kernels must be at least 1"),

@@ -41,3 +41,10 @@ def test_without_xarray_the_extra_is_named(monkeypatch):
     monkeypatch.setitem(sys.modules, "xarray", None)
     with pytest.raises(ImportError, match=r"torchmeso\[xarray\]"):
         tm.propagate(lambda t, x: -x, [1.0], [0]).to_xarray()
+
+
+def test_own_times_are_a_coordinate_of_the_batch():
+    t = torch.tensor([[0.0, 1.0, 2.0], [0.5, 3.0, torch.nan]])
+    data = tm.propagate(tm.Map(lambda t, x: x / 2), torch.ones(1), t).to_xarray()
+    assert data["t"].dims == ("batch_0", "row") and data["t"][1, 1] == 3.0
+    assert data["mean"].isel(batch_0=1, coordinate=0).values.tolist() == [1.0, 0.5, 0.5]

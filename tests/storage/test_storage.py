@@ -83,15 +83,28 @@ def test_evolution_comes_back_bit_for_bit(options, path, device):
         assert_same(*pair)
 
 
-def test_samples_of_every_format_version_load():
-    for version in range(1, _storage.VERSION + 1):
-        mixture = tm.load(SAMPLES / f"mixture-v{version}.meso")
-        assert mixture.log_prob(0.0).item() == pytest.approx(-2.2158407729)
-        assert mixture.report is None
-        halving = tm.load(SAMPLES / f"evolution-v{version}.meso")
-        assert halving.t.tolist() == [0, 1, 2]
-        np.testing.assert_allclose(halving.mean[..., 0], [[1, 0.5, 0.25], [2, 1, 0.5]])
-        assert halving.report == tm.Report(runs=24, kernels=3)
+def test_samples_of_format_1_load():
+    mixture = tm.load(SAMPLES / "mixture-v1.meso")
+    assert mixture.log_prob(0.0).item() == pytest.approx(-2.2158407729)
+    assert mixture.report is None
+    halving = tm.load(SAMPLES / "evolution-v1.meso")
+    assert halving.t.tolist() == [0, 1, 2]
+    np.testing.assert_allclose(halving.mean[..., 0], [[1, 0.5, 0.25], [2, 1, 0.5]])
+    assert halving.report == tm.Report(runs=24, kernels=3)
+
+
+def test_only_own_times_need_format_2(path):
+    sample = SAMPLES / f"evolution-v{_storage.VERSION}.meso"
+    halving = tm.load(sample)
+    np.testing.assert_array_equal(halving.t, [[0, 1, 2], [0.5, 3, math.nan]])
+    np.testing.assert_allclose(halving.mean[..., 0], [[1, 0.5, 0.25], [2, 1, 1]])
+    tm.save(halving, path)
+    assert path.read_bytes() == sample.read_bytes() and path.read_bytes()[8] == 2
+    tm.save(evolution(), path)
+    assert path.read_bytes()[8] == 1
+    rewrite(path, lambda header: header["arrays"][0].update(shape=[3, 1]), version=2)
+    with pytest.raises(ValueError, match="does not follow format 2"):
+        tm.load(path)
 
 
 def test_layout_is_the_documented_one(path):

@@ -10,6 +10,7 @@ from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._linear import exact
 from torchmeso._methods.base import Budget
+from torchmeso._systems.clock import real_time
 from torchmeso._transport.divergence import runaway_error
 from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, undefined_observation
 from torchmeso._transport.plan import Plan
@@ -41,6 +42,8 @@ def filtered(problem: Problem, budget: Budget, aim: float, plan: Plan | None, ow
             return result
     except Runaway as runaway:
         failed = runaway.elements.repeat_interleave(len(elements) // len(runaway.elements))
+        if problem.knots is not None:
+            runaway.time = real_time(problem.knots.flatten(0, 1)[failed][0], runaway.time)
         failure = runaway_error(runaway, plan is not None)  # type: ignore[assignment]
     if failed.all():
         return Filtered(elements[:0], problem.initial.zeros(0), None, None, failed[:0], failure)

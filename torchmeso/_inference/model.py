@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -13,28 +12,21 @@ from torch import Tensor
 from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
-from torchmeso._autodiff import anywhere, vmapped
-from torchmeso._checks import check_times
+from torchmeso._autodiff import anywhere, in_any
+from torchmeso._checks import broadcast, check_times
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.filtering import Filtered, filtered
-from torchmeso._inference.positivity import keep_positive
-from torchmeso._inference.simulation import simulate
-from torchmeso._inference.update import DEFAULT_NATS, broadcast
+from torchmeso._inference.batch import Apart, Marginals, Observed, Together
+from torchmeso._inference.values import as_observations
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
-from torchmeso._mixture.reduction import reduce
-from torchmeso._mixture.rows import Rows
-from torchmeso._propagation.common import Responses
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
-from torchmeso._report import Report
-from torchmeso._systems.calling import check_rows
-from torchmeso._systems.dynamics import Dynamics
+from torchmeso._propagation.timetable import Plans, Timetable, are_own, checked_times, rounding, series_name
 from torchmeso._transport.observation import Prediction, as_noise, check_prediction
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.problem import Problem, Series, Want
-from torchmeso._transport.verbs import plan_of, report_of, warn_of_misfit
-from torchmeso.errors import AccuracyWarning
+from torchmeso._transport.problem import Want
+
+Output = Callable[..., Tensor] | None
 
 
 class _Series(constraints.Constraint):
@@ -62,10 +54,10 @@ class StateSpaceModel(TorchDistribution):
     Args:
         system: A `tm.ODE`, `tm.SDE` or `tm.Map`. A `Map` takes one step from each time to the next.
         initial: The law of the state at `t0`, or a fixed tensor `(*batch, d)`.
-        t: The increasing times of the observations, `(T,)`.
+        t: The increasing times of the observations: `(T,)`, or `(*batch, T)` with NaN at the end of shorter series.
         observe: Called like the system's functions. Gives the observation's mean `(n, m)`, or a torch distribution.
         noise_covariance: `(*batch, m, m)` or a number, to go with a mean; zero for exact observations.
-        t0: The time of `initial`. Default: `t[0]`.
+        t0: The time of `initial`, a number or `(*batch,)`. Default: the first of `t`.
         params: Fixed values `(*batch, p)` or a dict, which are conditioned on; laws among them are integrated out.
         dt: The largest time step. Default: chosen to meet `tol`.
         kernels: The most kernels to carry, and to return at each time.
@@ -103,23 +95,23 @@ class StateSpaceModel(TorchDistribution):
             raise TypeError(f"observe must be a function of (t, x), but is a {type(observe).__name__}.")
         if not isinstance(method, Plan | Adaptive | None):
             raise TypeError(f"method must be tm.Adaptive() or the result of model.plan(y), but got {method!r}.")
-        self._setting = setting = Setting(system, initial, t, params, dt)
-        self._observe, self._budget = observe, Budget(kernels, None, tol)
-        self.t = t if isinstance(t, Tensor) else setting.times.to(setting.caller.time_dtype)
-        self._times: list[float] = setting.times.tolist()
-        self._t0 = _read_t0(t0, self._times[0], self.t)
-        self._plan = method if isinstance(method, Plan) else None
-        size = self._observed_size(noise_covariance is not None)
-        self._noise = as_noise(noise_covariance, size, setting.times.device)
-        batch = broadcast(
-            initial=setting.initial.batch_shape,
-            params=() if setting.params is None else setting.params.batch_shape,
-            noise_covariance=() if self._noise is None else self._noise.shape[:-2],
+        self._timetable = own = Timetable.of(system, initial, t, t0, params, dt) if are_own(t, t0) else None
+        self._setting = setting = Setting(system, initial, t, params, dt) if own is None else own.setting
+        times = setting.times if own is None else own.t
+        self.t = t if isinstance(t, Tensor) else times.to(setting.caller.time_dtype)
+        self._t0 = _read_t0(t0 if own is None else None, float(setting.times[0]), self.t)
+        self._params, self._plan = params, method if isinstance(method, Plan) else None
+        size = _observed_size(setting, observe, noise_covariance is not None)
+        noise = as_noise(noise_covariance, size, times.device)
+        self._observed = Observed(observe, noise, Budget(kernels, None, tol))
+        self._varying = broadcast(
+            t=() if own is None else own.batch_shape,
+            **setting.batch_shapes,
+            noise_covariance=() if noise is None else noise.shape[:-2],
         )
-        super().__init__(batch, torch.Size([len(self._times), size]), validate_args)
+        super().__init__(self._varying, torch.Size([times.shape[-1], size]), validate_args)
         if self._plan is not None:
-            size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
-            self._plan._check("StateSpaceModel", [self._t0, *self._times], size)
+            self._batch(self._plan)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "StateSpaceModel":
         """The same model with a larger batch."""
@@ -135,162 +127,113 @@ class StateSpaceModel(TorchDistribution):
 
         Where the system diverges, or the series is impossible, it is −inf and comes with an `AccuracyWarning`.
         """
-        problem, rows, shape = self._problem(self._read(value), self._times, Want.LIKELIHOOD, self._plan)
-        result = self._solve(problem, self._plan)
-        total = result.log_likelihood
-        if result.failure is not None:
-            warnings.warn(f"log_prob is -inf. {result.failure}", AccuracyWarning, stacklevel=2)
-            total = _minus_infinity(problem).index_put((result.elements,), total)
-        return rows.scatter(total.reshape(problem.systems, -1)).expand(shape).to(self._setting.dtype)
+        y, shape = self._read(value)
+        return self._batch(self._plan).log_prob(y).expand(shape).to(self._setting.dtype)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Simulate series `(*sample_shape, *batch, T, m)`."""
+        """Simulate series `(*sample_shape, *batch, T, m)`, with NaN at padded times."""
         shape = (*sample_shape, *self.batch_shape, *self.event_shape)
         blank = self._setting.times.new_zeros(()).expand(shape)
-        if not blank.numel():
-            return blank.to(self._setting.dtype)
-        problem, rows, _ = self._problem(blank, self._times, Want.LIKELIHOOD, None)
-        return rows.scatter(simulate(problem)).to(self._setting.dtype)
+        drawn = self._batch(None).sample(blank) if blank.numel() else blank
+        if self._timetable is not None:
+            drawn = drawn.masked_fill(self._timetable.t.isnan().unsqueeze(-1), math.nan)
+        return drawn.to(self._setting.dtype)
 
-    def filter(self, y: Any, *, output: Callable[..., Tensor] | None = None) -> Evolution:
+    def filter(self, y: Any, *, output: Output = None) -> Evolution:
         """The state's law at each time, given the series up to and including that time.
 
         `output`, called like the system's functions, picks something else to report, such as a random parameter.
         """
-        return self._marginals(self._read(y), self._times, self.t, Want.DENSITIES, output, self._plan)
+        y, shape = self._read(y)
+        return self._evolution(self.t, self._batch(self._plan, output).marginals(y, Want.DENSITIES, output), shape)
 
-    def smooth(self, y: Any, *, output: Callable[..., Tensor] | None = None) -> Evolution:
+    def smooth(self, y: Any, *, output: Output = None) -> Evolution:
         """The state's law at each time, given the whole series. `output` is as in `filter`."""
-        return self._marginals(self._read(y), self._times, self.t, Want.SMOOTHED, output, self._plan)
+        y, shape = self._read(y)
+        return self._evolution(self.t, self._batch(self._plan, output).marginals(y, Want.SMOOTHED, output), shape)
 
-    def forecast(self, y: Any, t_new: Any, *, output: Callable[..., Tensor] | None = None) -> Evolution:
-        """The state's law at the times `t_new`, from `t[-1]` on, given the series. `output` is as in `filter`.
+    def forecast(self, y: Any, t_new: Any, *, output: Output = None) -> Evolution:
+        """The state's law at the times `t_new`, from each series' last time on, given the series.
 
-        A `Map` takes one step to each new time. A plan covers `t` only, so a forecast makes its own choices.
+        `t_new` is shaped like `t`, and `output` is as in `filter`. A `Map` takes one step to each new time. A plan
+        covers `t` only, so a forecast makes its own choices.
         """
-        y, later = self._read(y), check_times(t_new, "t_new", self._setting.times.device)
-        first = _snapped(float(later[0]), self._times[-1], self.t, t_new)
-        if first < self._times[-1]:
-            raise ValueError(
-                f"t_new must not start before the last observation, at {self._times[-1]:.10g}, but starts at "
-                f"{later[0]:.10g}. For earlier times, put them in `t` with NaN in y, and call smooth."
-            )
-        added = [t for t in [first, *later[1:].tolist()] if t > self._times[-1]]
-        shown = t_new if isinstance(t_new, Tensor) else later.to(self._setting.caller.time_dtype)
-        return self._marginals(y, self._times + added, shown, Want.DENSITIES, output, None)
+        (y, shape), setting, own = self._read(y), self._setting, self._timetable
+        later = (checked_times if are_own(t_new) else check_times)(t_new, "t_new", setting.times.device).detach()
+        shown = t_new if isinstance(t_new, Tensor) else later.to(setting.caller.time_dtype)
+        shape, eps = broadcast(t_new=later.shape[:-1], model=shape), rounding(self.t, t_new)
+        times = setting.times.detach() if own is None else own.t.detach()
+        times = _extended(times, later, eps)
+        if own is None and later.ndim == 1:
+            times = times.unique()
+            batch: Together | Apart = Together(self._observed, setting, self._t0, times.tolist(), None)
+        else:
+            own = own or Timetable(setting, times, times.new_tensor(self._t0), self._params, eps)
+            batch = self._batch(None, output, dataclasses.replace(own, t=times))
+        return self._evolution(shown, batch.marginals(y, Want.DENSITIES, output, later.shape[-1]), shape)
 
     def plan(self, y: Any) -> Plan:
         """Choose grids and steps for `y` at the present parameters, to pass as `method` to models at other ones."""
-        problem, rows, _ = self._problem(self._read(y), self._times, Want.LIKELIHOOD, None)
-        with torch.no_grad():
-            result = self._solve(problem, None)
-        if result.failure is not None:
-            raise result.failure
-        if result.solution is None:
-            return Plan(rows.shape, 0.0, [self._t0, *self._times], problem.dynamics.size)
-        return plan_of(problem, result.solution, "StateSpaceModel", rows.shape, self._setting.inputs.batch_shape)
+        return self._batch(None).planned(self._read(y)[0])
 
     def __repr__(self) -> str:
         return f"StateSpaceModel(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
 
-    def _observed_size(self, has_noise: bool) -> int:
-        setting = self._setting
-        law = setting.inputs.element(0)
-        with torch.no_grad():
-            theta = law.transform(setting.times.new_zeros(1, law.dim)).repeat(setting.initial.size + 1, 1)
-            prediction = setting.caller.raw(self._observe, self._times[0], *setting.split(theta))
-        return check_prediction(prediction, len(theta), has_noise)[1]
-
-    def _read(self, y: Any) -> Tensor:
-        times = self._setting.times
-        y = y.to(times) if isinstance(y, Tensor) else torch.tensor(y, dtype=times.dtype, device=times.device)
-        length, size = self.event_shape
+    def _read(self, y: Any) -> tuple[Tensor, torch.Size]:
+        """The series, and the batch shape of a result."""
+        y, (length, size) = as_observations(y, self._setting.times), self.event_shape
         if y.shape[-2:] != self.event_shape:
             remedy = " Add the last axis with y[..., None]." if size == 1 and y.shape[-1:] == (length,) else ""
             raise ValueError(
                 f"y must have shape (*batch, T, m) = (*batch, {length}, {size}), with a row for each time in `t` and a "
                 f"column for each component that observe gives, but has shape {tuple(y.shape)}.{remedy}"
             )
-        if anywhere(y.isinf()):
-            raise ValueError("y holds infinite values. Mark what is missing with NaN.")
-        return y
-
-    def _problem(
-        self, y: Tensor, times: list[float], want: Want, plan: Plan | None
-    ) -> tuple[Problem, Rows, torch.Size]:
-        """The batch as systems and their series; its order; and the larger shape that `expand` may have made."""
-        setting, noise = self._setting, self._noise
-        shape = broadcast(y=y.shape[:-2], model=self.batch_shape)
-        systems = setting.inputs.batch_shape
-        batch = torch.broadcast_shapes(y.shape[:-2], systems, () if noise is None else noise.shape[:-2])
-        if plan is not None:
-            plan._check_batch(batch)
-            if vars(plan).get("_choices") is not None:  # as release 0.1.0 pickled it
-                vars(plan).update(vars(self.plan(y)), _choices=None)
-            systems = torch.broadcast_shapes(systems, plan._systems)
-        rows = Rows(batch, systems)
-        initial, params = (
-            law and law.select(law.indices().expand(systems).flatten()) for law in (setting.initial, setting.params)
-        )
-        span = setting.times.new_tensor([self._t0, times[-1]])
-        dynamics = Dynamics(setting.system, setting.initial.size, params, setting.dtype, span)
-        assert initial is not None
-        keep_positive(dynamics, initial, span)
-
-        def sorted_(matrices: Tensor) -> Tensor:
-            return rows.gather(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
-
-        series = Series(self._observe, sorted_(y), None if noise is None else sorted_(noise))
-        return Problem.of(dynamics, initial, self._t0, times, want, setting.dt, None, series), rows, shape
-
-    @property
-    def _aim(self) -> float:
-        return self._budget.tol or DEFAULT_NATS
-
-    def _solve(self, problem: Problem, plan: Plan | None) -> Filtered:
-        owner = None if plan is None else plan._owners(self._setting.inputs.batch_shape, problem.initial.home)
-        result = filtered(problem, self._budget, self._aim, plan, owner)
-        depth = 3 if problem.want is Want.LIKELIHOOD else 4  # of the user's call
-        if vmapped():
-            return result
-        if result.misfit.any():
-            warn_of_misfit(depth)
-        elif plan is None and result.solution is not None and not result.solution.error.max() <= self._aim:
-            message = (
-                f"The estimated error is {result.solution.error.max():.2g} nats, over tol={self._aim:g}. Raise "
-                "`kernels`, accept a larger `tol`, or look for an observation far outside what the model predicts."
+        own = self._timetable
+        shape = broadcast(y=y.shape[:-2], t=() if own is None else own.batch_shape, model=self.batch_shape)
+        if own is not None and anywhere(stray := own.t.isnan() & ~y.isnan().all(-1)):
+            *series, row = in_any(stray).nonzero()[0].tolist()
+            raise ValueError(
+                f"In {series_name(series)}, y has a value in row {row}, where t is NaN. Pad y with NaN wherever t is."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=depth)
-        return result
+        return y, shape
 
-    def _marginals(
-        self,
-        y: Tensor,
-        times: list[float],
-        shown: Tensor,
-        want: Want,
-        output: Callable[..., Tensor] | None,
-        plan: Plan | None,
-    ) -> Evolution:
-        """The evolution at the last `len(shown)` of `times`."""
+    def _batch(self, plan: Plan | None, output: Output = None, own: Timetable | None = None) -> Together | Apart:
         if output is not None and not callable(output):
             raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
-        responses = Responses("output")
-        problem, rows, shape = self._problem(y, times, want, plan)
-        checked = output and (lambda t, x, *extra: responses(check_rows(output(t, x, *extra), len(x), "output")))
-        problem = dataclasses.replace(problem, output=checked, hidden=len(times) - len(shown))
-        result = self._solve(problem, plan)
-        if result.failure is not None:
-            raise result.failure
-        assert result.kernels is not None
-        kernels = reduce(result.kernels, self._budget.kernels or result.kernels.size)
-        parts = (rows.scatter(part.unflatten(0, (problem.systems, -1))) for part in kernels)
-        kernels = Kernels(*(part.expand(*shape, *part.shape[len(rows.shape) :]) for part in parts))
-        if result.solution is None:
-            report = Report(problem.dynamics.runs, kernels.size, 0.0)
-        else:
-            report = report_of(problem, result.solution, kernels.size, self._aim)
-        return Evolution._of(shown, kernels, scalar=responses.scalar, report=report, dtype=self._setting.dtype)
+        own, observed = own or self._timetable, self._observed
+        if own is None:
+            return Together(observed, self._setting, self._t0, self._setting.times.tolist(), plan)
+        if own.shares_a_clock(observed.observe, output):
+            clock, setting = own.on_clock(plan)
+            return Together(observed, setting, clock.t0, clock.times, plan, clock)
+        return Apart(observed, own, self._varying, plan if output is None or isinstance(plan, Plans) else None)
+
+    def _evolution(self, t: Tensor, result: Marginals, shape: torch.Size) -> Evolution:
+        kernels = Kernels(*(part.expand(*shape, *part.shape[-rank:]) for rank, part in enumerate(result.kernels, 2)))
+        return Evolution._of(t, kernels, scalar=result.scalar, report=result.report, dtype=self._setting.dtype)
+
+
+def _observed_size(setting: Setting, observe: Callable[..., Prediction], has_noise: bool) -> int:
+    law = setting.inputs.element(0)
+    with torch.no_grad():
+        theta = law.transform(setting.times.new_zeros(1, law.dim)).repeat(setting.initial.size + 1, 1)
+        prediction = setting.caller.raw(observe, float(setting.times[0]), *setting.split(theta))
+    return check_prediction(prediction, len(theta), has_noise)[1]
+
+
+def _extended(times: Tensor, later: Tensor, eps: float) -> Tensor:
+    """Each series' times, padding included, and then the `later` ones."""
+    batch = torch.broadcast_shapes(times.shape[:-1], later.shape[:-1])
+    times, later = times.expand(*batch, -1), later.expand(*batch, -1)
+    last = times.nan_to_num(-math.inf).amax(-1)
+    first = torch.where((later[..., 0] - last).abs() <= eps * last.abs() / 2, last, later[..., 0])
+    if len(early := (first < last).nonzero()):
+        place = tuple(early[0].tolist())
+        raise ValueError(
+            f"t_new must not start before the last observation, at {last[place]:.10g} in {series_name(list(place))}, "
+            f"but starts at {first[place]:.10g}. For earlier times, put them in `t` with NaN in y, and call smooth."
+        )
+    return torch.cat([times, first.unsqueeze(-1), later[..., 1:]], -1)
 
 
 def _read_t0(t0: Any, first: float, t: Tensor) -> float:
@@ -300,23 +243,7 @@ def _read_t0(t0: Any, first: float, t: Tensor) -> float:
         start = float(t0)
     except (TypeError, ValueError):
         raise TypeError(f"t0 must be a number, but got {t0!r}.") from None
-    start = _snapped(start, first, t, t0)
+    start = first if abs(start - first) <= rounding(t, t0) * abs(first) / 2 else start
     if not -math.inf < start <= first:
         raise ValueError(f"t0 must be a finite time no later than t[0] = {first:.10g}, but got {start:.10g}.")
     return start
-
-
-def _snapped(time: float, known: float, *sources: Any) -> float:
-    """`known`, if `time` differs from it only by the rounding of the tensors that the two came in."""
-    dtypes = [source.dtype for source in sources if isinstance(source, Tensor) and source.is_floating_point()]
-    eps = max((torch.finfo(dtype).eps for dtype in dtypes), default=0.0)
-    return known if abs(time - known) <= eps * abs(known) / 2 else time
-
-
-def _minus_infinity(problem: Problem) -> Tensor:
-    """−inf for each series, with a zero gradient, so that `backward` still works."""
-    assert problem.series is not None
-    dynamics, point, noise = problem.dynamics, problem.centre, problem.series.noise
-    moved = dynamics.transition(problem.t0, point)[0] if dynamics.discrete else dynamics.drift(problem.t0, point)
-    tie = moved.sum() if moved.isfinite().all() else point.sum()
-    return ((tie if noise is None else tie + noise.sum()) * 0 - math.inf).repeat(problem.systems * problem.copies)

@@ -73,9 +73,9 @@ def _error(dynamics: Dynamics, points: Tensor, kicks: Tensor, t: float, h: float
 def _step(dynamics: Dynamics, points: Tensor, t0: float, t1: float) -> Tensor:
     if dynamics.discrete:
         return _kicked(*dynamics.transition(t0, points))
-    half = (t1 - t0) / 2
-    points = dynamics.flow(_kicked(points, dynamics.noise(t0, points) * half), t0, t1)[0]
-    return _kicked(points, dynamics.noise(t1, points) * half)
+    half, (first, last) = (t1 - t0) / 2, dynamics.within(t0, t1)
+    points = dynamics.flow(_kicked(points, dynamics.noise(first, points) * half), t0, t1)[0]
+    return _kicked(points, dynamics.noise(last, points) * half)
 
 
 def _kicked(points: Tensor, covariance: Tensor) -> Tensor:

@@ -2,13 +2,13 @@
 
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmeso._checks import working_dtype
+from torchmeso._checks import broadcast, working_dtype
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._inference.refinement import Updated, assimilate
 from torchmeso._inference.splitting import keep
@@ -92,17 +92,6 @@ def update(
     report = Report(predict.runs, posterior.size, error, max(result.lost for result, _ in results), error <= aim)
     log_evidence = torch.stack([result.log_evidence for result, _ in results]).reshape(batch).to(dtype)
     return from_kernels(posterior.reshape(batch), scalar=law.scalar, report=report, dtype=dtype), log_evidence
-
-
-def broadcast(**shapes: Sequence[int]) -> torch.Size:
-    """The batch shape that the named arguments make together."""
-    try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
-        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise ValueError(
-            f"The batch shapes do not broadcast: {listed}. Add axes of size one to line them up."
-        ) from None
 
 
 def flatten(tensor: Tensor, batch: torch.Size, rank: int) -> Tensor:

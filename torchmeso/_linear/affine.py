@@ -39,8 +39,24 @@ def read(problem: Problem) -> LinearModel:
     wide = mean + _pattern(mean) * torch.where(size > 0, size, size.amax(-1, keepdim=True).clamp(min=1.0))
     system = _read(problem.dynamics.coefficients, _move_times(problem), wide, problem)
     observation = _read(_observer(problem), _observe_times(problem), wide, problem)
-    transition = system if dynamics.discrete else _integrate(system, [end - begin for begin, end in gaps])
+    transition = _transitions(problem, system, [end - begin for begin, end in gaps])
     return LinearModel(start, system, _repeat(transition, len(gaps)), _repeat(observation, len(problem.times)))
+
+
+def _transitions(problem: Problem, system: Affine, spans: list[float]) -> Affine:
+    """Over the gaps that are not empty; on a clock, for each series."""
+    if problem.knots is None:
+        if problem.dynamics.discrete:
+            return system
+        lengths, which = system.offset.new_tensor(spans or [0.0]).unique(return_inverse=True)
+        return Affine(*(part[which] for part in _integrate(system, lengths.unsqueeze(-1))))
+    lengths = problem.knots.diff().flatten(0, 1).mT[-max(len(spans), 1) :].contiguous()
+    system = Affine(*(part.repeat_interleave(problem.copies, 1) for part in system))
+    if not problem.dynamics.discrete:
+        return _integrate(system, lengths)
+    moving = (lengths > 0)[..., None, None]
+    matrix = torch.where(moving, system.matrix, identity(problem.dynamics.size, lengths))
+    return Affine(matrix, system.offset * moving[..., 0], system.noise * moving)
 
 
 def _start(problem: Problem) -> Kernels:
@@ -62,9 +78,13 @@ def _start(problem: Problem) -> Kernels:
 def for_each_series(model: LinearModel, problem: Problem) -> LinearModel:
     """With a batch axis that is one for all series, or else one for each; and with the series' own noise."""
     assert problem.series is not None
-    noise, copies = problem.series.noise, problem.copies if problem.systems > 1 else 1
-    start = Kernels(*(part.repeat_interleave(copies, 0) for part in model.start))
-    parts = [Affine(*(part if copies == 1 else part.repeat_interleave(copies, 1) for part in own)) for own in model[1:]]
+    noise, count = problem.series.noise, problem.systems * problem.copies
+
+    def each(part: Tensor, axis: int) -> Tensor:
+        return part if part.shape[axis] in (1, count) else part.repeat_interleave(problem.copies, axis)
+
+    start = Kernels(*(each(part, 0) for part in model.start))
+    parts = [Affine(*(each(part, 1) for part in own)) for own in model[1:]]
     if noise is not None:
         noise = noise[:, 0] if problem.systems == 1 and noise.stride(1) == 0 else noise.flatten(0, 1)
         parts[-1] = parts[-1]._replace(noise=noise.expand(len(problem.times), -1, -1, -1))
@@ -196,22 +216,21 @@ def _repeat(affine: Affine, count: int) -> Affine:
     return Affine(*(part.expand(count, *part.shape[1:]) if len(part) == 1 else part for part in affine))
 
 
-def _integrate(rates: Affine, spans: list[float]) -> Affine:
-    """A linear SDE's exact transitions, by Van Loan's exponential over a short time and then by doubling."""
+def _integrate(rates: Affine, lengths: Tensor) -> Affine:
+    """A linear SDE's exact transitions over `lengths` `(T, B or 1)`, by Van Loan's exponential and then doubling."""
     dim = rates.offset.shape[-1]
-    lengths, which = rates.offset.new_tensor(spans or [0.0]).unique(return_inverse=True)
     drift = torch.cat([rates.matrix[0], rates.offset[0].unsqueeze(-1)], -1)
     drift = torch.nn.functional.pad(drift, (0, 0, 0, 1))  # on (x, 1)
     noise = torch.nn.functional.pad(rates.noise[0], (0, 1, 0, 1))
     unit = noise.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(noise.dtype).tiny ** 0.25)
-    rate, doublings = rates.matrix.detach().abs().sum(-1) * lengths[-1], 0
+    rate, doublings = rates.matrix.detach().abs().sum(-1) * lengths.amax(0).unsqueeze(-1), 0
     while anywhere(rate > 2.0**doublings):
         doublings += 1
     block = torch.cat([torch.cat([drift, noise / unit], -1), torch.cat([torch.zeros_like(drift), -drift.mT], -1)], -2)
-    short = torch.linalg.matrix_exp(block * (lengths / 2.0**doublings)[:, None, None, None])
+    short = torch.linalg.matrix_exp(block * (lengths / 2.0**doublings)[..., None, None])
     matrix, right = short[:, :, : dim + 1].chunk(2, -1)
     noise = right @ matrix.mT * unit
     for _ in range(doublings):
         matrix, noise = matrix @ matrix, matrix @ noise @ matrix.mT + noise
     noise = (noise + noise.mT) / 2
-    return Affine(matrix[which, :, :dim, :dim], matrix[which, :, :dim, dim], noise[which, :, :dim, :dim])
+    return Affine(matrix[..., :dim, :dim], matrix[..., :dim, dim], noise[..., :dim, :dim])

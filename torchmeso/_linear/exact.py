@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import interpolate
 
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._linear import affine, kalman
@@ -38,11 +39,18 @@ def densities(problem: Problem) -> Kernels:
     """The state's law at each time, which is the filter's when nothing is seen."""
     if not problem.shows_state or problem.want is not Want.DENSITIES or not problem.horizon:
         raise Unsuited
-    shares = [] if problem.dynamics.discrete else [(i / _LOOKS) ** 2 for i in range(1, _LOOKS)]
-    times = sorted({*problem.times, *(problem.t0 + share * problem.horizon for share in shares)})
+    if problem.knots is None:
+        shares = [] if problem.dynamics.discrete else [(i / _LOOKS) ** 2 for i in range(1, _LOOKS)]
+        times = sorted({*problem.times, *(problem.t0 + share * problem.horizon for share in shares)})
+        knots = None
+    else:  # each gap in equal parts
+        count, parts = len(problem.times) - 1, 1 if problem.dynamics.discrete else math.ceil(_LOOKS / problem.horizon)
+        times = [i / parts for i in range(count * parts + 1)]
+        knots = interpolate(problem.knots[..., 1:], len(times), mode="linear", align_corners=True)
+        knots = torch.cat([knots[..., :1], knots], -1)
     y = problem.initial.zeros(problem.systems, 1, len(times), 1)
     unseen = Series(lambda t, x, *_: 0 * x[:, :1], y + math.nan, y[:, :, :1] + 1)
-    kernels = filtered(replace(problem, times=times, series=unseen), 0.0)[1]
+    kernels = filtered(replace(problem, times=times, series=unseen, knots=knots), 0.0)[1]
     assert kernels is not None
     place = {t: row for row, t in enumerate(times)}
     return Kernels(*(part[:, [place[t] for t in problem.times]] for part in kernels))

@@ -50,9 +50,8 @@ def kalman(model: LinearModel, y: Tensor) -> KalmanPass:
     if gappy:
         observation = Affine(observation.matrix * seen.unsqueeze(-1), observation.offset, hide(observation.noise, seen))
     mean = mean.expand(y.shape[1], -1, -1).unsqueeze(-1)
-    covariance = covariance.expand(
-        y.shape[1] if gappy else max(len(covariance), observation.noise.shape[1]), -1, -1, -1
-    )
+    distinct = max(len(covariance), observation.noise.shape[1], transition.noise.shape[1])
+    covariance = covariance.expand(y.shape[1] if gappy else distinct, -1, -1, -1)
     moves = transition._replace(offset=transition.offset.unsqueeze(-1))
     series = (*moves, observation.matrix, observation.noise, innovation.unsqueeze(-1))
     if mean.shape[:2] == (1, 1):  # products of plain matrices take half the time

@@ -27,7 +27,7 @@ class Evolution(Sequence[AnyMixture]):
     axis.
 
     Attributes:
-        t: The times, `(T,)`.
+        t: The times as they were given: `(T,)`, or `(*batch, T)`, where a padded time repeats the last mixture.
         report: The cost and the accuracy of the whole evolution.
         plan: For `propagate` with noise, the `Plan` that was used, to pass back as `method`. Otherwise `None`.
     """
@@ -58,7 +58,7 @@ class Evolution(Sequence[AnyMixture]):
         return self._kernels.log_weight.shape[:-2]
 
     def __len__(self) -> int:
-        return len(self.t)
+        return self.t.shape[-1]
 
     def __iter__(self) -> Iterator[AnyMixture]:
         return map(self.__getitem__, range(len(self)))
@@ -74,7 +74,7 @@ class Evolution(Sequence[AnyMixture]):
         if isinstance(index, slice):
             chosen = torch.tensor(range(len(self))[index], dtype=torch.long, device=self._kernels.mean.device)
             kernels = Kernels(*(part.index_select(axis, chosen) for part in self._kernels))
-            return self._like(self.t[chosen.to(self.t.device)], kernels, self.report)
+            return self._like(self.t[..., chosen.to(self.t.device)], kernels, self.report)
         if not -len(self) <= operator.index(index) < len(self):
             raise IndexError(f"The index {index} is outside an evolution of {len(self)} times.")
         kernels = Kernels(*(part.select(axis, operator.index(index)) for part in self._kernels))
@@ -113,22 +113,29 @@ class Evolution(Sequence[AnyMixture]):
         axes = len(self.batch_shape)
         if not -axes <= dim < axes:
             raise ValueError(f"dim must be an axis of the batch shape {tuple(self.batch_shape)}, but got {dim}.")
+        t, own = self.t, dim % axes - axes - 1
+        if t.ndim >= -own:
+            if not t.isclose(t.narrow(own, 0, 1), 0.0, 0.0, equal_nan=True).all():
+                raise ValueError(f"The series along dim={dim} have different times, so they cannot be pooled.")
+            t = t.select(own, 0)
         parts = (part.movedim(dim % axes, axes).flatten(axes, axes + 1) for part in self._kernels.normalised())
         pooled = Kernels(*parts).normalised()
-        return self._like(self.t, pooled, self.report and dataclasses.replace(self.report, kernels=pooled.size))
+        return self._like(t, pooled, self.report and dataclasses.replace(self.report, kernels=pooled.size))
 
     def to_xarray(self) -> "xarray.Dataset":
         """The variables `mean`, `stddev`, `kernel_weight`, `kernel_mean` and `kernel_covariance`, without gradients.
 
         The dimensions are `batch_0`, ..., `t`, `kernel`, `coordinate` and `coordinate_2`; scalar mixtures lack the last
-        two. Times with fewer kernels are padded with weight zero. The report's fields are the attributes.
+        two. Times with fewer kernels are padded with weight zero. The report's fields are the attributes. Where
+        series have their own times, the dimension is `row`, and the coordinate `t` has the batch's dimensions too.
         """
         try:
             import xarray
         except ImportError as error:
             raise ImportError("to_xarray needs xarray. Install it: pip install 'torchmeso[xarray]'.") from error
         mixture = self._mixture(self._kernels)
-        lead = [*(f"batch_{i}" for i in range(len(self.batch_shape))), "t"]
+        lead = [*(f"batch_{i}" for i in range(len(self.batch_shape))), "t" if self.t.ndim == 1 else "row"]
+        t = self.t if self.t.ndim == 1 else self.t.expand(*self.batch_shape, -1)
         event = [] if self._scalar else ["coordinate", "coordinate_2"]
         covariance = mixture.scale.square() if isinstance(mixture, ScalarMixture) else mixture.covariance_matrix
         variables = {
@@ -141,7 +148,7 @@ class Evolution(Sequence[AnyMixture]):
         report = {} if self.report is None else dataclasses.asdict(self.report)
         return xarray.Dataset(
             {name: (axes, value.numpy(force=True).copy()) for name, (axes, value) in variables.items()},
-            coords={"t": self.t.numpy(force=True).copy()},
+            coords={"t": (lead[-t.ndim :], t.numpy(force=True).copy())},
             # NetCDF has no None and no booleans.
             attrs={key: int(v) if isinstance(v, bool) else v for key, v in report.items() if v is not None},
         )

@@ -33,16 +33,25 @@ class Carried(NamedTuple):
     plan: Plan
 
 
-def flat_problem(noisy: NoisyProblem, want: Want) -> Problem:
+def flat_problem(noisy: NoisyProblem, want: Want, knots: Tensor | None = None) -> Problem:
     index = noisy.initial.indices().flatten()
     flat = replace(noisy, initial=noisy.initial.select(index), params=noisy.params and noisy.params.select(index))
     times = noisy.times.tolist()
-    return Problem.of(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output)
+    return Problem.of(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output, knots=knots)
 
 
-def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None, progress: bool | None) -> Carried:
-    problem, batch, aim, cap = flat_problem(noisy, want), noisy.initial.batch_shape, budget.aim, budget.kernels
-    verb, size = "first_passage" if want is Want.PASSAGE else "propagate", problem.dynamics.size
+def transport(
+    noisy: NoisyProblem,
+    want: Want,
+    budget: Budget,
+    plan: Plan | None,
+    progress: bool | None,
+    knots: Tensor | None = None,
+) -> Carried:
+    """`knots` are as in `Problem`."""
+    problem, batch, aim, cap = flat_problem(noisy, want, knots), noisy.initial.batch_shape, budget.aim, budget.kernels
+    verb = "first_passage" if want is Want.PASSAGE else "propagate" if knots is None else "propagate with own times"
+    size = problem.dynamics.size
     problem.require_few_coordinates()
     if plan is not None:
         plan._check(verb, [problem.t0, *problem.times], size)
@@ -59,7 +68,7 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
         require_plan()
     kept = relevant(problem) if plan is None else plan._kept
     if kept is not None:
-        problem = flat_problem(narrowed(noisy, kept), want)
+        problem = flat_problem(narrowed(noisy, kept), want, knots)
     if cap is not None and want is Want.DENSITIES:
         budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
     owner = None if plan is None else plan._owners(batch, noisy.times.device)
@@ -67,7 +76,7 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
         solution, misfit = solved(problem, plan, owner, budget, aim, progress)
     except Runaway as runaway:
         if plan is None and want is not Want.PASSAGE:
-            require_finite_paths(problem)
+            require_finite_paths(problem.unshared)
         raise runaway_error(runaway, plan is not None) from None
     made = plan or replace(plan_of(problem, solution, verb, batch, batch), _size=size, _kept=kept)
     kernels, values = solution.run.kernels, solution.run.values

@@ -1,6 +1,6 @@
 """A system with its start, its parameters and its times: read and checked once, for every verb that takes them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -13,12 +13,14 @@ from torchmeso._methods.base import Simulator, format_row
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._propagation.common import describer, require_dimension
 from torchmeso._systems.calling import Caller
+from torchmeso._systems.clock import paced_rows
 from torchmeso._systems.definitions import SDE, as_system
 from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.fields import Extra
 from torchmeso._systems.signals import as_params
 from torchmeso._systems.trajectories import solve
 from torchmeso.errors import DivergenceError
+from torchmeso.laws._combine import Product
 from torchmeso.laws._convert import as_law, join
 
 
@@ -50,6 +52,7 @@ class Setting:
             raise TypeError("initial cannot have names, since the state is a tensor (n, d): pass a list.")
         self.params = None if params is None else as_params(params, self.initial, t)
         self.inputs = self.initial if self.params is None else join(self.initial, self.params)
+        self.initial, self.params = (_on(law, self.inputs.device) for law in (self.initial, self.params))
         require_dimension(self.inputs, "initial and params")
         require_within(self.initial.size, MAX_DIMENSION, "coordinates of the state", "use a reduced model")
         self.dtype = self.inputs.dtype or working_dtype(self.inputs.home)
@@ -59,25 +62,35 @@ class Setting:
             count_steps((self.times[-1] - self.times[0]).item(), self.dt)
         self.caller = Caller(self.dtype, self.times)
 
-    def noisy(self, output: Callable[..., Tensor] | None) -> NoisyProblem:
-        batch = self.inputs.batch_shape
+    @property
+    def batch_shapes(self) -> dict[str, Sequence[int]]:
+        return {"initial": self.initial.batch_shape, "params": () if self.params is None else self.params.batch_shape}
+
+    def noisy(self, output: Callable[..., Tensor] | None, batch: torch.Size | None = None) -> NoisyProblem:
+        batch = batch or self.inputs.batch_shape
         params = None if self.params is None else self.params.expand(batch)
         return NoisyProblem(self.system, self.initial.expand(batch), params, self.times, self.dtype, output, self.dt)
 
     def split(self, theta: Tensor) -> tuple[Tensor, Extra]:
         """Rows of `inputs` as states, and the arguments that follow the states in a callback."""
-        dim = self.initial.size
-        return theta[:, :dim], () if self.params is None else (self.params.pack(theta[:, dim:], self.dtype),)
+        dim, size = self.initial.size, self.inputs.size
+        return theta[:, :dim], () if self.params is None else (self.params.pack(theta[:, dim:size], self.dtype),)
 
-    def simulator(self, output: Callable[..., Tensor] | None, progress: bool | None) -> Simulator:
-        """The paths of a system without noise, as a function of `inputs`."""
+    def simulator(
+        self, output: Callable[..., Tensor] | None, progress: bool | None, lengths: Tensor | None = None
+    ) -> Simulator:
+        """The paths of a system without noise, as a function of `inputs`.
+
+        On a clock, whose gaps have the `lengths` `(B, T)`, one more column tells each row's series.
+        """
         system = self.system
         assert not isinstance(system, SDE)
         losses: list[float] = []
 
         def run(theta: Tensor) -> Tensor:
             start, extra = self.split(theta)
-            paths = solve(system, start, self.times, extra, self.dtype, dt=self.dt, progress=progress, losses=losses)
+            own, rows = (system, extra) if lengths is None else paced_rows(system, extra, lengths[theta[:, -1].long()])
+            paths = solve(own, start, self.times, rows, self.dtype, dt=self.dt, progress=progress, losses=losses)
             if output is None:
                 return paths.movedim(0, 1)
             shown = [self.caller.rows(output, "output", t, x, extra) for t, x in zip(self.times, paths, strict=True)]
@@ -89,4 +102,12 @@ class Setting:
 
     def _describe(self, row: Tensor) -> str:
         start = f"initial = {format_row(row[: self.initial.size])}"
-        return start if self.params is None else f"{start}, params = {describer(self.params)(row[self.initial.size :])}"
+        rest = row[self.initial.size : self.inputs.size]
+        return start if self.params is None else f"{start}, params = {describer(self.params)(rest)}"
+
+
+def _on(law: Any, device: torch.device | None) -> Any:
+    """A law of lists, numbers or scipy has no device of its own, so it takes that of the other inputs."""
+    if law is None or law.device is not None or device in (None, law.home):
+        return law
+    return (law if isinstance(law, Product) else Product([law], "initial")).replaced(device=device)

@@ -17,6 +17,7 @@ from torchmeso._gaussian.factor import diagonal, identity
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods import emulate
 from torchmeso._methods.base import Budget, percent
+from torchmeso._systems.clock import unpaced
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.lattice import FAINTEST
 from torchmeso._transport.move import Basis, Moved, Span, finite, move, push, repeated, unstable, without
@@ -167,7 +168,7 @@ def show(problem: Problem, t: float, kernels: Kernels, basis: Basis | None = Non
     elif problem.shows_state:
         return _on_circles(dynamics, kernels.marginal(slice(dynamics.dim)))
     elif problem.walled:
-        kernels = graded(dynamics, t, kernels)
+        kernels = graded(unpaced(dynamics), t, kernels)
 
     def reported(points: Tensor) -> Tensor:
         points = internal(problem, points) if latent else points

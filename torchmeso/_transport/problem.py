@@ -15,6 +15,7 @@ from torchmeso._autodiff import in_any, vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_NOISY_DIMENSION, require_within
 from torchmeso._methods.noisy import StartLaw
+from torchmeso._systems.clock import Paced
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.inspection import find_pulses, find_roots, require_noise_at_walls
 from torchmeso._transport.jumps import Jumps
@@ -53,15 +54,16 @@ class Problem:
     output: Callable[..., Tensor] | None = None  # for a passage, the limit
     series: Series | None = None
     hidden: int = 0  # leading times whose densities are not wanted
+    knots: Tensor | None = None  # (B, N, 1 + T): each series' real start and times, if `times` are a `Clock`'s
 
     @classmethod
-    def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any) -> "Problem":
+    def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any, **named: Any) -> "Problem":
         """The problem, once `dynamics` has learnt what its system does not declare."""
         find_roots(dynamics, t0, initial.batch_shape[0])
-        problem = cls(dynamics, initial, t0, times, *rest)
+        problem = cls(dynamics, initial, t0, times, *rest, **named)
         centre = problem.centre.detach()
         require_noise_at_walls(dynamics, [t0, t0 + 0.37 * problem.horizon, times[-1]], centre)
-        if problem.horizon and not (dynamics.discrete or problem.steady_system or vmapped()):
+        if problem.horizon and problem.knots is None and not (dynamics.discrete or problem.steady_system or vmapped()):
             find_pulses(dynamics, centre.new_tensor([t0, times[-1]]), centre)
         return problem
 
@@ -87,11 +89,15 @@ class Problem:
         series = self.series
         if series is not None:
             series = Series(series.observe, series.y[index], None if series.noise is None else series.noise[index])
-        return replace(self, dynamics=self.dynamics.select(index), initial=self.initial.select(index), series=series)
+        chosen = replace(self, series=series, knots=None if self.knots is None else self.knots[index])
+        return replace(chosen, dynamics=self.dynamics.select(index), initial=self.initial.select(index))
 
     @functools.cached_property
     def unshared(self) -> "Problem":
-        """The same problem with a system for each series."""
+        """The same problem with a system for each series, which on a clock runs at that series' pace."""
+        if self.knots is not None and not isinstance(self.dynamics, Paced):
+            alone, knots = replace(self, knots=None).unshared, self.knots.flatten(0, 1)
+            return replace(alone, dynamics=Paced(alone.dynamics, knots.diff()), knots=knots.unsqueeze(1))
         if self.series is None or self.copies == 1:
             return self
         parts = (None if part is None else part.flatten(0, 1).unsqueeze(1) for part in self.series[1:])

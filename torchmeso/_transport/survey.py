@@ -314,7 +314,7 @@ class Survey:
         if problem.dynamics.discrete:
             return (self.time, times[first]), (first,) * (problem.want is Want.PASSAGE)
         longest = problem.horizon * _RUNG ** math.floor(math.log(self.span / problem.horizon, _RUNG) + 1e-6)
-        passing = self.windowed and problem.series is None
+        passing = self.windowed and problem.series is None and problem.knots is None
         last = max(first, bisect_right(times, self.time + longest) - 1) if passing else first
         stop = min(end, times[last])
         if problem.dynamics.fields.constant_noise is None or problem.want is Want.PASSAGE:
