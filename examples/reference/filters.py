@@ -58,6 +58,36 @@ def kalman_loop(y, mean, covariance, a, q, h, r):
     return total
 
 
+def cubature_filter(y, mean, covariance, step, q, observe, r):
+    """Arasaratnam and Haykin's filter and smoother for a map, with `r` the variance of each observed component."""
+
+    def moments(function, mean, covariance):
+        offsets = math.sqrt(len(mean)) * torch.linalg.cholesky(covariance).T
+        offsets = torch.cat([offsets, -offsets])
+        values = function(mean + offsets)
+        centred = values - values.mean(0)
+        return values.mean(0), centred.T @ centred / len(offsets), offsets.T @ centred / len(offsets)
+
+    total, filtered, moves = 0.0, [], []
+    for i, row in enumerate(y):
+        if i:
+            mean, covariance, cross = moments(step, mean, covariance)
+            covariance = covariance + q
+            moves.append((mean, covariance, cross @ covariance.inverse()))
+        if not row.isnan().any():
+            level, s, cross = moments(observe, mean, covariance)
+            s = s + r * torch.eye(len(s), dtype=s.dtype)
+            total += float(torch.distributions.MultivariateNormal(level, s).log_prob(row))
+            gain = cross @ s.inverse()
+            mean, covariance = mean + gain @ (row - level), covariance - gain @ cross.T
+        filtered.append((mean, covariance))
+    smoothed = filtered[-1:]
+    for (m, p), (ahead, wide, gain) in zip(filtered[-2::-1], moves[::-1], strict=True):
+        smoothed.insert(0, (m + gain @ (smoothed[0][0] - ahead), p + gain @ (smoothed[0][1] - wide) @ gain.T))
+    columns = (*zip(*filtered, strict=True), *zip(*smoothed, strict=True))
+    return Moments(total, *(torch.stack(column).numpy(force=True) for column in columns))
+
+
 class GridResult(NamedTuple):
     log_likelihood: float
     filtered: np.ndarray  # (T, n) masses of the grid's points

@@ -34,7 +34,7 @@ def conditional(x_root: Tensor, y_root: Tensor, noise: Tensor | None = None) -> 
     `_cubature.deviations` for a nonlinear one. Joseph's form keeps the covariance valid when the noise is zero.
     """
     y_covariance = gram(y_root) if noise is None else gram(y_root) + noise
-    whitener = _inverse_root(y_covariance)
+    whitener = inverse_root(y_covariance)
     gain = x_root @ (whitener @ y_root).mT @ whitener
     covariance = gram(x_root - gain @ y_root)
     if noise is not None:
@@ -42,7 +42,7 @@ def conditional(x_root: Tensor, y_root: Tensor, noise: Tensor | None = None) -> 
     return Conditional(gain, covariance, whitener)
 
 
-def _inverse_root(covariance: Tensor) -> Tensor:
+def inverse_root(covariance: Tensor) -> Tensor:
     if covariance.shape[-1] == 1:
         return covariance.rsqrt().masked_fill(covariance <= 0, math.nan)
     root, failed = torch.linalg.cholesky_ex(covariance)

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import inspect
 import math
 import warnings
 from collections.abc import Callable, Iterator
@@ -14,11 +13,13 @@ from torch import Tensor
 
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.filtering import Filtered, filtered
+from torchmeso._inference.filtering import Filtered, Means, filtered
 from torchmeso._inference.positivity import keep_positive
 from torchmeso._inference.simulation import simulate
 from torchmeso._inference.update import DEFAULT_NATS
+from torchmeso._inference.values import caller_depth, watching_the_cut
 from torchmeso._methods.base import Budget
+from torchmeso._methods.classic import Classic
 from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.common import Responses
@@ -43,6 +44,7 @@ class Observed(NamedTuple):
     observe: Callable[..., Prediction]
     noise: Tensor | None  # (*batch, m, m)
     budget: Budget
+    classic: Classic | None  # for the cubature filter
 
     @property
     def aim(self) -> float:
@@ -113,14 +115,15 @@ class Together:
         if self.clock is not None:
             kernels = self.clock.picked_kernels(kernels, slice(-last, None))
         if result.solution is None:
-            return Marginals(kernels, responses.scalar, Report(problem.dynamics.runs, kernels.size, 0.0))
+            error = None if self.observed.classic else 0.0
+            return Marginals(kernels, responses.scalar, Report(problem.dynamics.runs, kernels.size, error))
         report = report_of(problem, result.solution, kernels.size, self.observed.aim)
         return Marginals(kernels, responses.scalar, report)
 
     @torch.no_grad()
     def planned(self, y: Tensor) -> Plan:
         problem, rows = self.problem(y, Want.LIKELIHOOD)
-        result = self.solve(problem, rows)
+        result = self.solve(problem, rows, planning=True)
         if result.failure is not None:
             raise result.failure
         if result.solution is None:
@@ -149,15 +152,17 @@ class Together:
         def sorted_(matrices: Tensor) -> Tensor:
             return rows.gather(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
 
-        series = Series(self.observed.observe, sorted_(y), None if noise is None else sorted_(noise))
+        series = Series(
+            watching_the_cut(self.observed.observe, y, noise, 1), sorted_(y), None if noise is None else sorted_(noise)
+        )
         knots = None if clock is None else rows.gather(clock.knots.detach())
         return Problem.of(dynamics, initial, self.t0, self.times, want, setting.dt, None, series, knots=knots), rows
 
-    def solve(self, problem: Problem, rows: Rows) -> Filtered:
+    def solve(self, problem: Problem, rows: Rows, planning: bool = False) -> Filtered:
         plan, aim = self.plan, self.observed.aim
         owner = None if plan is None else plan._owners(self.setting.inputs.batch_shape, problem.initial.home)
         with self._noting_the_clock():
-            result = filtered(problem, self.observed.budget, aim, plan, owner)
+            result = filtered(problem, Means(self.observed.budget, aim, plan, self.observed.classic, planning), owner)
         if vmapped():
             return result
         if result.failure is not None and (rows.shape or self.group):
@@ -229,14 +234,6 @@ class Apart:
             part = Together(observed, setting, group.t0, times, group.plan(self.plan, [group.t0, *times]), None, group)
             parts.append(work(part, group.tensor(y, 2)[..., :seen, :]))
         return groups, parts
-
-
-def caller_depth() -> int:
-    """The `stacklevel` at which a warning points at the line that called the library."""
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchmeso.", "torch.utils.")):
-        frame, depth = frame.f_back, depth + 1
-    return depth
 
 
 def _minus_infinity(problem: Problem) -> Tensor:

@@ -19,6 +19,7 @@ from torchmeso._inference.batch import Apart, Marginals, Observed, Together
 from torchmeso._inference.values import as_observations
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
+from torchmeso._methods.classic import Classic
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Plans, Timetable, are_own, checked_times, rounding, series_name
@@ -63,6 +64,7 @@ class StateSpaceModel(TorchDistribution):
         kernels: The most kernels to carry, and to return at each time.
         tol: The error to aim for in the log-likelihood, in nats (default 0.05).
         method: A `Plan` from `plan`, which makes `log_prob` smooth in the parameters. Default: choose anew.
+            `tm.Classic()` with `kernels=1` is the cubature Kalman filter, whose cost `dt` fixes.
         validate_args: As in torch. Shapes are checked in any case.
 
     Example:
@@ -88,13 +90,19 @@ class StateSpaceModel(TorchDistribution):
         dt: float | None = None,
         kernels: int | None = None,
         tol: float | None = None,
-        method: Plan | Adaptive | None = None,
+        method: Plan | Adaptive | Classic | None = None,
         validate_args: bool | None = None,
     ) -> None:
         if not callable(observe):
             raise TypeError(f"observe must be a function of (t, x), but is a {type(observe).__name__}.")
-        if not isinstance(method, Plan | Adaptive | None):
-            raise TypeError(f"method must be tm.Adaptive() or the result of model.plan(y), but got {method!r}.")
+        if not isinstance(method, Plan | Adaptive | Classic | None):
+            raise TypeError(f"method must be tm.Adaptive(), tm.Classic() or from model.plan(y), but got {method!r}.")
+        classic = method if isinstance(method, Classic) else None
+        if classic is not None and (kernels != 1 or tol is not None or classic.shape == "point"):
+            raise ValueError(
+                "With method=tm.Classic(), a StateSpaceModel is the cubature Kalman filter: one Gaussian with a width, "
+                "and no estimate of its error. Pass kernels=1 and no `tol`, or leave `method` out."
+            )
         self._timetable = own = Timetable.of(system, initial, t, t0, params, dt) if are_own(t, t0) else None
         self._setting = setting = Setting(system, initial, t, params, dt) if own is None else own.setting
         times = setting.times if own is None else own.t
@@ -103,7 +111,7 @@ class StateSpaceModel(TorchDistribution):
         self._params, self._plan = params, method if isinstance(method, Plan) else None
         size = _observed_size(setting, observe, noise_covariance is not None)
         noise = as_noise(noise_covariance, size, times.device)
-        self._observed = Observed(observe, noise, Budget(kernels, None, tol))
+        self._observed = Observed(observe, noise, Budget(kernels, None, tol), classic)
         self._varying = broadcast(
             t=() if own is None else own.batch_shape,
             **setting.batch_shapes,
@@ -174,6 +182,8 @@ class StateSpaceModel(TorchDistribution):
 
     def plan(self, y: Any) -> Plan:
         """Choose grids and steps for `y` at the present parameters, to pass as `method` to models at other ones."""
+        if self._observed.classic is not None:
+            raise ValueError("The cubature filter needs no plan: pass `dt` to fix its steps.")
         return self._batch(None).planned(self._read(y)[0])
 
     def __repr__(self) -> str:

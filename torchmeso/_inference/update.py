@@ -8,10 +8,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeso._checks import broadcast, working_dtype
+from torchmeso._checks import broadcast
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._inference.refinement import Updated, assimilate
 from torchmeso._inference.splitting import keep
+from torchmeso._inference.values import as_observations, watching_the_cut
 from torchmeso._methods.base import Budget
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._mixture.reduction import reduce
@@ -42,7 +43,7 @@ def update(
     Args:
         mixture: The prior: a mixture, or a Gaussian. Turn any other law into a mixture with `approximate`.
         observe: From states `(n, d)` to the observation's mean `(n, m)`, or to a torch distribution with n rows.
-        y: What was seen, `(*batch, m)`. NaN marks a missing component.
+        y: What was seen, `(*batch, m)`. NaN, or an array's mask, marks a missing component.
         noise_covariance: `(*batch, m, m)` or a number, to go with a mean; zero for an exact observation.
         kernels: The most kernels that the posterior may have.
         tol: The error to aim for in the log-evidence, in nats (default 0.05). `report.error` estimates it.
@@ -64,11 +65,12 @@ def update(
     if not callable(observe):
         raise TypeError(f"observe must be a function of the state, but is a {type(observe).__name__}.")
     dtype = law.dtype or torch.float64
-    value = torch.as_tensor(y, dtype=working_dtype(law.home), device=law.home)
+    value = as_observations(y, law.zeros())
     predict = _Predictor(observe, dtype, noise_covariance is not None)
     size = predict.size(prior)
     value = _as_observed(value, size)
     noise = as_noise(noise_covariance, size, law.home)
+    predict.observe = watching_the_cut(observe, value, noise, 0)
     batch = broadcast(
         mixture=law.batch_shape, y=value.shape[:-1], noise_covariance=() if noise is None else noise.shape[:-2]
     )
@@ -104,7 +106,7 @@ class _Predictor:
     """`observe` on rows in the working dtype, checked and counted."""
 
     def __init__(self, observe: Callable[[Tensor], Prediction], dtype: torch.dtype, has_noise: bool) -> None:
-        self._observe, self._dtype, self._has_noise = observe, dtype, has_noise
+        self.observe, self._dtype, self._has_noise = observe, dtype, has_noise
         self.runs = 0
 
     def __call__(self, rows: Tensor) -> Prediction:
@@ -117,7 +119,7 @@ class _Predictor:
 
     def _checked(self, rows: Tensor) -> tuple[Prediction, int]:
         self.runs += len(rows)
-        return check_prediction(self._observe(rows.to(self._dtype)), len(rows), self._has_noise)
+        return check_prediction(self.observe(rows.to(self._dtype)), len(rows), self._has_noise)
 
 
 def _as_observed(value: Tensor, size: int) -> Tensor:
@@ -127,8 +129,6 @@ def _as_observed(value: Tensor, size: int) -> Tensor:
             f"y must have shape (*batch, {size}), since observe gives {size} components, but has shape "
             f"{tuple(value.shape)}."
         )
-    if value.isinf().any():
-        raise ValueError("y holds infinite values. Mark what is missing with NaN.")
     return value
 
 

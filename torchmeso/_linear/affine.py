@@ -32,13 +32,13 @@ def read(problem: Problem) -> LinearModel:
         near = mean + _pattern(mean) * torch.where(spread > 0, spread, 0.1 * mean.abs())
         if gaps:
             _read(problem.dynamics.coefficients, [gaps[0][0]], near, problem)
-        _read(_observer(problem), problem.times[:1], near, problem)
+        _read(observer(problem), problem.times[:1], near, problem)
     if gaps and not (dynamics.discrete or problem.steady_system):
         raise Unsuited
     size = _WIDE * (spread + mean.abs())
     wide = mean + _pattern(mean) * torch.where(size > 0, size, size.amax(-1, keepdim=True).clamp(min=1.0))
     system = _read(problem.dynamics.coefficients, _move_times(problem), wide, problem)
-    observation = _read(_observer(problem), _observe_times(problem), wide, problem)
+    observation = _read(observer(problem), _observe_times(problem), wide, problem)
     transition = _transitions(problem, system, [end - begin for begin, end in gaps])
     return LinearModel(start, system, _repeat(transition, len(gaps)), _repeat(observation, len(problem.times)))
 
@@ -100,16 +100,17 @@ def confirm(problem: Problem, model: LinearModel, run: KalmanPass) -> None:
     def around(kernels: Kernels) -> Tensor:  # (T, B, n, d)
         return _probes(kernels).unflatten(0, (problem.systems, -1)).movedim(2, 0).flatten(2, 3)
 
+    centre = model.start.mean.abs().amax(1, keepdim=True)
     first = _probes(model.start).repeat(1, problem.copies, 1).unsqueeze(0)
     before = torch.cat([first, around(run.filtered)])[int(problem.t0 == problem.times[0]) : -1]
     for function, times, affine, points in (
         (problem.dynamics.coefficients, _move_times(problem), model.system, before),
-        (_observer(problem), _observe_times(problem), model.observation, around(run.predicted)),
+        (observer(problem), _observe_times(problem), model.observation, around(run.predicted)),
     ):
         if len(points):
             points = points.transpose(0, 1).flatten(1, 2).unsqueeze(0) if len(times) == 1 else points
             values, noise = _evaluate(function, times, points.unbind())
-            _require_fit(Affine(*(part[: len(times)] for part in affine)), points, values, noise, problem)
+            _require_fit(Affine(*(part[: len(times)] for part in affine)), points, centre, values, noise, problem)
 
 
 def _move_times(problem: Problem) -> list[float]:
@@ -121,7 +122,7 @@ def _observe_times(problem: Problem) -> list[float]:
     return problem.times[:1] if problem.steady_weighing else problem.times
 
 
-def _observer(problem: Problem) -> Function:
+def observer(problem: Problem) -> Function:
     def observe(t: float, points: Tensor) -> tuple[Tensor, Tensor]:
         law = problem.predict(t, points)
         if isinstance(law, Tensor):
@@ -138,11 +139,11 @@ def _observer(problem: Problem) -> Function:
 
 
 def _pattern(like: Tensor) -> Tensor:
-    """Two points on each axis, which give the slopes, and six in general position, which test them."""
+    """Two points on each axis and the centre, which give the line, and six in general position, which test it."""
     dim, axes = like.shape[-1], identity(like.shape[-1], like)
     phase = torch.arange(1, 6 * dim + 1, dtype=like.dtype, device=like.device).square().reshape(6, dim)
     reach = torch.tensor([0.3, 1.0, 1.5, 2.0, 3.0, 4.0], dtype=like.dtype, device=like.device)
-    return torch.cat([axes, -axes, reach.unsqueeze(-1) * phase.sin()])
+    return torch.cat([axes, -axes, 0 * axes[:1], reach.unsqueeze(-1) * phase.sin()])
 
 
 def _probes(kernels: Kernels) -> Tensor:
@@ -168,18 +169,21 @@ def _read(function: Function, times: list[float], points: Tensor, problem: Probl
     values, noise = _evaluate(function, times, (points,) * len(times))
     length = diagonal(points[:, :dim] - points[:, dim : 2 * dim]).unsqueeze(-2)
     matrix = (values[:, :, :dim] - values[:, :, dim : 2 * dim]).mT / torch.where(length > 0, length, 1.0)
-    offset = values[:, :, : 2 * dim].mean(2) - (matrix * points[:, : 2 * dim].mean(1, keepdim=True)).sum(-1)
+    offset = values[:, :, 2 * dim] - (matrix * points[:, 2 * dim, None]).sum(-1)
     affine = Affine(matrix, offset, noise[:, :, 0].expand(-1, len(points), -1, -1))
-    _require_fit(affine, points, values, noise, problem)
+    _require_fit(affine, points, points[:, 2 * dim, None], values, noise, problem)
     return affine
 
 
-def _require_fit(affine: Affine, points: Tensor, values: Tensor, noise: Tensor, problem: Problem) -> None:
+def _require_fit(
+    affine: Affine, points: Tensor, centre: Tensor, values: Tensor, noise: Tensor, problem: Problem
+) -> None:
+    """Each point is judged by its own size, or the far ones of a wide prior would excuse a bend at the others."""
     slack = _SLACK * torch.finfo(problem.dynamics.dtype).eps
     rest = values - points @ affine.matrix.mT - affine.offset.unsqueeze(-2)
     drift = noise - affine.noise.unsqueeze(2)
     with torch.no_grad():
-        size = points.abs().amax(-2, keepdim=True) @ affine.matrix.abs().mT + affine.offset.abs().unsqueeze(-2)
+        size = (points.abs() + centre.abs()) @ affine.matrix.abs().mT + affine.offset.abs().unsqueeze(-2)
         size = size * (_WIDE**2 if problem.dynamics.dtype == torch.float64 else _WIDE)
         deviation = diagonal(affine.noise).sqrt()[:, :, None, :, None]
         if anywhere(~(rest.abs() <= slack * size)) or anywhere(~(drift.abs() <= slack * deviation * deviation.mT)):

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import interpolate
 
+from torchmeso._autodiff import anywhere
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._linear import affine, kalman
 from torchmeso._transport.carried import show
@@ -16,14 +17,39 @@ from torchmeso._transport.runs import displayed
 _LOOKS = 16  # times between the wanted ones, at which a system must still be the same affine one
 
 
-def filtered(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
-    """The log-likelihoods, and the kernels if they are wanted."""
+class NoDensity(ValueError):
+    def __init__(self) -> None:
+        super().__init__(
+            "y has no density: it holds an exact observation of something that the start, or earlier exact "
+            "observations, have already fixed. Give the observation or the system some noise, or mark it with NaN."
+        )
+
+
+def passed(problem: Problem) -> tuple[kalman.LinearModel, kalman.KalmanPass]:
+    """The model of each series, and its filter."""
     assert problem.series is not None
     model, y = affine.read(problem), problem.series.y.flatten(0, 1)
     y = torch.nn.functional.pad(y, (0, 0, 0, len(problem.times) - y.shape[1]), value=torch.nan)
     each = affine.for_each_series(model, problem)
     run = kalman.kalman(each, y)
     affine.confirm(problem, model, run)
+    return each, judged(run)
+
+
+def judged(run: kalman.KalmanPass) -> kalman.KalmanPass:
+    """To see exactly what is fixed is impossible, or else has no finite density."""
+    if not anywhere(run.fixed):
+        return run
+    if anywhere(run.fixed & run.agrees):
+        raise NoDensity
+    if anywhere(run.fixed != run.fixed[:, :1]):  # only some kernels of the start
+        raise Unsuited
+    return run._replace(increments=run.increments.masked_fill(run.fixed[:, :1], -math.inf))
+
+
+def filtered(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
+    """The log-likelihoods, and the kernels if they are wanted."""
+    each, run = passed(problem)
     total = run.increments.sum(-1)
     if problem.want is Want.LIKELIHOOD:
         return total, None

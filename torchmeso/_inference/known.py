@@ -1,0 +1,56 @@
+"""A system without noise, from a known start and with fixed parameters: one path each, and nothing to integrate out."""
+
+import torch
+from torch import Tensor
+
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._systems.clock import paced_rows
+from torchmeso._systems.definitions import ODE, Map, is_noisy
+from torchmeso._systems.trajectories import solve
+from torchmeso._transport.observation import log_likelihood, undefined_observation
+from torchmeso._transport.problem import Problem, Runaway, Want
+
+
+def is_known(problem: Problem) -> bool:
+    fields = problem.dynamics.fields
+    return problem.start.dim == 0 and not is_noisy(fields.system) and fields.chart is None
+
+
+def filtered(problem: Problem) -> tuple[Tensor, Kernels | None]:
+    """The log-likelihoods, and the paths as kernels without width if they are wanted."""
+    problem = problem if problem.knots is None else problem.unshared
+    assert problem.series is not None
+    (_, y, noise), states, count = problem.series, paths(problem), len(problem.seen)
+    # Where `observe` leaves t unread, one call serves all times.
+    blocks = [slice(count)] if problem.steady_weighing else [slice(i, i + 1) for i in range(count) if problem.seen[i]]
+    total = 0 * states[:, 0].sum(-1)
+    for rows in blocks:
+        points, values = states[:, rows], y[:, :, rows].transpose(0, 1).flatten(1, 2)  # (N, B × rows, m)
+        own = None if noise is None else noise.transpose(0, 1).repeat_interleave(points.shape[1], 1)
+        prediction = problem.predict(problem.times[rows.start or 0], points)
+        terms = log_likelihood(prediction, values, own, problem.dynamics.dtype)
+        total = total + terms.reshape(problem.copies, problem.systems, -1).sum(-1)
+    total = total.expand(problem.copies, -1).mT.flatten()
+    if total.isnan().any():
+        raise undefined_observation(1.0)
+    if problem.want is Want.LIKELIHOOD:
+        return total, None
+    shown = [problem.shown(t, states[:, i, None]) for i, t in enumerate(problem.times) if problem.shows(i)]
+    mean = torch.stack(shown, 1).repeat_interleave(problem.copies, 0)
+    return total, Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+
+
+def paths(problem: Problem) -> Tensor:
+    """`(B, T, d)`, by the system's own solver."""
+    dynamics, system = problem.dynamics, problem.dynamics.fields.system
+    assert isinstance(system, ODE | Map)
+    start, extra = dynamics.rows(problem.centre)
+    times = start.new_tensor(sorted({problem.t0, *problem.times}))
+    if problem.knots is not None:
+        system, extra = paced_rows(system, extra, problem.knots[:, 0].diff())
+    losses: list[float] = []
+    states = solve(system, start, times, extra, dynamics.dtype, dt=problem.dt, progress=False, losses=losses)
+    dynamics.fields.runs += len(start)
+    if (broken := ~states.isfinite().all(-1)).any():
+        raise Runaway(broken.any(0), max(losses, default=float(times[broken.any(-1)][0])), 1.0)
+    return states[-len(problem.times) :].transpose(0, 1)
