@@ -15,7 +15,7 @@ from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.factor import diagonal, gram, identity, precision
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._transport.lattice import MOST_BOX, Box, Folds, Stencil
-from torchmeso._transport.move import Moved, Span, finite, move, repeated, unstable
+from torchmeso._transport.move import Moved, Span, finite, move, repeated, transform_skew, unstable
 from torchmeso._transport.problem import Problem, Refit, Unsuited, Want
 from torchmeso._transport.transfer import Shares, Transfer, shares
 from torchmeso._transport.walls import cut_between
@@ -38,6 +38,7 @@ class Lattice(NamedTuple):
     entry: Stencil | None = None  # for the kernels that arrive from carried cells
     shown: int = 0  # kernels in each result
     folds: Folds | None = None
+    signed: bool = False  # whether spans that are too short for the lattice must be served too
 
 
 class Columns(NamedTuple):
@@ -48,6 +49,7 @@ class Columns(NamedTuple):
     covariance: Tensor
     chance: Tensor  # of going to a sink
     sink: Tensor
+    strain: Tensor  # (B, K, 4): the misfit, and the squares of the kernel's way, width and skew, in spacings
     share: Tensor  # of the rest; from here on as in `Shares`
     anchor: Tensor
     misfit: Tensor
@@ -145,10 +147,16 @@ class Cells:
         index = (first + torch.arange(wild.shape[1], device=wild.device) // self.rows).repeat(parts)
         gone = gone | wild.repeat(1, parts)
         sink = torch.where(index < SINKS, index, torch.where(gone, BROKEN, FAILED))
-        share, anchor, misfit, seen = shares(moved, cut, frame, stencil, dynamics.fields.chart)
+        share, anchor, misfit, seen = shares(moved, cut, frame, stencil, dynamics.fields.chart, self.lattice.signed)
         chance, seen = (p.masked_fill(gone | (index < SINKS), 1.0) for p in (cut.moments()[0] if cut else seen, seen))
         odds, mean, covariance = moved.kernels
-        return Columns(odds.exp(), mean, covariance, chance, sink, share, anchor, misfit * (1 - chance.detach()), seen)
+        with torch.no_grad():
+            whitener, skew = frame.whitener.unsqueeze(1), moved.skew
+            way, width = (mean - before.mean) @ frame.whitener.mT, covariance * gram(whitener.mT)
+            skew = 0 * way if skew is None else transform_skew(skew, whitener).flatten(2)
+            strain = torch.stack([misfit, way.square().sum(-1), width.sum((-2, -1)), skew.square().sum(-1)], -1)
+            strain = strain * (1 - chance).unsqueeze(-1)
+        return Columns(odds.exp(), mean, covariance, chance, sink, strain, share, anchor, misfit, seen)
 
     def transfer(self, i: int) -> Transfer:
         if i not in self._transfers:

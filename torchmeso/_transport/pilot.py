@@ -160,6 +160,8 @@ def _sampled(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple
 def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
     """Shorten the span until its kernels are nearly Gaussian, and narrow enough for an output or a limit."""
     span, bend = min(2 * pilot.span, problem.horizon / 3), None
+    if problem.systems > _PATHS and problem.want is not Want.PASSAGE and pilot.times[-1] >= problem.times[-1]:
+        span = problem.horizon / 3  # for a large batch, it pays to try whether the paths' steps were needlessly short
     narrow = problem.want is Want.PASSAGE or (problem.series is None and not problem.shows_state)
     dynamics, chart = problem.dynamics, problem.dynamics.fields.chart
     if problem.jumps is not None:

@@ -4,6 +4,7 @@ Weights are `(B, K, N)`: systems, cells, and the series that share a system's ma
 is read back from the device; `growing`, the run adds cells and checks that the lattice suits it.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from itertools import pairwise
@@ -42,10 +43,34 @@ class March:
         self, problem: Problem, lattice: Lattice, level: Level, growing: bool, most: int, tick: Callable[[float], None]
     ) -> None:
         self.problem, self.level, self.growing, self.tick = problem, level, growing, tick
-        self.gaps = gaps_of(problem, lattice.span, lattice.lead)
+        self.cells = Cells(problem.even, lattice, *self._lay_out(lattice.span, lattice.lead, lattice.hold), most)
+        steps = sum(gap.steps for gap in self.gaps)
+        self.floor = math.exp(-level.depth(problem.dynamics.size))
+        self.leak = 10 * self.floor * min(1.0, _STEPS_A_FLOOR / max(steps, 1))
+        self.ripple = level.error / (30 if problem.dynamics.size > 1 else 1e4)  # of a likelihood's sum over the cells
+        self.kernels: dict[int, Kernels] = {}
+        self.masses: dict[int, Tensor] = {}
+        self.values: dict[int, Tensor] = {}
+        self.fluxes: dict[float, Tensor] = {}
+        self._flux: tuple[int, Tensor] | None = None  # of each cell, over a kind of span
+        self.trail: list[Callable[[Tensor, bool], Tensor] | int] = []  # products and rows, for the smoother
+        self.sinks: list[Tensor] = []  # before each observation
+        self.evidences: list[Tensor] = []  # relative to the most that any cell gives
+        self.rarities: list[Tensor] = []  # the weight that the likeliest cell had before the observation
+        self.imbalances: list[Tensor] = []
+        self.strains: list[Tensor] = []
+        self.usage: Tensor | None = None  # (K,): the most weight that each cell has had
+        self.squared = False
+        self._signs = lattice.cells.new_zeros(0)
+        self._table: tuple[int, Tensor, Tensor] | None = None
+
+    def _lay_out(self, span: float, lead: bool, hold: int) -> tuple[list[Span], list[int]]:
+        """Choose the gaps. Returns the spans that need a matrix, and each one's products with vectors."""
+        problem, self.place = self.problem, 0
+        self.gaps = gaps_of(problem, span, lead)
         self.repeats, spans, uses = [], [], []  # of each gap's matrices
         for gap in self.gaps:
-            parts = min(gap.steps, 1) if is_steady(problem) else math.ceil(gap.steps / lattice.hold)
+            parts = min(gap.steps, 1) if is_steady(problem) else math.ceil(gap.steps / hold)
             ends = [gap.steps * (i + 1) // parts for i in range(parts)]
             self.repeats.append([end - begin for begin, end in pairwise([0, *ends])])
             spans += [gap.part((begin + end - 1) / 2) for begin, end in pairwise([0, *ends])]
@@ -56,26 +81,7 @@ class March:
         counts = [0] * len(spans)
         for kind, count in zip(self.order, uses, strict=True):
             counts[kind] += count * problem.copies
-        self.cells, self.place = Cells(problem, lattice, spans, counts, most), 0
-        steps = sum(gap.steps for gap in self.gaps)
-        self.floor = math.exp(-level.depth(problem.dynamics.size))
-        self.leak = 10 * self.floor * min(1.0, _STEPS_A_FLOOR / max(steps, 1))
-        self.ripple = level.error / (30 if problem.dynamics.size > 1 else 1e4)  # of a likelihood's sum over the cells
-        self.kernels: dict[int, Kernels] = {}
-        self.masses: dict[int, Tensor] = {}
-        self.values: dict[int, Tensor] = {}
-        self.fluxes: dict[float, Tensor] = {}
-        self._flux: tuple[int, Tensor] | None = None  # of each cell, over a kind of span
-        self.trail: list[tuple[Transfer, int] | int] = []  # products and rows, for the smoother
-        self.sinks: list[Tensor] = []  # before each observation
-        self.evidences: list[Tensor] = []  # relative to the most that any cell gives
-        self.rarities: list[Tensor] = []  # the weight that the likeliest cell had before the observation
-        self.imbalances: list[Tensor] = []
-        self.misfits: list[Tensor] = []
-        self.usage: Tensor | None = None  # (K,): the most weight that each cell has had
-        self.squared = False
-        self._signs = lattice.cells.new_zeros(0)
-        self._table: tuple[int, Tensor, Tensor] | None = None
+        return spans, counts
 
     def run(self, state: State) -> None:
         """From the carried cells at the first gap's beginning."""
@@ -128,14 +134,22 @@ class March:
                 if problem.timed:
                     self._read_flux(gap.part(gap.steps - 1), kind)
                 self._advance(kind, 1)
-            if i == parts - 1 and (self.usage is None or len(self.misfits) < 8 or reads):
-                made = cells.columns(kind)
-                self.misfits.append((made.misfit.unsqueeze(1) @ made.spread(cells.padded(self.weight))).detach()[:, 0])
+            if i == parts - 1 and (self.usage is None or len(self.strains) < 8 or reads):
+                self._gauge(kind)
             if self.last_use[kind] <= first + i:
                 cells.forget(kind)
         for place, kind in enumerate(kinds[parts:], first + parts):
             if self.last_use[kind] == place:
                 cells.forget(kind)
+
+    def _gauge(self, kind: int) -> None:
+        made = self.cells.columns(kind)
+        self.strains.append(made.spread(self.cells.padded(self.weight)).detach().mT @ made.strain)
+
+    @property
+    def strain(self) -> Tensor:
+        """`(B, N, 4)`: the cells' own, averaged over the density and the time."""
+        return torch.stack(self.strains).mean(0) if self.strains else self.weight.new_zeros(*self.weight.shape[::2], 4)
 
     def _advance(self, kind: int, count: int) -> None:
         cells, uses = self.cells, max(1, self.cells.uses[kind] // (count * (1 + self.problem.copies) // 2 or 1))
@@ -163,11 +177,16 @@ class March:
                 ):
                     made = cells.columns(kind)
                     source = made.spread(before if stride == 1 else torch.maximum(before, after)).amax(-1)
-                    cells.grow(Shares(*made[5:]), cells.lattice.stencil, source * (1 - made.exit), self.leak / 1000)
+                    cells.grow(
+                        Shares(*made[6:]),
+                        cells.lattice.stencil,
+                        source * (1 - made.exit),
+                        self.leak / 1000 / self.problem.copies,
+                    )
                     continue
                 self._use(before)
             if self.problem.want is Want.SMOOTHED:
-                self.trail.append((transfer, stride))
+                self.trail.append(functools.partial(transfer.applied, stride))
             self.weight, count = after, count - stride
 
     def _use(self, weight: Tensor) -> None:
@@ -292,7 +311,7 @@ class March:
         """Fill `masses` given all of y by the transposed steps, and return those at the beginning."""
         filtered, weight = {}, self.first
         for entry in self.trail:
-            weight = self._weighed(weight, entry) if isinstance(entry, int) else entry[0].forward(weight, entry[1])
+            weight = self._weighed(weight, entry) if isinstance(entry, int) else entry(weight, False)
             if isinstance(entry, int):
                 filtered[entry] = weight
         message = torch.ones_like(weight)
@@ -301,7 +320,7 @@ class March:
                 self.masses[entry] = filtered[entry] * message
                 message = self._weighed(message, entry)
             else:
-                message = entry[0].backward(message, entry[1])
+                message = entry(message, True)
         return self.first * message
 
     def _weighed(self, weight: Tensor, row: int) -> Tensor:
@@ -349,7 +368,7 @@ class March:
     def losses(self) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """What has leaked, what has broken, the shares' misfit, and the observations' surprise, each `(B × N,)`."""
         sinks = torch.stack(self.sinks)
-        misfit = self.entry_misfit + (torch.stack(self.misfits).mean(0) if self.misfits else 0 * sinks[0, :, 0])
+        misfit = self.entry_misfit + self.strain[..., 0]
         if not self.evidences:
             leaked, surprise = sinks[0, :, LEAKED], 0 * misfit
         else:  # what left might have been the likeliest of all

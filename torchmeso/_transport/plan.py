@@ -45,7 +45,7 @@ class Plan:
         return index.expand(torch.broadcast_shapes(self._systems, systems)).flatten()
 
     def _check(self, verb: str, times: list[float], size: int) -> None:
-        source = _SOURCES[verb]
+        source = _SOURCES[verb.split()[0]]
         if self._verb != verb:
             raise ValueError(f"method is a plan for {self._verb}, not for {verb}. Take one from {source}.")
         if self._times != times:

@@ -36,6 +36,8 @@ _FINEST, _COARSEST = 1e-8, 0.1
 _FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the user gives a cap
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
+_WITNESSES = 8
+_STRAIN = 1.3  # in squares, so about a seventh more, which the plan's margin on its error covers
 _LONG = 1e3  # spans: one Gaussian would be exact, but powers of a matrix cost less
 _COMPARED_TIMES, _COMPARED_POINTS = 16, 128
 _STEP_COPIES = 40  # a step holds about this many arrays of the kernels' size
@@ -87,15 +89,20 @@ def _pilot(problem: Problem) -> Pilot:
     dynamics, noise = problem.dynamics, problem.series and problem.series.noise
     if (
         not problem.horizon
-        or problem.knots is not None
+        or (
+            problem.knots is not None
+            and (dynamics.discrete or bool(dynamics.fields.chart and dynamics.fields.chart.roots))
+        )
         or dynamics.size > min(3, dynamics.dim)
         or (noise is not None and torch.linalg.cholesky_ex(noise).info.any())
     ):
         raise Unsuited
     if dynamics.fields.constant_noise is not None and not dynamics.fields.constant_noise.any():
         raise Unsuited
+    if problem.knots is not None and (problem.series is None or not problem.steady_system or not problem.even.horizon):
+        raise Unsuited
     try:
-        pilot = piloting.fly(problem)
+        pilot = piloting.fly(problem.even)
     except Diverging:
         if problem.series is None and problem.want is not Want.PASSAGE:
             require_finite_paths(problem)
@@ -134,27 +141,29 @@ class _Search:
             # The coarser run must be converging too. A smoother draws on the tails of the filter.
             error /= 8 if problem.want is Want.SMOOTHED else 3
         else:  # a first guess: with its skew, a span errs by a little more than its square
-            cheap = problem.dynamics.size == 1 and problem.steady_system
+            cheap = problem.dynamics.size == 1 and problem.steady_system and (problem.systems <= 32 or self.order < 1)
             error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
             error /= (8 if problem.series is None else 32) if cheap else 4 if problem.want is Want.PASSAGE else 1
+            error *= 4 if problem.timed and not cheap and problem.steady_system else 1
             error /= 16 if cheap and self.order < 1 else 1 / 8 if cheap and problem.timed else 1
             error = max(error, REFERENCE / _RATIO) if problem.timed and problem.dynamics.size > 1 else error
         step = _RATIO ** (1 / self.order if self.pilot else 1)
         error = min(error, _COARSEST / step)
-        if self.pilot and problem.series and not problem.dynamics.discrete:
-            longest = REFERENCE * (usual_gap(problem) / self.pilot.span) ** 2
-            if longest < 1.5 * error and problem.dynamics.size > 1:  # no span is longer than a gap: a finer run checks
-                answer, ratio = self._at(longest, kernels), 0.25**self.order
+        coarse = None
+        if self.pilot and problem.series and not problem.dynamics.discrete and problem.dynamics.size > 1:
+            longest = REFERENCE * (usual_gap(problem.even) / self.pilot.span) ** 2
+            if longest < 1.5 * error:  # no span is longer than a gap, so a finer run must check this one
+                coarse, ratio, step = self._at(longest, kernels), 0.25**self.order, 4.0
+                self.problem, index = _witnesses(problem, coarse)
                 with torch.no_grad():
-                    check = self._at(longest / 4, kernels)
-                self.best = Solution(
-                    answer, estimate(problem, check, answer, ratio), (check.route, answer.route), ratio
-                )
-                if self.best.error.max() <= (aim or 0.0):
+                    check = self._at(longest / step, kernels)
+                found = _compared(self.problem, index, check, coarse, ratio)
+                self.problem, self.last = problem, coarse.route.lattice
+                self.best = Solution(coarse, found, (check.route, coarse.route), ratio)
+                if found.max() <= (aim or 0.0):
                     return self.best
-                error, self.last = longest / 4 / _RATIO, None
         with torch.no_grad():
-            coarse = self._at(error * step, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
+            coarse = coarse or self._at(error * step, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
             while self.pilot and self.budget.kernels and coarse.size * _LEAST_RATIO > 1.3 * self.most:
                 if coarse.error > _COARSEST or problem.series is not None:
                     raise Unsuited
@@ -210,7 +219,7 @@ class _Search:
         while ratio >= _LEAST_RATIO:
             actual = ratio
             if self.last is not None and self.pilot and not problem.dynamics.discrete:
-                actual = (self.last.span / snapped(problem, self.last.span / ratio**0.5, self.last.span)) ** 2
+                actual = (self.last.span / snapped(problem.even, self.last.span / ratio**0.5, self.last.span)) ** 2
             growth, cost = actual**power, actual ** (power + 0.4)
             fits = fine.size * growth <= 1.2 * self.most or fine.size == 1 or (self.pilot and not self.budget.kernels)
             if (
@@ -239,7 +248,7 @@ class _Search:
             self.deeper = min(DEEPEST, self.deeper + max(short + 3, self.deeper / 2))
 
     def _pinned(self, pilot: Pilot, level: Level, tick: Tick) -> Run:
-        problem, usual = self.problem, piloting.longest_span(self.problem, pilot)
+        problem, usual = self.problem.even, piloting.longest_span(self.problem.even, pilot)
         span = usual
         if not problem.dynamics.discrete:
             span = snapped(
@@ -258,7 +267,7 @@ class _Search:
             ):
                 raise Unsuited
             try:
-                run = plan_pinned(problem, level, lattice, max(3 * most, len(lattice.cells)), tick)
+                run = plan_pinned(self.problem, level, lattice, max(3 * most, len(lattice.cells)), tick)
                 self.last = run.route.lattice
                 return run if problem.dynamics.discrete else run._replace(error=REFERENCE * (span / usual) ** 2)
             except Refit as refit:
@@ -339,20 +348,58 @@ def _moment_gap(first: Kernels, second: Kernels) -> Tensor:
     return 2 * (((mean - other).abs() + (spread - wider).abs()) / scale).nan_to_num(0.0).flatten(1).amax(-1)
 
 
-def replay(problem: Problem, routes: tuple[Route, ...], ratio: float, progress: bool | None) -> Solution:
-    """Follow a plan's two routes. The device is read once for each, to see whether probability left its cells."""
-    fields, runs = problem.dynamics.fields, []
+def _witnesses(problem: Problem, run: Run) -> tuple[Problem, Tensor | None]:
+    """Of many series that share a system, those with the least likely observations stand for all in a second run."""
+    if (
+        problem.want is not Want.LIKELIHOOD
+        or problem.copies <= 2 * _WITNESSES
+        or run.route.lattice is None
+        or vmapped()
+    ):
+        return problem, None
+    assert run.values is not None
+    index = run.values.detach().amin(-1).reshape(problem.systems, -1).topk(_WITNESSES, largest=False).indices
+    return problem.some_series(index), index
+
+
+def _compared(problem: Problem, index: Tensor | None, other: Run, run: Run, ratio: float) -> Tensor:
+    """`estimate`, where the `other` run has only the series at `index`."""
+    if index is None:
+        return estimate(problem, other, run, ratio)
+    copies = len(run.lost) // problem.systems
+    flat = (index + copies * torch.arange(problem.systems, device=index.device).unsqueeze(-1)).flatten()
+    own = {name: getattr(run, name)[flat] for name in ("values", "lost", "unseen", "surprise")}
+    worst = estimate(problem, other, run._replace(**own), ratio).reshape(problem.systems, -1).amax(-1)
+    return torch.maximum(worst.repeat_interleave(copies), estimate(problem, run, run, ratio))
+
+
+def replay(problem: Problem, routes: tuple[Route, ...], ratio: float, error: float, progress: bool | None) -> Solution:
+    """Follow a plan that had this `error`. The device is read a few times, however many steps there are.
+
+    Pinned cells whose kernels are strained no more than they were then have that error still, without a second run.
+    """
     with _ticks(problem, "As planned", progress) as tick:
-        for route, wanted in zip(routes, (False, torch.is_grad_enabled()), strict=True):
-            with torch.set_grad_enabled(wanted):
-                fields.checking = False
-                run = follow(problem, route, tick)
-                spilt = (run.lost + run.broken).max() > 1e3 * math.exp(-route.level.depth(problem.dynamics.size))
-                if route.lattice is not None and not vmapped() and spilt:
-                    if run.broken.max() > TOLERATED:
-                        route = route._replace(lattice=route.lattice._replace(substeps=4 * route.lattice.substeps))
-                    with contextlib.suppress(Refit, Unsuited):
-                        run = follow(problem, route, tick, growing=True)
-            runs.append(run)
-    coarse, fine = runs
-    return Solution(fine, estimate(problem, coarse, fine, ratio) + fine.broken, (coarse.route, fine.route), ratio)
+        run = _followed(problem, routes[1], tick)
+        if run.strain is not None and not vmapped():
+            bound = _STRAIN * run.strain.new_tensor(routes[1].strain) + 1e-6
+            unseen = estimate(problem, run, run, ratio) if run.kernels is None else run.unseen + 2 * run.lost
+            if (run.strain <= bound).all() & (unseen <= error).all():
+                return Solution(run, unseen.clamp(min=error) + run.broken, (routes[0], run.route), ratio)
+        with torch.no_grad():
+            some, index = _witnesses(problem, run)
+            other = _followed(some, routes[0], tick)
+    return Solution(run, _compared(some, index, other, run, ratio) + run.broken, (other.route, run.route), ratio)
+
+
+def _followed(problem: Problem, route: Route, tick: Tick) -> Run:
+    """If probability leaves pinned cells, again with more of them."""
+    problem.dynamics.fields.checking = False
+    run = follow(problem, route, tick)
+    spilt = (run.lost + run.broken).max() > 1e3 * math.exp(-route.level.depth(problem.dynamics.size))
+    if route.lattice is None or vmapped() or not spilt:
+        return run
+    if run.broken.max() > TOLERATED:
+        route = route._replace(lattice=route.lattice._replace(substeps=4 * route.lattice.substeps))
+    with contextlib.suppress(Refit, Unsuited):
+        return follow(problem, route, tick, growing=True)
+    return run

@@ -105,12 +105,38 @@ class Problem:
         alone = replace(self, series=None).select(self.initial.indices().repeat_interleave(self.copies))
         return replace(alone, series=Series(self.series.observe, *parts))  # type: ignore[arg-type]
 
+    @functools.cached_property
+    def even(self) -> "Problem":
+        """For series with their own times, the same problem at even ones with their mean gap."""
+        if self.knots is None:
+            return self
+        gaps = self.knots.diff()
+        mean, longest = torch.stack([gaps.sum() / (gaps > 0).sum().clamp(min=1), gaps.max()]).tolist()
+        times = [mean * (t - self.t0) for t in self.times]
+        return replace(self, t0=0.0, times=times, dt=self.dt and self.dt * longest, knots=None)
+
+    def led(self, span: float) -> "Problem":
+        """For series with their own times, the same with a first gap of at most `span`."""
+        assert self.knots is not None
+        first = 1 + (self.times[0] == self.t0)
+        return replace(self, knots=torch.minimum(self.knots, self.knots[..., first - 1 : first] + span))
+
     @property
     def first_series(self) -> "Problem":
         """The same systems with one series each."""
         assert self.series is not None
         observe, y, noise = self.series
         return replace(self, series=Series(observe, y[:, :1], None if noise is None else noise[:, :1]))
+
+    def some_series(self, index: Tensor) -> "Problem":
+        """The same systems with their series at `index` `(B, n)`."""
+        assert self.series is not None
+        y, noise, knots = (
+            part if part is None else part.take_along_dim(index.reshape(*index.shape, *[1] * (part.ndim - 2)), 1)
+            for part in (*self.series[1:], self.knots)
+        )
+        assert y is not None
+        return replace(self, series=Series(self.series.observe, y, noise), knots=knots)
 
     @functools.cached_property
     def start(self) -> StartLaw:
@@ -224,6 +250,7 @@ class Run(NamedTuple):
     size: int  # the most kernels at any time
     work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
     curve: Any = None  # of a timed passage
+    strain: Tensor | None = None  # (E, 3): how far pinned cells' kernels move, widen and skew, on average
 
 
 class Unsuited(Exception):

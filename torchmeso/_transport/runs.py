@@ -19,6 +19,7 @@ from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.pinned import March, gaps_of
 from torchmeso._transport.problem import Level, Problem, Run, Unsuited, Want
 from torchmeso._transport.survey import Survey
+from torchmeso._transport.uneven import UnevenMarch
 from torchmeso._transport.walls import require_defined
 
 Tick = Callable[[float], None]
@@ -32,10 +33,13 @@ class Route(NamedTuple):
     steps: list[Step]
     lattice: Lattice | None
     neglected: float  # the error along directions without windows
+    strain: tuple[float, ...] = ()  # the most, where it was planned
 
 
-def _leading(problem: Problem) -> Problem:
+def _leading(problem: Problem, lattice: Lattice) -> Problem:
     """What carried cells solve before pinned ones: the series need their own cells only if they have begun."""
+    if problem.knots is not None:
+        return problem.led(lattice.span).unshared
     begun = problem.times[0] == problem.t0 or problem.want is Want.SMOOTHED
     return problem.unshared if begun or problem.series is None else problem.first_series
 
@@ -48,13 +52,13 @@ def plan_carried(problem: Problem, level: Level, tick: Tick) -> Run:
 
 
 def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tick: Tick) -> Run:
-    survey = Survey(_leading(problem), level, tick)
+    survey = Survey(_leading(problem, lattice), level, tick)
     survey.begin()
     if problem.want is Want.PASSAGE:
         require_defined(problem, problem.t0, problem.centre.detach())
     start = _in_spacings(survey.kernels, lattice)
-    lattice = lattice._replace(lead=problem.timed or not _resolved(start, level))
-    first = gaps_of(problem, lattice.span, lattice.lead)[0]
+    lattice = lattice._replace(lead=problem.timed or not _resolved(start, level), signed=problem.knots is not None)
+    first = gaps_of(problem, lattice.span if problem.knots is None else 1.0, lattice.lead)[0]
     end = problem.times[first.row] if first.steps == 0 else first.begin
     state = survey.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
     if state.broken.max() > TOLERATED:
@@ -68,11 +72,14 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
         early = first.row - 1 if first.steps else max((first.row, *first.later))
         survey.run(problem.times[early] if early >= 0 else survey.time)
     smoothing = problem.want is Want.SMOOTHED
-    march = March(problem, lattice._replace(entry=entry), level, True, most, tick)
+    marching = March if problem.knots is None else UnevenMarch
+    march = marching(problem, lattice._replace(entry=entry), level, True, most, tick)
     with torch.set_grad_enabled(torch.is_grad_enabled() and not smoothing):
         march.run(state)
+    if problem.knots is not None and march.entry_misfit.max() > level.error:  # a first gap is too short for the lattice
+        raise Unsuited
     if smoothing:  # its passes need the same cells throughout
-        work, march = march.cells.work, March(problem, march.cells.lattice, level, False, most, tick)
+        work, march = march.cells.work, marching(problem, march.cells.lattice, level, False, most, tick)
         march.run(state)
         march.cells.work += work
     return _finish(problem, level, survey.taken, survey.state, march, survey)
@@ -80,7 +87,7 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
 
 def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) -> Run:
     """With `growing`, pinned cells are added where these inputs need them; that changes a result by next to nothing."""
-    carried = problem.unshared if route.lattice is None else _leading(problem)
+    carried = problem.unshared if route.lattice is None else _leading(problem, route.lattice)
     state, taken, march = first_state(carried), [], None
     for step in route.steps:
         taken.append(take(carried, state, step))
@@ -88,7 +95,8 @@ def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) ->
         tick(step.span[1])
     if route.lattice is not None:
         handed = next(one.handed for one in taken if one.handed is not None)
-        march = March(problem, route.lattice, route.level, growing, max(2**17, 4 * len(route.lattice.cells)), tick)
+        marching = March if problem.knots is None else UnevenMarch
+        march = marching(problem, route.lattice, route.level, growing, max(2**17, 4 * len(route.lattice.cells)), tick)
         march.run(handed)
         if growing and problem.want is Want.SMOOTHED:
             return follow(problem, route._replace(lattice=march.cells.lattice), tick)
@@ -146,11 +154,12 @@ def _finish(
     if problem.series is not None and problem.want is not Want.LIKELIHOOD:
         rows = smoothed(problem, taken, last) if problem.want is Want.SMOOTHED else filtered(taken)
         kernels |= displayed(problem, {row: own for row, own in rows.items() if problem.shows(row)}, level.error)
-    error = level.error
+    error, strain = level.error, None if march is None else march.strain.flatten(0, 1)[:, 1:]
     if survey is not None:
         gathered = [*survey.unseen, survey.neglected]
         neglected = max(gathered) / 4 if problem.series is None else math.hypot(*gathered) / 8
-        route = Route(level, [one.step for one in taken], lattice, neglected)
+        most = () if strain is None else tuple(strain.amax(0).tolist())
+        route = Route(level, [one.step for one in taken], lattice, neglected, most)
         work += survey.work
         if march is None and survey.widenings:
             error *= math.exp(ORDER * sum(map(math.log, survey.widenings)) / len(survey.widenings))
@@ -171,6 +180,7 @@ def _finish(
         size,
         work,
         _curve(problem, taken, march) if problem.timed else None,
+        strain,
     )
 
 

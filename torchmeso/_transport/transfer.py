@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import hardshrink, pad
 
 from torchmeso._autodiff import transformed
 from torchmeso._gaussian.density import from_monomials
@@ -22,6 +22,7 @@ from torchmeso._transport.windows import Frame
 
 _POINT = 1e-4  # in squared spacings: the variance that stands for none
 _RESOLVED = 0.3  # in squared spacings: a wider Gaussian keeps its variance when it is sampled
+_SIGNED = 0.35  # and the least that one with signed shares is widened to
 _DENSE = (300, 6)  # up to this many cells, or this many stencils, a dense product is the fastest
 _MOST_SQUARED, _CALL = 2**12, 3e4  # cells; and the nanoseconds that any product costs
 _MOST_SOLVED = 12_000  # cells: the factors then take a gigabyte
@@ -36,11 +37,15 @@ class Shares(NamedTuple):
     exit: Tensor  # (B, K): the chance of passage, as the points see it
 
 
-def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart: Chart | None) -> Shares:
+def shares(
+    moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart: Chart | None, signed: bool = False
+) -> Shares:
     """Each kernel's Gaussian, tilted by its skew, times the chance of surviving a `cut`, and with exactly its mean.
 
     On a line, a density that vanishes at a wall is only sampled. Its sum is then off, but its products with later
     chances of survival are even about the wall, and their sums are right.
+
+    With `signed`, a kernel that is too narrow for the lattice is widened, and negative shares take that back.
     """
     _, mean, covariance = moved.kernels
     dim, whitener = mean.shape[-1], frame.whitener.unsqueeze(1)
@@ -51,6 +56,9 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart:
         narrow = chart.rooted(variance < _RESOLVED, variance < 0)
         odds = variance.clamp(max=_RESOLVED) / (2 - 2 * variance.clamp(max=_RESOLVED))
         spread = spread + torch.diag_embed(narrow * (-0.5 / odds.log() - variance))
+    if signed:
+        added = (_SIGNED - 1 / diagonal(precision(spread + _POINT * identity(dim, mean))).sum(-1)).clamp(min=0)
+        spread = spread + added[..., None, None] * identity(dim, mean)
     centre = target = (mean - frame.origin.unsqueeze(1)) @ frame.whitener.mT
     if cut is not None:
         normal, sampled = cut.normal @ frame.root, (cut.rate.isfinite() & (dim == 1)).unsqueeze(-1)
@@ -101,7 +109,12 @@ def shares(moved: Moved, cut: Cut | None, frame: Frame, stencil: Stencil, chart:
             seen = (share * touching).sum(-1) / share.sum(-1) * (cut.clearance < FAR)
             chance = torch.where(sampled[..., 0] & (chance < 1), seen, chance)
             share = share * (1 - touching * sampled + 1e-20)
-    return Shares((share / share.sum(-1, keepdim=True)).clamp(min=1e-143), anchor, misfit, chance)
+    share = (share / share.sum(-1, keepdim=True)).clamp(min=1e-143)
+    if signed:  # one less half the added variance times the Laplacian
+        inverse = gram(own.mT)
+        laplacian = ((stencil.offsets - target.unsqueeze(-2)) @ inverse).square().sum(-1)
+        share = share * (1 - added.unsqueeze(-1) / 2 * (laplacian - (share * laplacian).sum(-1, keepdim=True)))
+    return Shares(share, anchor, misfit, chance)
 
 
 class Transfer:
@@ -145,8 +158,8 @@ class Transfer:
         if count not in self._powers:
             half = self.matrix(count // 2)
             self.squarings += 1 + count % 2
-            power = torch.threshold(half @ half, 1e-143, 0.0)
-            self._powers[count] = torch.threshold(power @ self._powers[1], 1e-143, 0.0) if count % 2 else power
+            power = hardshrink(half @ half, 1e-143)
+            self._powers[count] = hardshrink(power @ self._powers[1], 1e-143) if count % 2 else power
         return self._powers[count]
 
     def forward(self, weight: Tensor, count: int = 1) -> Tensor:
@@ -156,7 +169,11 @@ class Transfer:
         if count > 1 or 1 in self._powers:
             return torch.bmm(self.matrix(count), weight)
         self._done += weight.shape[-1]
-        if self._sorted is None and min(self._done * 5, self._uses) >= _COMPRESSED and not transformed():
+        if (
+            self._sorted is None
+            and min(self._done * 5 * weight.shape[-1], self._uses) >= _COMPRESSED
+            and not transformed()
+        ):
             self._sorted = _Sorted(self.share.detach(), self.target, self.size)
         if self._sorted is None:
             return _scattered(self.share, self.target, weight, self.size)
@@ -171,6 +188,9 @@ class Transfer:
         if count > 1 or 1 in self._powers:
             return torch.bmm(self.matrix(count).mT, message)
         return (self.share.unsqueeze(-2) @ _gathered(message, self.target)).squeeze(-2)
+
+    def applied(self, count: int, weight: Tensor, transposed: bool) -> Tensor:
+        return self.backward(weight, count) if transposed else self.forward(weight, count)
 
     def _settled(self, weight: Tensor, count: int, transposed: bool) -> Tensor:
         """exp(count (matrix − I)) by a few L-stable implicit steps, which share one factorisation."""

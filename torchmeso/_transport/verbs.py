@@ -35,7 +35,9 @@ def solved(
             problem.dynamics.breakpoints = sorted({*problem.dynamics.breakpoints, *plan._breakpoints})
         # `Unsuited`: a function raised at one of the cells. Planning anew finds out whether that matters.
         with contextlib.suppress(Unsuited):
-            solution = replay(problem, tuple(_for(route, owner) for route in plan._routes), plan._ratio, progress)
+            solution = replay(
+                problem, tuple(_for(route, owner) for route in plan._routes), plan._ratio, plan.error, progress
+            )
             broken = solution.run.broken
             if not vmapped() and not broken.max() <= _HOPELESS:
                 raise Runaway(~(broken <= _HOPELESS), problem.times[-1], float(broken.nan_to_num(1.0).max()))
