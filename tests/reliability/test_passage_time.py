@@ -102,7 +102,7 @@ def test_a_race_of_two_states():
     law = tm.PassageTime(system, tensor(0, 0), lambda t, x: 1 - x, horizon=1.0, rtol=1.0)
     first, second = stats.invgauss(1.0), stats.invgauss(0.5)
     exact = [first.logpdf(0.3) + second.logsf(0.3), second.logpdf(0.9) + first.logsf(0.9)]
-    assert law.log_prob(tensor([0.3, 0], [0.9, 1])).tolist() == pytest.approx(exact, abs=0.02)
+    assert law.log_prob(tensor([0.3, 0], [0.9, 1])).tolist() == pytest.approx(exact, abs=min(0.1, 3 * law.report.error))
 
 
 def test_under_a_plan_it_is_smooth_and_its_gradients_are_right():

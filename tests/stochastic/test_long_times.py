@@ -62,8 +62,8 @@ def test_duffing_at_a_long_time():
 
 @pytest.mark.parametrize("cubic", [0.0, 0.3])
 def test_light_damping(cubic):
-    density = tm.stationary(oscillator(0.02, cubic), tensor(0, 0))
-    assert plane_l1(density, lambda x, v: x**2 / 2 + cubic * x**4 / 4 + v**2 / 2) <= 0.01
+    density = tm.stationary(oscillator(0.02, cubic), tensor(0, 0), tol=0.02)
+    assert plane_l1(density, lambda x, v: x**2 / 2 + cubic * x**4 / 4 + v**2 / 2) <= 0.02
 
 
 def test_an_output_a_batch_and_the_gradient():

@@ -268,7 +268,7 @@ class PassageTime(TorchDistribution):
         if not self._cache[0][1] or (certain and anywhere(found.never > 0)):
             raise ValueError(
                 f"{member} needs a `horizon`: about {percent(float(found.survival.detach().max()))} of the paths "
-                f"have not passed by t = {float(found.end):.3g}, and they may never do so, or only after very long times."
+                f"have not passed by t = {float(found.end):.3g}, and may never do so, or only much later."
             )
         return found
 

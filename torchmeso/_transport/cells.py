@@ -140,7 +140,7 @@ class Cells:
             noise = torch.cat([part.expand(*ends[0].shape, -1) for part in noises], 1)
             moved = Moved(Kernels(before.log_weight, torch.cat(ends, 1), noise))
         else:
-            moved = move(dynamics, before, spans, substeps, jumps=problem.jumps)
+            moved = move(dynamics, before, spans, substeps, jumps=problem.jumps, pinned=True)
             before, wild = repeated(before, self.rows), wild.repeat_interleave(self.rows, 1)
         moved, gone = finite(moved, before._replace(covariance=gram(frame.root).unsqueeze(1)))
         cut = cut_between(problem, before, moved, spans) if problem.want is Want.PASSAGE else None

@@ -113,10 +113,12 @@ def move(
     basis: Basis | None = None,
     slopes: bool = False,
     jumps: Jumps | None = None,
+    pinned: bool = False,
 ) -> Moved:
     """Carry the g-th of equal parts of the kernels over `spans[g]`, with `substeps` Runge-Kutta steps in each half.
 
-    With `jumps`, which come in the middle of the span, each kernel becomes `jumps.size` neighbours.
+    With `jumps`, which come in the middle of the span, each kernel becomes `jumps.size` neighbours. `pinned`
+    kernels are points, and some may be on a wall.
     """
     nodes = Nodes(kernels.dim, kernels.mean, basis)
     state = Moved(kernels, axes=None if basis is None else basis.columns[..., : basis.core])
@@ -135,7 +137,7 @@ def move(
     _, centre, spread = ((a + b) / 2 for a, b in zip(half.kernels, state.kernels, strict=True))
     state = _diffuse(dynamics, nodes, _advect(dynamics, nodes, state, late, substeps, slopes), last)
     if state.overshoot is not None:
-        state = _drawn_in(dynamics, spans[0][0], repeated(kernels, state.kernels.size // kernels.size), state)
+        state = _drawn_in(dynamics, spans[0][0], repeated(kernels, state.kernels.size // kernels.size), state, pinned)
     return state._replace(middle=centre, spread=spread)
 
 
@@ -169,7 +171,7 @@ def _jump(dynamics: Dynamics, state: Moved, spans: Sequence[Span], jumps: Jumps)
     return Moved(Kernels(*(part.flatten(1, 2) for part in sums)), skew, state.axes, slope, overshoot=overshoot)
 
 
-def _drawn_in(dynamics: Dynamics, t: float, start: Kernels, state: Moved) -> Moved:
+def _drawn_in(dynamics: Dynamics, t: float, start: Kernels, state: Moved, pinned: bool) -> Moved:
     """Shrink kernels towards a wall until their mean distance is what it would be had the drift not been stopped there.
 
     That happens where the true drift is too weak to keep the state off the wall. With none, a state on the wall stays.
@@ -180,7 +182,7 @@ def _drawn_in(dynamics: Dynamics, t: float, start: Kernels, state: Moved) -> Mov
     square = (mean - walls).square() + diagonal(covariance)
     left = 1 - pad(state.overshoot, (0, dynamics.size - dynamics.dim)) / square.clamp(min=1e-100)
     on_wall = (start.mean - nearest_walls(dynamics, start.mean)).square() + diagonal(start.covariance) < 1e-9 * square
-    for i in chart.roots:
+    for i in chart.roots if pinned else ():
         with torch.no_grad():
             stays = on_wall[..., i] & (bessel_dimension(dynamics, t, start.mean, i) < _NO_DRIFT)
         left = left * ~(stays.unsqueeze(-1) & (torch.arange(dynamics.size, device=mean.device) == i))

@@ -21,6 +21,7 @@ from torchmeso._transport.lattice import FAINTEST, Stencil, resolving_variance
 from torchmeso._transport.move import Span
 from torchmeso._transport.observation import log_likelihood
 from torchmeso._transport.problem import DEEPEST, Level, Problem, Refit, Unsuited, Want
+from torchmeso._transport.readout import beside_walls
 from torchmeso._transport.schedule import Gap, distinct, is_steady, schedule
 from torchmeso._transport.smoothing import heaviest
 from torchmeso._transport.transfer import Shares, Transfer, shares
@@ -60,7 +61,7 @@ class March:
         self.imbalances: list[Tensor] = []
         self.strains: list[Tensor] = []
         self.usage: Tensor | None = None  # (K,): the most weight that each cell has had
-        self.squared = False
+        self.squared, self.beside = False, 0.0
         self._signs = lattice.cells.new_zeros(0)
         self._table: tuple[int, Tensor, Tensor] | None = None
 
@@ -134,7 +135,7 @@ class March:
                 if problem.timed:
                     self._read_flux(gap.part(gap.steps - 1), kind)
                 self._advance(kind, 1)
-            if i == parts - 1 and (self.usage is None or len(self.strains) < 8 or reads):
+            if i == parts - 1 and (self.usage is None or len(self.strains) < 8 or reads or problem.walled):
                 self._gauge(kind)
             if self.last_use[kind] <= first + i:
                 cells.forget(kind)
@@ -144,7 +145,11 @@ class March:
 
     def _gauge(self, kind: int) -> None:
         made = self.cells.columns(kind)
-        self.strains.append(made.spread(self.cells.padded(self.weight)).detach().mT @ made.strain)
+        weight = made.spread(self.cells.padded(self.weight)).detach()
+        self.strains.append(weight.mT @ made.strain)
+        if self.growing and self.problem.walled:
+            near = beside_walls(self.problem.dynamics, Kernels(made.odds, made.mean, made.covariance)) * (1 - made.exit)
+            self.beside = max(self.beside, float((weight * near.detach().unsqueeze(-1)).sum(1).max()))
 
     @property
     def strain(self) -> Tensor:

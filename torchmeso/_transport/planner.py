@@ -37,6 +37,7 @@ _FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the use
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
 _WITNESSES = 8
+_UNREACHED = 1e-3  # so little probability beside a wall does not slow the convergence
 _STRAIN = 1.3  # in squares, so about a seventh more, which the plan's margin on its error covers
 _LONG = 1e3  # spans: one Gaussian would be exact, but powers of a matrix cost less
 _COMPARED_TIMES, _COMPARED_POINTS = 16, 128
@@ -107,7 +108,11 @@ def _pilot(problem: Problem) -> Pilot:
         if problem.series is None and problem.want is not Want.PASSAGE:
             require_finite_paths(problem)
         raise
-    plain = not (pilot.rough or problem.jumps) and problem.series is None and problem.want is not Want.PASSAGE
+    plain = (
+        not (pilot.rough or problem.jumps or problem.walled)
+        and problem.series is None
+        and problem.want is not Want.PASSAGE
+    )
     if pilot.bend < 1e-5 and plain and problem.horizon < _LONG * pilot.span:
         raise Unsuited
     return pilot
@@ -141,9 +146,19 @@ class _Search:
             # The coarser run must be converging too. A smoother draws on the tails of the filter.
             error /= 8 if problem.want is Want.SMOOTHED else 3
         else:  # a first guess: with its skew, a span errs by a little more than its square
-            cheap = problem.dynamics.size == 1 and problem.steady_system and (problem.systems <= 32 or self.order < 1)
+            cheap = (
+                problem.dynamics.size == 1
+                and problem.steady_system
+                and (problem.systems <= 32 or self.order < 1 or problem.series is not None)
+            )
             error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
-            error /= (8 if problem.series is None else 32) if cheap else 4 if problem.want is Want.PASSAGE else 1
+            error /= (
+                (8 if problem.series is None or problem.systems > 32 else 32)
+                if cheap
+                else 4
+                if problem.want is Want.PASSAGE
+                else 1
+            )
             error *= 4 if problem.timed and not cheap and problem.steady_system else 1
             error /= 16 if cheap and self.order < 1 else 1 / 8 if cheap and problem.timed else 1
             error = max(error, REFERENCE / _RATIO) if problem.timed and problem.dynamics.size > 1 else error
@@ -157,10 +172,10 @@ class _Search:
                 self.problem, index = _witnesses(problem, coarse)
                 with torch.no_grad():
                     check = self._at(longest / step, kernels)
-                found = _compared(self.problem, index, check, coarse, ratio)
+                errors = _compared(self.problem, index, check, coarse, ratio)
                 self.problem, self.last = problem, coarse.route.lattice
-                self.best = Solution(coarse, found, (check.route, coarse.route), ratio)
-                if found.max() <= (aim or 0.0):
+                self.best = Solution(coarse, errors, (check.route, coarse.route), ratio)
+                if errors.max() <= (aim or 0.0):
                     return self.best
         with torch.no_grad():
             coarse = coarse or self._at(error * step, kernels if self.pilot else max(1, math.ceil(kernels / 1.5)))
@@ -174,6 +189,8 @@ class _Search:
         while True:
             runs = problem.dynamics.runs
             fine = self._at(error, kernels)
+            if problem.walled and fine.beside < _UNREACHED and not (self.pilot and self.pilot.rough):
+                self.order = 1.0
             # Windows converge a little more slowly than they are laid out to where a density has a sharp flank.
             ratio = min(max(coarse.error / fine.error, 1.3) ** self.order, 2 * _MOST_RATIO) ** (
                 1.0 if self.pilot else 0.9

@@ -251,6 +251,7 @@ class Run(NamedTuple):
     work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
     curve: Any = None  # of a timed passage
     strain: Tensor | None = None  # (E, 3): how far pinned cells' kernels move, widen and skew, on average
+    beside: float = 0.0  # the most probability that was beside a wall, when the run was planned
 
 
 class Unsuited(Exception):

@@ -51,6 +51,15 @@ def bessel_dimension(dynamics: Dynamics, t: float, points: Tensor, i: int) -> Te
     return (1 + inward * dynamics.drift(t, points)[..., i] / variance.clamp(min=1e-150)).nan_to_num(1.0)
 
 
+def beside_walls(dynamics: Dynamics, kernels: Kernels) -> Tensor:
+    """`(B, K)`: the kernels that reach a wall."""
+    assert dynamics.fields.chart is not None
+    near = (kernels.mean - nearest_walls(dynamics, kernels.mean)).square() <= _NEAR[0] ** 2 * diagonal(
+        kernels.covariance
+    )
+    return near[..., dynamics.fields.chart.walls].any(-1)
+
+
 def graded(dynamics: Dynamics, t: float, kernels: Kernels) -> Kernels:
     """The same densities `(B, K, ...)`, in kernels that do not reach across a wall."""
     chart = dynamics.fields.chart

@@ -18,6 +18,7 @@ from torchmeso._transport.meshing import ORDER
 from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.pinned import March, gaps_of
 from torchmeso._transport.problem import Level, Problem, Run, Unsuited, Want
+from torchmeso._transport.readout import beside_walls
 from torchmeso._transport.survey import Survey
 from torchmeso._transport.uneven import UnevenMarch
 from torchmeso._transport.walls import require_defined
@@ -79,9 +80,9 @@ def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tic
     if problem.knots is not None and march.entry_misfit.max() > level.error:  # a first gap is too short for the lattice
         raise Unsuited
     if smoothing:  # its passes need the same cells throughout
-        work, march = march.cells.work, marching(problem, march.cells.lattice, level, False, most, tick)
+        grown, march = march, marching(problem, march.cells.lattice, level, False, most, tick)
         march.run(state)
-        march.cells.work += work
+        march.cells.work, march.beside = march.cells.work + grown.cells.work, grown.beside
     return _finish(problem, level, survey.taken, survey.state, march, survey)
 
 
@@ -181,7 +182,14 @@ def _finish(
         work,
         _curve(problem, taken, march) if problem.timed else None,
         strain,
+        _beside(problem, taken, march) if survey is not None and problem.walled else 0.0,
     )
+
+
+def _beside(problem: Problem, taken: list[Taken], march: March | None) -> float:
+    states = [one.state.moved.kernels.detach() for one in taken if not one.state.latent]
+    shares = [(kernels.log_weight.exp() * beside_walls(problem.dynamics, kernels)).sum(-1).max() for kernels in states]
+    return max(float(torch.stack(shares).max()) if shares else 0.0, march.beside if march else 0.0)
 
 
 def _curve(problem: Problem, taken: list[Taken], march: March | None) -> Curve:

@@ -139,6 +139,8 @@ class Transfer:
             return count
         if count == 1 or self.size > _MOST_SQUARED:
             return 1
+        if count in self._powers:
+            return count
         dense = _CALL + len(self.share) * self.size**2
         costs = {1: uses * count * (dense if 1 in self._powers else _CALL + 2 * self.share.numel())}
         for power in (count, *(2**i for i in range(1, count.bit_length()))):
