@@ -129,3 +129,15 @@ def product(count, beta):
 
 def largest(dim, beta):
     return Problem(lambda z: beta - z.amax(-1), standard(dim), -math.expm1(dim * stats.norm.logcdf(beta)))
+
+
+def switch():
+    """A limit that jumps in the third of three inputs, and is likeliest to fail right at the jump."""
+
+    def limit(x):
+        first, second, third = x.unbind(-1)
+        return torch.where(third <= 5, first - second - third, third - second)
+
+    below = over_normal(lambda u: tail((6 - u) / 1.25**0.5), high=1.0)
+    law = [stats.norm(10, 0.5), stats.norm(0, 1), stats.norm(4, 1)]
+    return Problem(limit, law, below + over_normal(lambda u: tail(4 + u), low=1.0))

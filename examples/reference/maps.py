@@ -82,6 +82,42 @@ BOREHOLE_INPUTS = [
 ]
 
 
+def truss(x):
+    """The sag at the middle of a truss of 23 bars under six loads, in metres."""
+    a, b, c = x["P1"] + x["P6"], x["P2"] + x["P5"], x["P3"] + x["P4"]
+    return (36 * a + 100 * b + 140 * c) / (x["E1"] * x["A1"]) + 8**0.5 * (a + 3 * b + 5 * c) / (x["E2"] * x["A2"])
+
+
+def _lognormal(mean, variation):
+    return stats.lognorm(math.sqrt(math.log1p(variation**2)), scale=mean / math.sqrt(1 + variation**2))
+
+
+def _gumbel(mean, deviation):
+    scale = deviation * math.sqrt(6) / math.pi
+    return stats.gumbel_r(mean - np.euler_gamma * scale, scale)
+
+
+TRUSS_INPUTS = {
+    **{name: _lognormal(mean, 0.1) for name, mean in {"E1": 2.1e11, "E2": 2.1e11, "A1": 2e-3, "A2": 1e-3}.items()},
+    **{f"P{i}": _gumbel(5e4, 7.5e3) for i in range(1, 7)},
+}
+TRUSS_TAILS = {0.13: 2.336e-4, 0.14: 3.344e-5}  # the probabilities of a larger sag
+TRUSS_CVAR = 0.127565  # the mean above the 99.9 % quantile
+ISHIGAMI_FIRST, ISHIGAMI_TOTAL = (0.313905, 0.442411, 0.0), (0.557589, 0.442411, 0.243684)
+
+
+def tanh_network(outputs, units=64):
+    """A fixed random network of two inputs."""
+    random = np.random.default_rng(3)
+    first, bias, second = (torch.from_numpy(random.standard_normal(s)) for s in ((2, units), units, (units, outputs)))
+    return lambda x: ((x @ first / 2**0.5 + bias).tanh() @ second / units**0.5).squeeze(-1)
+
+
+def gaussian_batch(count, deviation):
+    """Round Gaussians in the plane, whose centres are standard normal."""
+    return MultivariateNormal(normal_draws(count, 2), scale_tril=deviation * torch.eye(2, **CPU))
+
+
 def independent_draws(marginals, count, seed=11):
     unit = stats.qmc.Sobol(len(marginals), bits=52, rng=seed).random_base2((count - 1).bit_length())[:count]
     return torch.from_numpy(np.stack([law.ppf(column) for law, column in zip(marginals, unit.T, strict=True)], -1))

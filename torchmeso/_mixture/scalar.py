@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 
 from torchmeso._gaussian import tails
+from torchmeso._gaussian.blocks import blockwise
 from torchmeso._mixture import arguments
 from torchmeso._mixture.base import Mixture
 from torchmeso._mixture.parameters import Parameters
@@ -75,6 +76,19 @@ class ScalarMixture(Mixture):
             raise ValueError("value must hold probabilities, from 0 to 1: the 95 % quantile is icdf(0.95).")
         return self._quantile(torch.where(p > 0.5, 1.0 - p, p), p > 0.5).to(self._answer_dtype(value))
 
+    def cvar(self, p: Any) -> Tensor:
+        """The mean above the quantile `p`, from 0 to below 1: q + E (X − q)₊ / (1 − p), where q = icdf(p)."""
+        level = self._read(p, "p")
+        if not ((level >= 0) & (level < 1)).all():
+            raise ValueError("p must hold probabilities from 0 to below 1: the mean of the top 5 % is cvar(0.95).")
+        rows = self._rows(level.shape, "p")
+        level = rows.gather(level[..., None])[..., 0]
+        tables, whole = self._tables(), level == 0
+        start = tails.quantile(torch.minimum(level, 1 - level).masked_fill(whole, 0.5), level > 0.5, *tables)
+        above = start + blockwise(_excess, 4 * tables[0].shape[-1], start, *tables) / (1 - level)
+        mean = (tables[0] * tables[1]).sum(-1, keepdim=True)
+        return rows.scatter(torch.where(whole, mean, above)).to(self._answer_dtype(p))
+
     def _quantile(self, mass: Tensor, upper: Tensor) -> Tensor:
         """The point with `mass` above it where `upper`, and below it elsewhere, in the working dtype."""
         rows = self._rows(mass.shape, "value")
@@ -91,3 +105,12 @@ class ScalarMixture(Mixture):
     def _tables(self) -> tuple[Tensor, Tensor, Tensor]:
         log_weight, mean, root = self._parameters.flat()
         return log_weight.exp(), mean[..., 0], root[..., 0, 0]
+
+
+def _excess(x: Tensor, weight: Tensor, mean: Tensor, scale: Tensor) -> Tensor:
+    """E (X − x)₊ for `x (B, N)`. A kernel gives σ (φ(u) + u Φ(u)), with u = (μ − x) / σ."""
+    ahead, atom = mean[:, None] - x[..., None], scale[:, None] == 0
+    scale = scale[:, None].masked_fill(atom, 1.0)
+    u = ahead / scale
+    smooth = scale * (-u.square() / 2).exp() / tails.SQRT_2PI + ahead * tails.normal_cdf(u)
+    return (torch.where(atom, ahead.relu(), smooth) * weight[:, None]).sum(-1)
