@@ -11,6 +11,7 @@ from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.classic import Classic
 from torchmeso._mixture import GaussianMixture, ScalarMixture
 from torchmeso._propagation import Evolution, approximate, propagate, pushforward
+from torchmeso._propagation.sensitivity import Sensitivity, sensitivity
 from torchmeso._reliability import Estimate, failure_probability, first_passage
 from torchmeso._report import Report
 from torchmeso._storage import load, save
@@ -37,6 +38,7 @@ __all__ = [
     "Plan",
     "Report",
     "ScalarMixture",
+    "Sensitivity",
     "StateSpaceModel",
     "Study",
     "approximate",
@@ -50,5 +52,6 @@ __all__ = [
     "propagate",
     "pushforward",
     "save",
+    "sensitivity",
     "update",
 ]

@@ -106,6 +106,15 @@ TRUSS_CVAR = 0.127565  # the mean above the 99.9 % quantile
 ISHIGAMI_FIRST, ISHIGAMI_TOTAL = (0.313905, 0.442411, 0.0), (0.557589, 0.442411, 0.243684)
 
 
+def sobol_g(damping=(0, 1, 4.5, 9, 99, 99, 99, 99)):
+    """Sobol's product of kinks: the model, its inputs, and its first and total indices."""
+    a = torch.tensor(damping, **CPU)
+    parts = 1 / (3 * (1 + a.numpy()) ** 2)
+    whole = np.prod(1 + parts)
+    first, total = parts / (whole - 1), parts * whole / (1 + parts) / (whole - 1)
+    return lambda x: (((4 * x - 2).abs() + a) / (1 + a)).prod(-1), len(a) * [stats.uniform()], first, total
+
+
 def tanh_network(outputs, units=64):
     """A fixed random network of two inputs."""
     random = np.random.default_rng(3)

@@ -24,7 +24,7 @@ def double(value, **options):
 @pytest.mark.parametrize(("dim", "dtype"), [(2, torch.float64), (40, torch.float64), (3, torch.float32)])
 def test_an_affine_model_is_one_exact_kernel_from_few_runs(dim, dtype):
     matrix, start = torch.randn(2, dim, dtype=dtype), Normal(torch.ones(dim, dtype=dtype), 0.5)
-    result = tm.pushforward(lambda x: x @ matrix.T + 3, torch.distributions.Independent(start, 1))
+    result = tm.pushforward(lambda x: x @ matrix.T + 3, torch.distributions.Independent(start, 1), runs=5000, tol=0.01)
     assert (result.report.kernels, result.loc.dtype) == (1, dtype)
     assert result.report.runs <= max(32, 3 * dim)
     close = {"rtol": 0, "atol": 1e-10 if dtype == torch.float64 else 1e-4}

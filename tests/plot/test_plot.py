@@ -90,3 +90,13 @@ def test_without_matplotlib_the_import_works_and_a_plot_names_the_remedy():
     script = "import sys; sys.modules['matplotlib'] = None; import torchmeso.plot as p; p.points([[0, 0], [1, 1]])"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
     assert "pip install 'torchmeso[plot]'" in result.stderr.splitlines()[-1]
+
+
+def test_sensitivity_shows_the_largest_on_top():
+    law = {"weak": stats.norm(), "strong": stats.norm(0, 3), "idle": stats.norm()}
+    result = tm.sensitivity(lambda x: torch.stack([x["idle"], x["weak"] + x["strong"]], -1), law, runs=8)
+    ax = tm.plot.sensitivity(result, 1, most=2)
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["weak", "strong"]
+    assert [bar.get_width() for bar in ax.patches] == pytest.approx([0.1, 0.9, 0.1, 0.9], abs=2e-3)
+    with pytest.raises(ValueError, match="index must pick"):
+        tm.plot.sensitivity(result, 2)

@@ -1,5 +1,6 @@
 """What the verbs share: choosing the method, running it on a static problem, and judging the outcome."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -91,12 +92,15 @@ def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:
     return Outcome(kernels, Report(len(theta), 1, None if isinstance(method, Classic) else 0.0))
 
 
-def warn_if_short(report: Report, budget: Budget) -> None:
+def warn_if_short(report: Report, budget: Budget, law: Law | None = None) -> None:
     """Call from the verb itself, so that the warning points at the user's line."""
     if not report.converged and budget.aim is not None and report.error is not None:
+        remedy = "Raise `kernels` or `runs`, ask for fewer outputs"
+        if law is not None and law.draws < math.inf:
+            remedy = f"It counts the sampling error of the law's {law.draws:,.0f} draws: give more of them"
         warnings.warn(
             f"The estimated error is {report.error:.2g}, over tol={budget.aim:g}, after {report.runs:,} runs and with "
-            f"{report.kernels:,} kernels. Raise `kernels` or `runs`, ask for fewer outputs, or accept a larger `tol`.",
+            f"{report.kernels:,} kernels. {remedy}, or accept a larger `tol`.",
             AccuracyWarning,
             stacklevel=3,
         )

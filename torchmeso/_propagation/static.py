@@ -48,7 +48,7 @@ def approximate(
         outcome = classic.approximate(method, law, budget)
     else:
         outcome = emulate.approximate(law, budget)
-    warn_if_short(outcome.report, budget)
+    warn_if_short(outcome.report, budget, law)
     return only_mixture(outcome, law, law.scalar)
 
 
@@ -75,23 +75,32 @@ def pushforward(
     Raises:
         ModelError: If the model gives NaN or infinite values.
     """
-    if not callable(model):
-        raise TypeError(f"model must be a function, but got {type(model).__name__}. The order is (model, law).")
+    require_model(model)
     budget = Budget(kernels, runs, tol)
     method, inputs = choose_method(method, budget), as_law(law, "law")
     require_dimension(inputs, "law")
     responses = Responses("model")
+    outcome = carry(method, inputs, simulator(model, inputs, responses), budget)
+    warn_if_short(outcome.report, budget, inputs)
+    return only_mixture(outcome, inputs, responses.scalar)
+
+
+def require_model(model: Any) -> None:
+    if not callable(model):
+        raise TypeError(f"model must be a function, but got {type(model).__name__}. The order is (model, law).")
+
+
+def simulator(function: Callable[[Any], Any], law: Law, responses: Responses) -> Simulator:
+    """The user's function of a law's inputs, which may answer in NumPy."""
 
     def run(theta: Tensor) -> Tensor:
-        # A copy, since the model may write to its input.
-        values = model(inputs.pack(theta.clone(), result_dtype(inputs)))
+        # A copy, since the function may write to its input.
+        values = function(law.pack(theta.clone(), result_dtype(law)))
         if isinstance(values, np.ndarray):
             values = torch.tensor(values.copy(), device=theta.device)
-        return responses(check_rows(values, len(theta), "model")).to(theta.dtype).unsqueeze(1)
+        return responses(check_rows(values, len(theta), responses.name)).to(theta.dtype).unsqueeze(1)
 
-    outcome = carry(method, inputs, Simulator(run, None, describer(inputs)), budget)
-    warn_if_short(outcome.report, budget)
-    return only_mixture(outcome, inputs, responses.scalar)
+    return Simulator(run, None, describer(law))
 
 
 def result_dtype(law: Law) -> torch.dtype:

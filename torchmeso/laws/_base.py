@@ -30,6 +30,7 @@ class Law(ABC):
         layout: for a dict, each name's shape, in the order of the columns.
         independent: whether column `random[i]` is a monotone function of z[i] alone.
         smooth: False where the map has jumps.
+        draws, fitted: for a law that was estimated, from how many independent draws, and with how many kernels.
     """
 
     dim: int
@@ -40,6 +41,8 @@ class Law(ABC):
     layout: Layout | None = None
     independent: bool = False
     smooth: bool = True
+    draws: float = math.inf
+    fitted: int = 0
 
     @abstractmethod
     def transform(self, z: Tensor) -> Tensor:

@@ -24,6 +24,7 @@ class Product(Law):
         self.dim = sum(part.dim for part in parts)
         self.event_shape = (sum(part.size for part in parts),)
         self.independent = all(part.independent for part in parts)
+        self.draws, self.fitted = min((part.draws, part.fitted) for part in parts)
         self.dtype = common_dtype(part.dtype for part in parts)
         devices = {part.device for part in parts if part.device is not None}
         if len(devices) > 1:

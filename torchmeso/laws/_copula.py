@@ -114,6 +114,7 @@ class _Correlated(Law):
         self.normals, self.marginals, self.dim = normals, marginals, normals.dim
         self.batch_shape, self.event_shape, self.layout = marginals.batch_shape, marginals.event_shape, marginals.layout
         self.dtype, self.device = marginals.dtype, marginals.device
+        self.draws, self.fitted = marginals.draws, marginals.fitted
         self.independent, self.smooth = normals.independent, marginals.smooth
 
     def transform(self, z: Tensor) -> Tensor:

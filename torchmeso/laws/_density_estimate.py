@@ -15,7 +15,7 @@ from torchmeso.points import kmeans
 
 _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _PATIENCE = 2  # counts in a row that do not pay, before the search ends
-_MOST_DRAWS = 30_000  # these fix a distribution function to about 0.005; more cost time in proportion
+MOST_DRAWS = 30_000  # these fix a distribution function to about 0.005; more cost time in proportion
 _MOST_LEVELS = 4  # a quantity with this few values is a category; with more, it is taken to have been rounded
 _ITERATIONS = 100
 _TOL = 1e-5  # nats a draw
@@ -65,11 +65,11 @@ def fit_quietly(em: MixtureEM, x: Tensor, weight: Tensor | None = None) -> tuple
 
 def _independent(x: Tensor, weight: Tensor) -> tuple[Tensor, Tensor]:
     """The draws that have weight, and not too many. A run of repeats, as from rejected proposals, becomes one."""
-    if len(x) > _MOST_DRAWS:
+    if len(x) > MOST_DRAWS:
         generator = torch.Generator("cpu").manual_seed(0)  # an even stride could fall in step with interleaved chains
-        jitter = torch.rand(_MOST_DRAWS, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
-        levels = (torch.arange(_MOST_DRAWS, device=x.device) + jitter) / _MOST_DRAWS
+        jitter = torch.rand(MOST_DRAWS, generator=generator, dtype=x.dtype, device="cpu").to(x.device)
+        levels = (torch.arange(MOST_DRAWS, device=x.device) + jitter) / MOST_DRAWS
         x = x[torch.searchsorted(weight.cumsum(0), levels).clamp(max=len(x) - 1)]
-        weight = torch.full_like(levels, 1 / _MOST_DRAWS)
+        weight = torch.full_like(levels, 1 / MOST_DRAWS)
     rows, owner = x[weight > 0].unique_consecutive(dim=0, return_inverse=True)
     return rows, weight.new_zeros(len(rows)).index_add(0, owner, weight[weight > 0])

@@ -11,7 +11,7 @@ from torch.distributions import biject_to, constraints
 from torchmeso._gaussian.frame import Frame
 from torchmeso._limits import MAX_DIMENSION, require_within
 from torchmeso.laws._base import Law, as_tensor, common_dtype, float_dtype, wide
-from torchmeso.laws._density_estimate import fit_white
+from torchmeso.laws._density_estimate import MOST_DRAWS, fit_white
 from torchmeso.laws._families import constraint_ends
 from torchmeso.laws._gaussian_mixture import gaussian_mixture
 from torchmeso.laws._mapped import Mapped
@@ -66,13 +66,15 @@ class Samples(Recipe):
 
     def _law(self, name: str) -> Law:
         fields = self._fields()
-        kernels = Frame.of_points(*self._free(fields)).colour(self._white)
+        free, weight = self._free(fields)
+        kernels = Frame.of_points(free, weight).colour(self._white)
         law = gaussian_mixture(kernels, (kernels.dim,))
         if any(field.support is not constraints.real for field in fields):
             law = _constrained(law, fields)
         sources = list(self.x.values()) if isinstance(self.x, Mapping) else [self.x]
         tensors = [source for source in sources if isinstance(source, Tensor)]
         law = law.replaced(dtype=common_dtype(map(float_dtype, tensors)), device=tensors[0].device if tensors else None)
+        law = law.replaced(draws=min(float(1 / weight.detach().square().sum()), MOST_DRAWS), fitted=kernels.size)
         if isinstance(self.x, Mapping):
             return law.replaced(layout={key: tuple(f.values.shape[1:]) for key, f in zip(self.x, fields, strict=True)})
         return law.replaced(event_shape=tuple(as_tensor(self.x).shape[1:]))

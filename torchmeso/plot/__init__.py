@@ -1,4 +1,4 @@
-"""Pictures of mixtures, point sets and evolutions. They need matplotlib: `pip install torchmeso[plot]`.
+"""Pictures of mixtures, point sets, evolutions and indices. They need matplotlib: `pip install torchmeso[plot]`.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """
@@ -6,5 +6,6 @@ Each function draws on `ax`, or on a new figure, and returns the axes.
 from torchmeso.plot._history import density_history, fan
 from torchmeso.plot._mixture import density
 from torchmeso.plot._points import points
+from torchmeso.plot._sensitivity import sensitivity
 
-__all__ = ["density", "density_history", "fan", "points"]
+__all__ = ["density", "density_history", "fan", "points", "sensitivity"]

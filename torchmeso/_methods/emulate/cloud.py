@@ -10,7 +10,6 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.blocks import BLOCK
-from torchmeso._gaussian.factor import factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.emulate.condense import (
     WINDOW_AXES,
@@ -23,10 +22,11 @@ from torchmeso._methods.emulate.condense import (
     settle,
     share_out,
 )
-from torchmeso._methods.emulate.distance import NO_GAP, Gap, gap
+from torchmeso._methods.emulate.curvature import slopes_at_probes
+from torchmeso._methods.emulate.distance import NO_GAP, Gap
 from torchmeso._methods.emulate.histogram import Histogram
 from torchmeso._methods.emulate.plan import Goal, Plan
-from torchmeso._methods.emulate.sequence import sequence, weights
+from torchmeso._methods.emulate.sequence import sequence, spread, weights
 from torchmeso._methods.emulate.surrogate import Surrogate
 
 _POINTS = (2**14, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
@@ -36,13 +36,14 @@ _EVALUATION = 2**28  # points × the cost of each
 _TAIL = 1e-8
 _WORK = 2**20  # points × windows of one EM step, over all times; up to eight times as much for many times
 _RANKED_SIZES = (6, 10, 16, 24, 40, 64, 128)
+_FOR_TAILS = 24  # windows: their reach is then full, and their width a third of a score
 _BINS = (256, 1024)
 _STEPS = 20
 _PATIENCE = 2  # sizes without gain
 _SHARE_OF_GAP = 0.75  # the halves differ by twice the noise of the whole, but by only its bias
 _ERROR_PER_ROOT_NAT = 0.4  # a mixture that is less likely than another by δ nats is off by at least about this × √δ
 _WORTH_THE_LARGEST = 6e-3  # an error below this does not pay for the largest cloud
-_STALLED = 0.8  # a larger cloud that leaves this share of the error was not short of points
+_STALLED = 0.8  # a larger cloud that leaves this share of the error and bears no more windows had points enough
 _MANY = 40  # windows by rank; a cloud that needs more has features that halving may find sooner
 _GAIN = 3.0  # the most that the next larger cloud can take off the error
 
@@ -115,7 +116,7 @@ class _Judge:
         self.frame, self.goal = Frame.of(y, weight), goal
         parts = zip(self.frame.whiten(y).chunk(2, 1), weight.chunk(2), strict=True)
         self.halves = [gather(*part, _bins(goal)) for part in parts]
-        self.histogram = Histogram(y, weight)
+        self.histogram = Histogram(y, weight, goal.resolution)
         self.choices: list[_Choice] = []
 
     def gap(self, choice: _Choice) -> Gap:
@@ -137,7 +138,7 @@ class _Judge:
         start = len(self.choices)
         for recipe, *both in pairs:
             first, second = (self.frame.restore(share_out(*args)) for args in zip(self.halves, both, strict=True))
-            seen = gap(first, second, self.goal.singular).times(_SHARE_OF_GAP)
+            seen = self.goal.gap(first, second).times(_SHARE_OF_GAP)
             misfit = self.histogram.misfit(first)
             held_out = float(likelihood(self.halves[1], both[0]).mean()) if first.dim > 1 else 0.0
             self.choices.append(_Choice(recipe, both[0], Gap(*(max(part, misfit) for part in seen)), held_out))
@@ -151,9 +152,10 @@ def _choose(y: Tensor, weight: Tensor, goal: Goal, hint: _Recipe | None) -> _Jud
     """`hint` did best on a smaller cloud. More points bear more kernels, and gain from leaving out EM's noise."""
     judge, most = _Judge(y, weight, goal), _most_windows(y.shape[1], y.shape[2], goal)
     if y.shape[-1] == 1 and (hint is None or hint.ranked):
-        judge.consider(_ranked_pairs(judge.halves, most, 0, hint.size if hint else 1))
+        least = hint.size if hint else _FOR_TAILS if goal.tails else 1
+        judge.consider(_ranked_pairs(judge.halves, most, 0, least))
         if judge.error > goal.error and (hint is None or hint.steps):
-            judge.consider(_ranked_pairs(judge.halves, most, _STEPS, hint.size if hint else 1))  # for gaps and spikes
+            judge.consider(_ranked_pairs(judge.halves, most, _STEPS, least))  # for gaps and spikes
         few = len(weight) < _POINTS[0] and goal.times <= len(y)
         if hint or judge.error <= goal.error or not (few or judge.best.recipe.size >= min(most, _MANY)):
             return judge
@@ -177,19 +179,19 @@ def _plan(
         return refit(cloud) if len(cloud) == len(frame.root) else _condense(cloud, weight, choice.recipe, bins)
 
     def doubt() -> Gap:
-        return gap(kernels, refit(shaken()), goal.singular).times(1.3) if shaken else NO_GAP
+        return goal.gap(kernels, refit(shaken())).times(1.3) if shaken else NO_GAP
 
     kernels = refit(y)
     return Plan(build, kernels, judge.gap(choice), doubt)
 
 
-def plan_runs(runs: Surrogate, z: Tensor, goal: Goal) -> Plan:
+def plan_runs(runs: Surrogate, z: Tensor, weight: Tensor, goal: Goal) -> Plan:
     """No emulator: `runs` only gives the model's own outputs at z."""
 
     def points(runs: Surrogate) -> Tensor:
         return runs.evaluate(z)[:, :, 0].transpose(0, 1)
 
-    y, weight = points(runs), weights(z)
+    y, goal = points(runs), goal._replace(tails=False)
     plan = _plan(_choose(y, weight, goal, None), y, weight, points, None)
     # Halves of very few runs can agree by chance; no density from n draws is much better than 1/√n.
     least = (0.5 * min(runs.shape[2], WINDOW_AXES) / len(z)) ** 0.5
@@ -209,23 +211,39 @@ def plan_cloud(surrogate: Surrogate, goal: Goal, rival: float) -> Plan:
         short_of_kernels = count == _POINTS[-1] and hint.size >= _RANKED_SIZES[-1]
         if short_of_kernels or not wanted < plan.coarseness.error < _GAIN * rival:
             break
-        before, (larger, hint) = plan, _plan_points(surrogate, count, goal, hint)
+        before, size, (larger, hint) = plan, hint.size, _plan_points(surrogate, count, goal, hint)
         plan = min(larger, before, key=lambda plan: plan.coarseness.merit)
-        if plan.coarseness.error > _STALLED * before.coarseness.error:
+        if plan.coarseness.error > _STALLED * before.coarseness.error and hint.size not in range(size + 1, _MANY + 1):
             break
     return plan
 
 
+def _stretched(u: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """The sequence, with its extra width moved into the directions in which a scalar changes, where its tails lie.
+
+    With C the mean square of the unit slopes `(P, dim)`, whose trace is one, the points get the spread I + C. If one
+    direction has most of it, that gets the sequence's first coordinate, which is the most even.
+    """
+    unit = torch.nn.functional.normalize(slopes, dim=-1)
+    shares, axes = (part.flip(-1) for part in torch.linalg.eigh(unit.T @ unit / len(unit)))
+    plain, dim = u / spread(u.shape[-1]), slopes.shape[-1]
+    axes = axes * axes.sum(0).sign().add(0.5).sign()  # of either sign otherwise, by the rounding
+    along = plain[:, :dim] if shares[0] > 0.5 else plain[:, :dim] @ axes
+    wide = torch.cat([along * (1 + shares) @ axes.T, plain[:, dim:]], -1)
+    return wide, ((plain.square() - wide.square()).sum(-1) / 2).softmax(0)
+
+
 def _plan_points(surrogate: Surrogate, count: int, goal: Goal, hint: _Recipe | None) -> tuple[Plan, _Recipe]:
     dim, miss = surrogate.dim, surrogate.miss
-    extra = 0 if surrogate.noise is None else surrogate.shape[2]
-    u = sequence(count, dim + extra, surrogate.log_share.device, tail=_TAIL, seed=2)
+    u = sequence(count, surrogate.variables, surrogate.log_share.device, tail=_TAIL, seed=2)
+    weight = weights(u)
+    if surrogate.shape[2] == 1 and dim > 1:
+        u, weight = _stretched(u, slopes_at_probes(surrogate)[1].flatten(0, -2))
 
     def points(surrogate: Surrogate) -> Tensor:
-        y = surrogate.evaluate(u[:, :dim])[:, :, 0].transpose(0, 1)
-        return y if surrogate.noise is None else y + u[:, dim:] @ factor(surrogate.noise).mT
+        return surrogate.draws(u)
 
-    y, weight = points(surrogate), weights(u)
+    y = points(surrogate)
     judge = _choose(y, weight, goal, hint)
 
     def shaken() -> Tensor:

@@ -22,12 +22,13 @@ _NARROWEST = 1e-10  # a window's variance, of the whole's; narrower ones cancel 
 _ROUNDING = 1e-14  # of a second moment: what subtracting the squared mean may cost
 _SPLIT = 0.65  # deviations by which the halves of a window move apart, each way
 _PRIOR = 0.2  # points' worth of belief that a window is round, which keeps those on a few points from collapsing
-_REACH = 4.3  # of the windows for scalars, in normal scores
+_REACH = 5.2  # of the windows for scalars, in normal scores: 1e-7 lies beyond
+_END_POINTS = 16  # beyond the last window, which give its variance to a third
 _OVERLAP = 0.8  # their width over their spacing
 _FAR = 24.0  # widths; further off a share would be subnormal, and slow
 _LEAST_RANK = 1e-9
 _TINY = 1e-200
-_CLOSED = -1e15  # a finite log-weight under which a window gets nothing
+CLOSED = -1e15  # a finite log-weight under which a window gets nothing
 
 
 class Cloud(NamedTuple):
@@ -76,7 +77,9 @@ def gather(x: Tensor, weight: Tensor, bins: int) -> Cloud:
     if size <= bins:
         return Cloud(monomials(ordered.unsqueeze(-1)), weight, torch.ones_like(weight))
     rank = (weight.cumsum(-1) - weight / 2).clamp(0, 1)
-    index = (rank.sqrt().asin() * (2 * bins / math.pi)).long().clamp(max=bins - 1)
+    # Half of the bins are even in the arcsine of the rank, for spikes and edges, and half in its score, for tails.
+    place = rank.sqrt().asin() / math.pi + (_scores(rank) / _scores(rank.new_ones(())) + 1) / 4
+    index = (bins * place).long().clamp(0, bins - 1)
     parts = (torch.ones_like(weight), weight, weight * ordered, weight * ordered.square())
     count, mass, *sums = (x.new_zeros(times, bins).scatter_add(-1, index, part) for part in parts)
     return Cloud(torch.stack([torch.ones_like(mass), *(part / mass.clamp(min=_TINY) for part in sums)], 1), mass, count)
@@ -84,7 +87,7 @@ def gather(x: Tensor, weight: Tensor, bins: int) -> Cloud:
 
 def _totals(cloud: Cloud, windows: Kernels) -> tuple[Tensor, Tensor]:
     """Each window's count of points and sums of monomials `(T, 1 + F, K)`; and the log-likelihood `(T,)`."""
-    log_weight = windows.log_weight.clamp(min=_CLOSED)
+    log_weight = windows.log_weight.clamp(min=CLOSED)
     table, ceiling = coefficients(whiteners(log_weight, windows.mean, torch.linalg.cholesky(windows.covariance)))
     times, _, size = cloud.terms.shape
     space = work_space(table)
@@ -170,8 +173,11 @@ def by_rank(cloud: Cloud, size: int) -> Kernels:
     This is the weighted lattice on the quantile function: of fourth order, where EM from halved windows stalls.
     """
     weight = cloud.weight
-    scores = torch.special.ndtri((weight.cumsum(-1) - weight / 2).clamp(_LEAST_RANK, 1 - _LEAST_RANK))
-    reach = min(_REACH, 1.2 * (size - 1) ** 0.5, math.log1p(float(cloud.members[0].sum())) ** 0.6)
+    scores, passed = _scores(weight.cumsum(-1) - weight / 2), cloud.members.cumsum(-1)
+    peopled = (passed > _END_POINTS) & (passed - cloud.members < passed[:, -1:] - _END_POINTS)
+    # As far as so many random points would bear, or further where a weighted cloud has put more into a tail.
+    borne = max(math.log1p(float(passed[0, -1])) ** 0.6, float((scores * peopled).abs().amax(-1).min()))
+    reach = min(_REACH, 1.2 * (size - 1) ** 0.5, borne)
     centres = torch.linspace(-reach, reach, size, dtype=weight.dtype, device=weight.device)
     width = _OVERLAP * 2 * reach / (size - 1) if size > 1 else 1.0
     carried, totals = _carried(cloud).detach(), weight.new_zeros(len(weight), 4, size)
@@ -179,6 +185,10 @@ def by_rank(cloud: Cloud, size: int) -> Kernels:
         distance = ((scores[some, rows, None] - centres) / width).clamp_(-_FAR, _FAR)
         totals[some] += carried[some, :, rows] @ distance.square_().mul_(-0.5).softmax(-1)
     return _windows(totals, 1)
+
+
+def _scores(rank: Tensor) -> Tensor:
+    return torch.special.ndtri(rank.clamp(_LEAST_RANK, 1 - _LEAST_RANK))
 
 
 def _carried(cloud: Cloud) -> Tensor:

@@ -14,7 +14,8 @@ from torchmeso._methods.emulate.sequence import sequence, weights
 from torchmeso._methods.emulate.surrogate import MOST_BENT, SLOPE_STEP, Surrogate
 
 _PROBES = 64
-_BEND_STEP = 0.35  # wide, so that some probes straddle a kink
+_BEND_STEPS = (0.35, 0.025)  # wide, so that some probes straddle a kink; and a percent of the probability, for ripples
+_RIPPLED = 2.0  # times the wide differences: what the narrow ones can give at a kink, by chance
 _THIN = 1e-8  # a direction this much thinner than the outputs' own spread is one that differences cannot resolve
 _FLAT = 1e-7  # a slope below this, in standardised outputs, is none
 _TYPICAL = 0.9  # probes above this quantile lie on a fold, and are scaled back to it
@@ -68,10 +69,14 @@ def curvature(surrogate: Surrogate, singular: Tensor) -> Curvature | None:
 def _hessians(surrogate: Surrogate, probes: Tensor) -> Tensor:
     """Second differences `(P, T, C, d, dim, dim)`."""
 
-    def slopes(u: Tensor) -> Tensor:
-        return jacobian(surrogate.evaluate, u, _BEND_STEP / 2)
+    def over(step: float) -> Tensor:
+        return jacobian(lambda u: jacobian(surrogate.evaluate, u, step / 2), probes, step / 2).movedim((1, 2), (-2, -1))
 
-    return jacobian(slopes, probes, _BEND_STEP / 2).movedim((1, 2), (-2, -1))
+    wide, narrow = map(over, _BEND_STEPS)
+    # The ratio grows with the square of a ripple's wave number. Once it restores the bend, and once more because
+    # neighbouring kernels do not cancel a bend that changes within them.
+    ratio = narrow.abs().mean(0) / (wide.abs().mean(0) + _FLAT)
+    return wide * (ratio / _RIPPLED).clamp(min=1).square()
 
 
 def _whiten(hessians: Tensor, slopes: Tensor, noise: Tensor | None, singular: Tensor) -> Tensor:

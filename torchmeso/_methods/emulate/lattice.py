@@ -1,5 +1,6 @@
 """Choosing a layout: narrow kernels where the surrogate bends, wide ones elsewhere, and as few as will do."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,11 +10,15 @@ import torch
 
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.emulate.curvature import Curvature
-from torchmeso._methods.emulate.distance import NO_GAP, Gap, gap
+from torchmeso._methods.emulate.distance import ATOM_WIDTH, NO_GAP, Gap
+from torchmeso._methods.emulate.histogram import Histogram
 from torchmeso._methods.emulate.layout import NODES, Grid, Layout, least_nodes, scattered, single
 from torchmeso._methods.emulate.plan import Goal, Plan
+from torchmeso._methods.emulate.sequence import sequence, weights
 from torchmeso._methods.emulate.surrogate import Surrogate
 
+# A skew that is left out costs He₃(4) / E|He₃| = 34 times as much of the density four deviations out as it does in L1.
+TAIL_RATIO = 34.0
 _STRAIGHT = 1e-6  # a predicted error below which one kernel is as good as any number
 _GROWTH = 1.2  # of an axis's order from one rung to the next
 _MOST_ORDER = 4 * 10**6
@@ -23,7 +28,10 @@ _RIPPLE_SHARE = 0.015  # of the predicted error, which neighbouring kernels in p
 _COARSER = 1.3  # the widths of the companion against which a lattice is judged
 _FEW = 100  # kernels; up to here a much finer companion is affordable, and tells the error itself
 _FINER = 8
+_FOR_TAILS = 1024  # the most kernels that are spent on tails alone
 _EVALUATION = 2**28  # nodes × the cost of each, for one layout
+_CHECK_POINTS = 2**14
+_PLAINLY = 3.0  # times the noise of those points: a misfit that is none of theirs
 _MOST_PROBES = 512
 _SHARE_OF_GAP, _MOST_SHARE_OF_GAP = 0.7, 1.3  # the gap to it is 1.9 errors where they fall like h⁴, less at a fold
 _SHARE_OF_MISS = 0.6  # a run that is left out leaves a wider hole than the design has
@@ -123,6 +131,10 @@ class Lattices:
         if rungs[0].predicted < _STRAIGHT:
             return plan_single(self._surrogate, goal, rungs[0].predicted)
         wanted, index = min(goal.error, rungs[0].predicted / 4), -1
+        if goal.tails:
+            wanted = min(
+                wanted, max(goal.error / TAIL_RATIO, rungs[sum(r.size <= _FOR_TAILS for r in rungs) - 1].predicted)
+            )
         while True:
             index = next((i for i, rung in enumerate(rungs) if i > index and rung.predicted <= wanted), len(rungs) - 1)
             plan = self._judge(rungs[index])
@@ -136,16 +148,27 @@ class Lattices:
         kernels = layout.carry(self._surrogate)
         finer = next((other for other in self._rungs if other.size >= max(_FINER * rung.size, _FEW)), self._rungs[-1])
         if finer.size * self._surrogate.shape[1] <= 2 * _FINER * _FEW and finer.predicted < rung.predicted / 4:
-            seen, finest = gap(kernels, self._carry(finer.grid), self._goal.singular).times(1.3), finer.grid
+            seen, finest = self._goal.gap(kernels, self._carry(finer.grid)).times(1.3), finer.grid
         else:
             seen, finest = self._extrapolate(rung.grid, kernels), rung.grid
+        # Grids that are all wider than a ripple agree in missing it, and points do not.
+        misfit = self._histogram.misfit(kernels, _PLAINLY)
+        seen = Gap(*(max(part, misfit) for part in seen))
         unseen = self._model.error(1.0 * (np.array(finest.orders) == 1)) + 2 * layout.lost
         return _plan(layout, kernels, seen + Gap(unseen, unseen / 2), self._surrogate, self._goal)
+
+    @functools.cached_property
+    def _histogram(self) -> Histogram:
+        surrogate = self._surrogate
+        count = max(_CHECK_POINTS // min(surrogate.shape[0], 8) // surrogate.shape[1], _FEW)
+        u = sequence(1 << count.bit_length() - 1, surrogate.variables, self._axes.device, tail=_TAIL, seed=2)
+        weight = (weights(u)[:, None] * surrogate.log_share.exp()).flatten()
+        return Histogram(surrogate.draws(u), weight, ATOM_WIDTH)
 
     def _extrapolate(self, grid: Grid, kernels: Kernels) -> Gap:
         """Richardson's estimate. The order is measured: it is four where all is smooth, and less at a fold or kink."""
         coarse, coarser = self._carry(grid.coarser(_COARSER)), self._carry(grid.coarser(_COARSER**2))
-        near, far = gap(kernels, coarse, self._goal.singular), gap(coarse, coarser, self._goal.singular)
+        near, far = self._goal.gap(kernels, coarse), self._goal.gap(coarse, coarser)
         growth = far.error / max(near.error, _STRAIGHT**2) - 1
         return near.times(min(max(1.2 / max(growth, _STRAIGHT), _SHARE_OF_GAP), _MOST_SHARE_OF_GAP))
 
@@ -169,7 +192,7 @@ def plan_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal, ri
         layout = scattered(axes, (width * relative).clamp(max=1.0), count, seed)
         kernels = layout.carry(surrogate)
         if before is not None:
-            plan = _plan(layout, kernels, gap(kernels, before, goal.singular).times(_SHARE_OF_GAP), surrogate, goal)
+            plan = _plan(layout, kernels, goal.gap(kernels, before).times(_SHARE_OF_GAP), surrogate, goal)
             if best is not None and plan.coarseness.merit > 0.9 * best.coarseness.merit:
                 return min(best, plan, key=lambda plan: plan.coarseness.merit)
             best = plan
@@ -189,7 +212,7 @@ def _plan(layout: Layout, kernels: Kernels, coarseness: Gap, surrogate: Surrogat
         if surrogate.miss is None:
             return NO_GAP
         seeds = range(1 if kernels.size > _FEW else 4)  # a few kernels meet too few runs in one try
-        gaps = [gap(kernels, layout.shaken(surrogate, kernels, seed), goal.singular) for seed in seeds]
+        gaps = [goal.gap(kernels, layout.shaken(surrogate, kernels, seed)) for seed in seeds]
         return Gap(*np.mean(gaps, 0).tolist()).times(_SHARE_OF_MISS if kernels.size > _FEW else 1.5)
 
     return Plan(layout.carry, kernels, coarseness, doubt, layout.lost)

@@ -39,6 +39,8 @@ class Layout(NamedTuple):
         step = max(1, 16 * BLOCK // (len(rule.weights) * max(math.prod(surrogate.shape), surrogate.dim)))
         parts = [_moments(surrogate, rule, centres, self.root) for centres in self.centres.split(step)]
         mean, covariance = (torch.cat(part, 2).flatten(1, 2) for part in zip(*parts, strict=True))
+        # A spike narrower than the rounding of its place still has a density; a constant is at zero, and stays one.
+        covariance = covariance + torch.diag_embed((torch.finfo(mean.dtype).eps * mean.detach()).square())
         if surrogate.noise is not None:
             covariance = covariance + surrogate.noise[:, None]
         log_weight = (surrogate.log_share[:, None] + self.log_weight).flatten()

@@ -10,8 +10,7 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.emulate.cloud import plan_cloud
 from torchmeso._methods.emulate.curvature import curvature, is_singular, slopes_at_probes
-from torchmeso._methods.emulate.distance import gap
-from torchmeso._methods.emulate.lattice import Lattices, plan_scattered, plan_single
+from torchmeso._methods.emulate.lattice import TAIL_RATIO, Lattices, plan_scattered, plan_single
 from torchmeso._methods.emulate.plan import Goal, Plan
 from torchmeso._methods.emulate.surrogate import Surrogate, bent_directions
 from torchmeso._mixture.reduction import reduce
@@ -52,7 +51,8 @@ def best_mixture(source: Source, goal: Goal) -> Mixture:
     else:
         bends = curvature(surrogate, goal.singular)
         lattices = bends and Lattices(surrogate, bends, goal)
-        if d == 1 and surrogate.dim > 2 and not (lattices and lattices.promise < max(goal.error, _CLOUD_FLOOR[0])):
+        enough = max(goal.error / (TAIL_RATIO if goal.tails else 1), _CLOUD_FLOOR[0])
+        if d == 1 and surrogate.dim > 2 and not (lattices and lattices.promise < enough):
             contest.cloud()
         if lattices and contest.error > max(goal.error, lattices.promise / _SURPRISE):
             contest.lay_out(lattices.plan())
@@ -109,5 +109,5 @@ def _within_cap(plan: Plan, goal: Goal) -> Plan:
     if plan.kernels.size <= goal.kernels:
         return plan
     kernels = reduce(plan.kernels, goal.kernels)
-    coarseness = plan.coarseness + gap(plan.kernels, kernels, goal.singular)
+    coarseness = plan.coarseness + goal.gap(plan.kernels, kernels)
     return plan._replace(build=lambda s: reduce(plan.build(s), goal.kernels), kernels=kernels, coarseness=coarseness)

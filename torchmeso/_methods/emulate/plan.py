@@ -6,7 +6,7 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._methods.emulate.distance import NO_GAP, Gap
+from torchmeso._methods.emulate.distance import ATOM_WIDTH, NO_GAP, Gap, gap
 from torchmeso._methods.emulate.surrogate import Surrogate
 
 
@@ -15,6 +15,11 @@ class Goal(NamedTuple):
     error: float  # good enough
     times: int  # how many mixtures the plan will have to make, of which it is tried on a few
     singular: Tensor  # (T,), for those few
+    tails: bool = False  # whether a scalar's tails are to be right in relative terms too
+    resolution: float = ATOM_WIDTH  # of the spread, at which marginals are compared
+
+    def gap(self, first: Kernels, second: Kernels) -> Gap:
+        return gap(first, second, self.singular, self.resolution)
 
 
 class Plan(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmeso._gaussian.factor import factor
 from torchmeso._methods.emulate.emulators.base import Function, jacobian
 from torchmeso._methods.emulate.sequence import sequence
 
@@ -28,6 +29,18 @@ class Surrogate:
     noise: Tensor | None = None  # (T, d, d)
     miss: Function | None = None  # like `evaluate`: the cross-validated error of the nearest run
     cost: int = 1  # of one evaluation, in numbers worked on
+
+    @property
+    def variables(self) -> int:
+        """The normal variables of a draw, those of the noise included."""
+        return self.dim + (0 if self.noise is None else self.shape[2])
+
+    def draws(self, u: Tensor) -> Tensor:
+        """The outputs `(T, N·C, d)` at points `(N, variables)`."""
+        y = self.evaluate(u[:, : self.dim]).transpose(0, 1)
+        if self.noise is not None:
+            y = y + (u[:, self.dim :] @ factor(self.noise).mT).unsqueeze(2)
+        return y.flatten(1, 2)
 
     def along(self, directions: Tensor) -> "Surrogate":
         """The same law from the coordinates along orthonormal `directions`, across which the function is linear."""

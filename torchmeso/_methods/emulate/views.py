@@ -39,6 +39,7 @@ class View(NamedTuple):
     law: Law
     own: Tensor | None  # None for z alone; (columns,) of booleans
     scaling: Scaling | None = None
+    borrowed: bool = False  # whether it serves other laws too, to which it is a fixed function of z
 
     def of_inputs(self, theta: Tensor) -> Tensor:
         assert self.scaling is not None
@@ -48,11 +49,14 @@ class View(NamedTuple):
         if self.own is None:
             return z
         values = self.of_inputs(self.law.transform(z))
+        values = values.detach() if self.borrowed else values
         return values if self.own.all() else torch.where(self.own, values, z)
 
 
 def views(law: Law, z: Tensor, weight: Tensor) -> list[View]:
     """The coordinates worth trying. Polynomials suit a bounded input's own value, and often the z of a skewed one."""
+    if law.batch_shape:
+        return [view._replace(borrowed=True) for view in views(law.element(0), z, weight)]
     plain, gaussian = View(law, None), law.gaussian
     if (gaussian is not None and gaussian.size == 1) or (law.smooth and len(law.random) > law.dim + 1):
         return [plain]

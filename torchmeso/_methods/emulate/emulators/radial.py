@@ -27,6 +27,7 @@ _SHAPES = ((3, 0.0), (5, 0.0), (7, 0.0), (5, 0.25), (5, 0.5), (3, 1.0), (1, 1.5)
 _FEW_INPUTS = 2  # whose metric has too few entries to overfit
 _METRIC_STEPS = 4
 _LEAST_STRETCH = 1e-6  # of the metric's eigenvalues, so that no two runs come to coincide
+_ORDERLY = 0.7  # of the steps between runs in no order; chance moves that ratio by a tenth
 _GRADIENT_RUNS = 96
 _GRADIENT_STEP = 0.02
 
@@ -101,6 +102,8 @@ def search_radial(data: Data) -> tuple[Emulator, Data]:
     metric = torch.eye(inputs, dtype=data.x.dtype, device=data.x.device) / math.sqrt(inputs)
     best = _best_shape(metric, data)
     start = best
+    if inputs > 1 and (wavy := _across_waves(data)) is not None:
+        best = best_of([best, Radial(wavy).fit(data)], data)
     for _ in range(_METRIC_STEPS if inputs > 1 else 0):
         assert isinstance(best.model, Radial)
         rivals = [replace(best.model, metric=metric).fit(data) for metric in _metrics(best, data)]
@@ -123,6 +126,22 @@ def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
     assert isinstance(fit.model, Radial)
     factor = optimism(fit.residual, data, len(searched.x))
     return fit._replace(model=replace(fit.model, optimism=factor), residual=factor * fit.residual)
+
+
+def _across_waves(data: Data) -> Tensor | None:
+    """A metric that is long across waves too short for any slope to show them, if the runs have such.
+
+    In the order of one input, or of the linear trend, what a plane leaves then changes little from run to run.
+    """
+    coefficients, rest = regress(torch.cat([torch.ones_like(data.x[:, :1]), data.x], -1), data)
+    identity = torch.eye(data.x.shape[-1], dtype=rest.dtype, device=rest.device)
+    directions = torch.cat([identity, torch.nn.functional.normalize(coefficients[1:], dim=0)], -1)
+    rest = rest[:, rest.abs().median(0).values.argmax()]
+    step, best = rest[(data.x @ directions).argsort(0)].diff(dim=0).abs().median(0).values.min(0)
+    if not step < _ORDERLY * rest.diff().abs().median():
+        return None
+    metric = directions[:, best, None] * directions[:, best] + _LEAST_STRETCH**0.5 * identity
+    return metric / metric.norm()
 
 
 def _best_shape(metric: Tensor, data: Data) -> Emulator:

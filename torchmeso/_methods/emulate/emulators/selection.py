@@ -41,38 +41,40 @@ def fit_emulator(data: Data) -> Emulator:
     return best.model.fit(data) if data.x.requires_grad or data.y.requires_grad else best
 
 
-def finalists(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
+def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emulator]]:
     """The best emulator of each family worth trying, simplest first, and the index of the view that it reads.
 
-    The views are the same runs in different coordinates. The emulators carry no gradients.
+    The views are the same runs in different coordinates. The search ends at a score of `ample`. The emulators carry no
+    gradients.
     """
     views = [view.detach() for view in views]
+    ample = max(ample, _AMPLE, views[0].floor / CLEAR_GAIN)
     with torch.no_grad():
-        found = _families(views)
-        if _least(found, views[0]) > _WORTH_LOGARITHMS and Logarithms(views[0]).taken.any():
-            logarithmic = _families([Logarithms(view).data for view in views])
+        found = _families(views, ample)
+        if _least(found, views[0]) > max(ample, _WORTH_LOGARITHMS) and Logarithms(views[0]).taken.any():
+            logarithmic = _families([Logarithms(view).data for view in views], ample)
             found += [(index, Logarithmic(emulator.model).fit(views[index])) for index, emulator in logarithmic]
     return found
 
 
-def _families(views: Sequence[Data]) -> list[tuple[int, Emulator]]:
-    inputs, ample = views[0].x.shape[-1], _ample(views[0])
-    ridges = _ridges(views, 0) if inputs >= _RIDGE_FIRST else []
+def _families(views: Sequence[Data], ample: float) -> list[tuple[int, Emulator]]:
+    inputs = views[0].x.shape[-1]
+    ridges = _ridges(views, 0, ample) if inputs >= _RIDGE_FIRST else []
     if _least(ridges, views[0]) <= ample:
         return ridges
-    found = list(_plain(views, _least(ridges, views[0])))
+    found = list(_plain(views, ample, _least(ridges, views[0])))
     index = found[0][0]
     if inputs >= _RIDGE_INPUTS and (index or inputs < _RIDGE_FIRST) and _least(found, views[0]) > max(ample, _ROUGH):
-        ridges += _ridges(views, index)
+        ridges += _ridges(views, index, ample)
     return found + ridges
 
 
-def _plain(views: Sequence[Data], rival: float = math.inf) -> Iterator[tuple[int, Emulator]]:
+def _plain(views: Sequence[Data], ample: float, rival: float = math.inf) -> Iterator[tuple[int, Emulator]]:
     first, polynomial = _polynomial(views)
     yield first, polynomial
     least = min(rival, score(polynomial.residual, views[0]))
     runs, inputs = views[0].x.shape
-    if least <= _ample(views[0]) or runs < max(_LEAST_RUNS, 2 * inputs) or inputs > _RADIAL_INPUTS:
+    if least <= ample or runs < max(_LEAST_RUNS, 2 * inputs) or inputs > _RADIAL_INPUTS:
         return
     trials = {index: search_radial(views[index]) for index in sorted({0, first})}
     index = min(trials, key=lambda index: score(trials[index][0].residual, trials[index][1]))
@@ -106,23 +108,19 @@ def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
     return index, best_of(search(views[index], most), views[index])
 
 
-def _ridges(views: Sequence[Data], index: int) -> list[tuple[int, Emulator]]:
+def _ridges(views: Sequence[Data], index: int, ample: float) -> list[tuple[int, Emulator]]:
     data = views[index]
     searched = _searched(data.head(searched_rows(data)))
     directions = search_directions(searched)
     if directions is None:
         return []
     bent = split(directions, data)[1]
-    inner = best_of((emulator for _, emulator in _plain([bent])), bent)
+    inner = best_of((emulator for _, emulator in _plain([bent], ample)), bent)
     return [(index, Ridge(directions, inner.model, optimism(inner.residual, data, len(searched.x))).fit(data))]
 
 
 def _searched(data: Data) -> Data:
     return data.head(max(_SEARCH_RUNS, _SEARCH_RUNS_PER_INPUT * data.x.shape[-1]))
-
-
-def _ample(data: Data) -> float:
-    return max(_AMPLE, data.floor / CLEAR_GAIN)
 
 
 def _least(found: list[tuple[int, Emulator]], data: Data) -> float:
