@@ -191,7 +191,7 @@ def test_a_file_for_another_law_is_refused_untouched(tmp_path, other):
 
 def test_newer_and_foreign_files_are_refused_untouched(tmp_path):
     tm.Study(LAW, runs=8, path=tmp_path / "newer")
-    for name, statement in [("newer", "PRAGMA user_version = 2"), ("database", "CREATE TABLE other (a)")]:
+    for name, statement in [("newer", "PRAGMA user_version = 3"), ("database", "CREATE TABLE other (a)")]:
         with closing(sqlite3.connect(tmp_path / name)) as db:
             db.execute(statement)
     (tmp_path / "text").write_text("time, load\n" * 100)

@@ -1,3 +1,5 @@
+import functools
+import importlib
 import os
 import signal
 import subprocess
@@ -6,7 +8,7 @@ import threading
 import time
 import warnings
 from collections import Counter
-from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import pytest
 import torch
@@ -195,3 +197,59 @@ def test_dask_survives_a_killed_worker(tmp_path):
     assert pids[-1] != str(killed[0])
     assert str(os.getpid()) not in pids
     assert_complete(study, 60)
+
+
+@forks
+@linux
+def test_a_run_that_hangs_fails_and_its_programs_end(tmp_path):
+    def simulate(row):
+        if row["b"] < 0.2:
+            program = subprocess.Popen(["sleep", "600"])
+            (tmp_path / str(program.pid)).touch()
+            (tmp_path / str(os.getpid())).touch()
+            program.wait()
+        return total(row)
+
+    study = tm.Study(LAW, runs=8)
+    hanging = (study.ask()[1]["b"] < 0.2).nonzero()[:, 0].tolist()
+    study.run(simulate, timeout=1.0)
+    assert hanging and list(study.failures) == hanging
+    assert all("longer than timeout=1 seconds" in error for error in study.failures.values())
+    assert len(list(tmp_path.iterdir())) == 2 * len(hanging)
+    wait_until(lambda: not any(is_running(path.name) for path in tmp_path.iterdir()))
+
+
+def test_an_executor_says_that_it_cannot_end_a_run():
+    with ThreadPoolExecutor(1) as executor, pytest.raises(ValueError, match="ThreadPoolExecutor cannot end a run"):
+        tm.Study(LAW, runs=8).run(total, executor, timeout=5)
+    with pytest.raises(ValueError, match="timeout"):
+        tm.Study(LAW, runs=8).run(total, timeout=0)
+
+
+@forks
+def test_a_function_that_cannot_be_sent_fails_no_run():
+    study, scaled = tm.Study(stats.norm(), runs=4), 2 * torch.ones(1, requires_grad=True)
+    with ProcessPoolExecutor(1) as executor, pytest.raises(RuntimeError, match="could not send the function"):
+        study.run(functools.partial(torch.mul, scaled), executor)
+    assert (study.failures, study.done) == ({}, False)
+
+
+@forks
+@linux
+def test_after_cuda_the_processes_are_fresh_ones(monkeypatch, tmp_path):
+    (tmp_path / "on_gpu.py").write_text("import torch\ndef inherited(row): return float(torch.cuda.is_initialized())")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(torch.cuda, "is_initialized", lambda: True)
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0})
+    study = tm.Study(LAW, runs=4)
+    study.run(importlib.import_module("on_gpu").inherited)
+    assert study.data().outputs.tolist() == [0, 0, 0, 0]
+
+    def needs_cuda(row):  # which no fresh process can load, so it gets a forked one
+        raise RuntimeError("Cannot re-initialize CUDA in forked subprocess.")
+
+    study = tm.Study(LAW, runs=4)
+    with pytest.raises(RuntimeError, match="needs a fresh process"):
+        study.run(needs_cuda)
+    study.run(lambda row: total(row))
+    assert_complete(study, 4)

@@ -1,11 +1,15 @@
 """A probability with its error."""
 
+import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
+from scipy import special
 from torch import Tensor
 
+from torchmeso._gaussian.density import LOG_2PI
 from torchmeso._report import Report
+from torchmeso.laws._base import wide
 
 if TYPE_CHECKING:
     from torchmeso._inference import Plan
@@ -21,12 +25,30 @@ class Estimate:
             three times this.
         report: The cost. Its `error` is the worst `error / value`, and `converged` says whether that met `rtol`.
         plan: For a first passage with noise, the `Plan` that was used, to pass back as `method`. Otherwise `None`.
+        design_points: The likeliest point on the limit in each region of failure, the likeliest first, as the limit
+            gets its inputs: `(*batch, R, q)`, or a dict of `(*batch, R)`. NaN pads an element with fewer regions. For
+            a first passage they are those of the last time. `None` with noise, and with over 1,000 inputs.
+        importance: `(*batch, q)`: the squared direction cosines of the design points in the standard normal space,
+            weighted by their regions' probabilities. They sum to one; NaN if no region was found.
     """
 
     value: Tensor
     error: Tensor
     report: Report
     plan: "Plan | None" = None
+    design_points: Tensor | dict[str, Tensor] | None = None
+    importance: Tensor | None = None
+    _log_value: Tensor | None = None  # in the working dtype, and finite where `value` underflows
+
+    @property
+    def beta(self) -> Tensor:
+        """The reliability index −Φ⁻¹(value). It stays finite and differentiable where `value` underflows."""
+        log_value = log_or_minus_infinity(wide(self.value)) if self._log_value is None else self._log_value
+        beta = log_value.new_tensor(-special.ndtri_exp(log_value.detach().clamp(max=0).cpu().numpy()))
+        finite = beta.isfinite()
+        log_value, at = log_value.masked_fill(~finite, 0.0), beta.masked_fill(~finite, 0.0)
+        slope = (log_value.detach() + (at.square() + LOG_2PI) / 2).exp()  # dβ = −P / φ(β) · d log P
+        return (beta - slope * (log_value - log_value.detach())).to(self.value.dtype)
 
     def __float__(self) -> float:
         if self.value.numel() != 1:
@@ -37,3 +59,8 @@ class Estimate:
         if self.value.ndim:
             return f"Estimate(value={self.value.detach()}, error={self.error.detach()}, runs={self.report.runs})"
         return f"Estimate({self.value.item():.5g} ± {self.error.item():.2g}, runs={self.report.runs})"
+
+
+def log_or_minus_infinity(value: Tensor) -> Tensor:
+    """The logarithm, without NaN in the gradients where the value is zero."""
+    return value.masked_fill(value == 0, 1.0).log().masked_fill(value == 0, -math.inf)

@@ -32,7 +32,7 @@ class Proposal(NamedTuple):
     across: Tensor  # (K,)
 
     def draw(self, count: int, runs: Runs) -> tuple[Tensor, Tensor]:
-        """Points `(count, d)` in `REPLICATES` equal blocks, and weights `(count,)` that make them N(0, I)."""
+        """Points `(count, d)` in `REPLICATES` equal blocks, and log-weights `(count,)` that make them N(0, I)."""
         (dim, rank), like = self.basis.shape, self.basis
         sobol = cube(count // REPLICATES, 1 + rank, "sobol", dtype=like.dtype, device=like.device)
         unit = ((sobol + runs.tensor(runs.random.random((REPLICATES, 1, 1 + rank)))) % 1).flatten(0, 1)
@@ -56,7 +56,7 @@ class Proposal(NamedTuple):
             inside = log_density(x[None], log_weight[None, own], mean[None, own], root[None, own])[0]
             terms.append(inside - radius / (2 * deviation**2) - (dim - rank) * deviation.log())
         log_normal = -(x.square().sum(-1) + radius + rank * LOG_2PI) / 2
-        return z, (log_normal - torch.stack(terms).logsumexp(0)).exp() / len(z)
+        return z, log_normal - torch.stack(terms).logsumexp(0) - math.log(len(z))
 
 
 def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, hints: Tensor, feet: Tensor, runs: Runs) -> Proposal:

@@ -1,7 +1,7 @@
 """The limit as a function of a standard normal z, with a count of its runs."""
 
 import math
-from typing import NamedTuple, NoReturn
+from typing import TYPE_CHECKING, NamedTuple, NoReturn
 
 import numpy as np
 import torch
@@ -10,6 +10,9 @@ from torch import Tensor
 from torchmeso._checks import working_dtype
 from torchmeso._methods.base import Simulator
 from torchmeso.laws._base import Law
+
+if TYPE_CHECKING:
+    from torchmeso._reliability.regions import Regions
 
 # A first passage is judged relative to its value at each time, but to no less than this share of its last value.
 EARLY_FLOOR = 0.01
@@ -23,6 +26,8 @@ class Finding(NamedTuple):
     value: Tensor  # (T,)
     error: Tensor  # (T,)
     broken: float = 0.0  # the probability of runs that gave no number, which `value` counts as failures
+    log_unit: float = 0.0  # those three are in units of its exponential, so that none underflows
+    regions: "Regions | None" = None
 
     @property
     def relative_error(self) -> float:
@@ -74,8 +79,12 @@ class Runs:
         if self._offender is None and not sound.all():
             row = z.square().sum(-1).masked_fill(sound, math.inf).argmin()
             self._offender = theta[row].detach(), values[row].detach()
+        return self.scaled(values)
+
+    def scaled(self, values: Tensor) -> Tensor:
+        """The columns of a limit's values `(n, S, k)`. The first values that it is given set their units."""
         if self._scale is None:
-            self._scale = _spread(values.detach()[sound])
+            self._scale = _spread(values.detach()[values.isfinite().flatten(1).all(-1)])
         return _merge_columns(values.masked_fill(~values.isfinite(), math.nan) / self._scale)
 
     def margins(self, columns: Tensor) -> Tensor:

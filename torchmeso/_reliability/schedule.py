@@ -18,14 +18,19 @@ _POOL = (2**13, 2**17, 2**21)  # points: the least, the most as a rule, and the 
 _POOL_NUMBERS = 2**24
 
 
+def learning_batch(used: int, left: int) -> int:
+    batch = max(_LEAST_BATCH, int(_GROWTH * used))
+    return batch if left > 2 * batch else left
+
+
 class Verdict(enum.Enum):
     GO_ON = enum.auto()
     DONE = enum.auto()
-    DESCEND = enum.auto()  # the surrogate is too poor to help
+    DESCEND = enum.auto()  # the emulator is too poor to help
 
 
 class Schedule:
-    """Small rounds teach the surrogate. Only the last round counts, so it is made large enough for the error.
+    """Small rounds teach the emulator. Only the last round counts, so it is made large enough for the error.
 
     It stops at the relative error `goal`; `needed` is the larger one that the user's tolerance demands.
     """
@@ -79,8 +84,7 @@ class Schedule:
         return Verdict.GO_ON
 
     def _learning_batch(self) -> int:
-        batch = max(_LEAST_BATCH, int(_GROWTH * self.runs.used))
-        return batch if self.runs.left > 2 * batch else self.runs.left
+        return learning_batch(self.runs.used, self.runs.left)
 
     def _plan(self, batch: int, pool: float, sweep: int = 0) -> None:
         if batch >= self.runs.left and self.rounds:  # the last round, whatever it finds

@@ -15,7 +15,9 @@ from torchmeso._reliability.gradient import with_gradient
 from torchmeso._reliability.runs import Finding, Runs
 
 CHAIN = 8  # states in a chain; one in this many passes each level
-SMALLEST = 1e-20  # no level is sought below this probability
+SMALLEST = 1e-20  # below this probability, levels are sought only while they are on course for zero
+_DEEPEST = 160  # levels on the limit itself: 1e-144, whose square is still a number
+_TREND = 8  # levels, over which the course is taken
 _ACCEPTANCE = 0.4
 _CORRELATION = 3.0  # the factor on a level's variance from the dependence within chains, as found on linear limits
 _FIRST_POPULATION = (128, 1024)  # the least and the most
@@ -32,7 +34,11 @@ class Population(NamedTuple):
 
 
 def descend(
-    margins: Callable[[Tensor], Tensor], runs: Runs, size: int, room: Callable[[], float] = lambda: math.inf
+    margins: Callable[[Tensor], Tensor],
+    runs: Runs,
+    size: int,
+    room: Callable[[], float] = lambda: math.inf,
+    deepest: int = _DEEPEST,
 ) -> list[Population]:
     """Populations of ever lower levels, until one has enough failures, or the scores or the `room` for runs end."""
     z = runs.normal(size, runs.dim)
@@ -44,8 +50,12 @@ def descend(
         chains = int(min(size / CHAIN, room() / (2 * CHAIN)))
         level = score.kthvalue(max(1, len(score) // CHAIN)).values
         below = score <= level if level < score.max() else score < level
-        if level <= 0 or chains < 2 or not below.any() or last.mass < SMALLEST:
+        if level <= 0 or chains < 2 or not below.any() or len(levels) >= deepest:
             return levels
+        if last.mass < SMALLEST:
+            fall = (levels[max(0, len(levels) - 1 - _TREND)].margins[:, -1].detach().median() - score.median()) / _TREND
+            if fall * (deepest - len(levels)) < level:
+                return levels
         passed = below.nonzero()[:, 0]
         seeds = passed[runs.tensor(runs.random.permutation(max(chains, len(passed)))[:chains]).long() % len(passed)]
         moved, step = _walk(margins, runs, last, seeds, score[below].max() if level == score.max() else level, step)
@@ -70,7 +80,7 @@ def _walk(
 
 def depth(probability: float) -> float:
     """The populations that it takes to reach a probability."""
-    return max(1.0, math.ceil(math.log(max(probability, SMALLEST)) / -math.log(CHAIN)))
+    return max(1.0, math.ceil(math.log(max(probability, CHAIN**-_DEEPEST)) / -math.log(CHAIN)))
 
 
 def expected_error(probability: float, count: int) -> float:

@@ -1,6 +1,8 @@
 """Where the runs are made: in local processes, or by the user's executor."""
 
 import contextlib
+import gc
+import math
 import multiprocessing
 import os
 import pickle
@@ -8,10 +10,11 @@ import queue
 import signal
 import sys
 import threading
+import time
 import traceback
 import uuid
 from collections.abc import Callable
-from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from concurrent.futures import CancelledError, Executor, Future
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from typing import Any
@@ -22,11 +25,11 @@ import torch
 Row = np.ndarray | dict[str, np.ndarray]  # arrays travel between processes more cheaply than tensors
 Answer = np.ndarray | str  # a run's output, or why it has none
 
-QUEUE = 4096  # runs that an executor holds at a time: more than any cluster has workers
+QUEUE = 4096  # runs that an executor of unknown size holds at a time: more than any cluster has workers
 GRACE = 2.0  # seconds that a process gets to leave in good order
 WATCH = 1.0  # seconds between looks at whether the processes live
-# What an executor raises when it, not the run, is at fault: it is gone, or cannot send the function.
-_EXECUTOR_FAULTS = (BrokenExecutor, CancelledError, pickle.PickleError, AttributeError, TypeError, ImportError)
+_READY = None  # a new process's first message
+_FORKED_CUDA = "re-initialize CUDA in forked subprocess"
 
 
 def as_array(values: Any) -> np.ndarray:
@@ -61,7 +64,8 @@ class ExecutorCrew:
         self._running: dict[Future[Answer], int] = {}
         self._finished: queue.SimpleQueue[Future[Answer]] = queue.SimpleQueue()
         self._fault: BaseException | None = None
-        self.capacity = QUEUE
+        # Enough to keep the standard library's pools busy, and so few that another process can share the study.
+        self.capacity = 2 * getattr(executor, "_max_workers", QUEUE // 2)
 
     @property
     def busy(self) -> int:
@@ -74,20 +78,24 @@ class ExecutorCrew:
         future.add_done_callback(self._finished.put)
 
     def collect(self, block: bool) -> dict[int, Answer]:
-        """The answers that are in; with `block`, wait for one. Those that came before a fault are given first."""
+        """The answers that are in; with `block`, wait a while for one. Those before a fault are given first."""
         answers: dict[int, Answer] = {}
-        while not self._finished.empty() or (block and not answers and self._fault is None):
-            future = self._finished.get()
+        while True:
+            try:
+                future = self._finished.get(block and not answers and self._fault is None, WATCH)
+            except queue.Empty:
+                break
             run = self._running.pop(future)
             error = CancelledError() if future.cancelled() else future.exception()
-            if isinstance(error, _EXECUTOR_FAULTS) or not isinstance(error, Exception | None):
+            # `attempt` catches what a run raises. The rest is the executor's, but for Dask's word on a crash.
+            if error is not None and type(error).__name__ != "KilledWorker":
                 self._fault = self._fault or error
             else:
                 answers[run] = future.result() if error is None else f"{type(error).__name__}: {error}"
         if block and not answers and self._fault is not None:
             self._fault.add_note(
-                "The executor broke, or could not send the function (define it at the top level of a module). "
-                "The finished runs are stored: call run again to go on."
+                "The executor broke, or could not send the function (define it at the top level of a module, and "
+                "detach its tensors). The finished runs are stored: call run again to go on."
             )
             raise self._fault
         return answers
@@ -98,40 +106,75 @@ class ExecutorCrew:
 
 
 class LocalCrew:
-    """A process for each core. Each has a pipe of its own, so a crash fails the one run that caused it."""
+    """A process for each core. Each has a pipe of its own, so a crash or a hang fails the one run that caused it."""
 
-    def __init__(self, simulate: Callable[[Any], Any]) -> None:
-        self._simulate = simulate
-        # Forking serves lambdas and notebooks, but is safe on Linux alone.
-        self._context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+    def __init__(self, simulate: Callable[[Any], Any], timeout: float | None) -> None:
+        self._simulate, self._timeout = simulate, timeout
+        # Forking serves lambdas and notebooks, but is safe on Linux alone, and a forked process cannot use CUDA.
+        self._method = "fork" if sys.platform == "linux" and not torch.cuda.is_initialized() else "spawn"
         self._processes: dict[Connection, BaseProcess] = {}
-        self._running: dict[Connection, int] = {}
+        self._running: dict[Connection, tuple[int, float]] = {}  # the run, and when its time is up
+        self._fault: str | None = None
         self.capacity = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
     @property
     def busy(self) -> int:
-        return len(self._running)
+        return len(self._running) + (self._fault is not None)
 
     def start(self, run: int, row: Row) -> None:
         idle = (pipe for pipe, process in self._processes.items() if pipe not in self._running and process.is_alive())
         pipe = next(idle, None) or self._hire()
         pipe.send(row)
-        self._running[pipe] = run
+        self._running[pipe] = run, time.monotonic() + (self._timeout or math.inf)
 
     def _hire(self) -> Connection:
-        ours, theirs = self._context.Pipe()
-        process = self._context.Process(target=_serve, args=(self._simulate, theirs))
-        process.start()
-        theirs.close()
+        """A process that is ready to run. A function that no fresh process can load gets a forked one, on Linux."""
+        try:
+            return self._started()
+        except (EOFError, pickle.PickleError, AttributeError, TypeError, RuntimeError) as error:
+            if sys.platform != "linux" or self._method == "fork":
+                error.add_note(
+                    "No process could be started with simulate_one_row. Define it at the top level of a module, and "
+                    'guard the script with `if __name__ == "__main__"`.'
+                )
+                raise
+        self._method = "fork"
+        return self._started()
+
+    def _started(self) -> Connection:
+        context: Any = multiprocessing.get_context(self._method)
+        ours, theirs = context.Pipe()
+        with theirs:
+            process = context.Process(target=_serve, args=(self._simulate, theirs, self._timeout is not None))
+            process.start()
         self._processes[ours] = process
+        ours.recv()
         return ours
 
     def collect(self, block: bool) -> dict[int, Answer]:
         """The answers that are in; with `block`, wait a while for one."""
-        wait(list(self._running), WATCH if block else 0.0)
-        # A dead process's pipe stays open while a child of its own holds it.
-        ready = [pipe for pipe in self._running if pipe.poll() or not self._processes[pipe].is_alive()]
-        return {self._running.pop(pipe): self._receive(pipe) for pipe in ready}
+        if block and self._fault is not None:
+            raise RuntimeError(self._fault)
+        soonest = min((end for _, end in self._running.values()), default=math.inf) - time.monotonic()
+        wait(list(self._running), max(0.0, min(WATCH, soonest)) if block else 0.0)
+        answers: dict[int, Answer] = {}
+        for pipe, (run, end) in list(self._running.items()):
+            # A dead process's pipe stays open while a child of its own holds it.
+            if pipe.poll() or not self._processes[pipe].is_alive():
+                answers[run] = self._receive(pipe)
+            elif time.monotonic() >= end:
+                self._dismiss(pipe, 0.0)
+                answers[run] = f"The run took longer than timeout={self._timeout:g} seconds, and its process was ended."
+            else:
+                continue
+            del self._running[pipe]
+            if isinstance(answer := answers[run], str) and _FORKED_CUDA in answer:
+                del answers[run]
+                self._fault = (
+                    "simulate_one_row uses CUDA, which needs a fresh process, and no fresh process could load it. "
+                    "Define it at the top level of a module, or pass a ThreadPoolExecutor. No run has failed for this."
+                )
+        return answers
 
     def _receive(self, pipe: Connection) -> Answer:
         with contextlib.suppress(EOFError, OSError):
@@ -139,9 +182,12 @@ class LocalCrew:
                 return pipe.recv()
         return f"The process died during the run, with the exit code {self._dismiss(pipe)}."
 
-    def _dismiss(self, pipe: Connection) -> int | None:
+    def _dismiss(self, pipe: Connection, grace: float = GRACE) -> int | None:
         process = self._processes.pop(pipe)
-        process.join(GRACE)
+        process.join(grace)
+        if self._timeout is not None and hasattr(os, "killpg") and process.pid is not None:
+            with contextlib.suppress(OSError):  # the programs that it has started, if any are left
+                os.killpg(process.pid, signal.SIGKILL)
         process.kill()
         process.join()
         pipe.close()
@@ -159,17 +205,24 @@ class LocalCrew:
             self._dismiss(pipe)
 
 
-def _serve(simulate: Callable[[Any], Any], pipe: Connection) -> None:
+def _serve(simulate: Callable[[Any], Any], pipe: Connection, own_group: bool) -> None:
+    """With `own_group`, the programs that a run starts can be ended with it."""
+    gc.freeze()  # what a fork has inherited is never collected here: freeing a CUDA tensor would abort
+    if own_group := own_group and hasattr(os, "setsid"):
+        os.setsid()
     signal.signal(signal.SIGINT, lambda *_: None)  # the parent decides what an interrupt means
     torch.set_num_threads(1)  # there is a process for each core, and a forked thread pool would hang
-    threading.Thread(target=_follow_parent, daemon=True).start()
+    threading.Thread(target=_follow_parent, args=(own_group,), daemon=True).start()
     with contextlib.suppress(EOFError, BrokenPipeError):
+        pipe.send(_READY)
         while (row := pipe.recv()) is not None:
             pipe.send(attempt(simulate, row))
 
 
-def _follow_parent() -> None:
+def _follow_parent(own_group: bool) -> None:
     """Leave with a parent that was killed, since nobody would store the answer."""
     if parent := multiprocessing.parent_process():
         parent.join()
+        if own_group:
+            os.killpg(0, signal.SIGKILL)
         os._exit(1)

@@ -32,6 +32,14 @@ def difference(law: Law, stored: dict[str, Any]) -> str | None:
     return f"they differ in the input columns {changed.tolist()}" if len(changed) else None
 
 
+def gives(law: Law, z: np.ndarray, inputs: np.ndarray) -> bool:
+    """Whether the law takes the points to these inputs, which may have been rounded to single precision."""
+    if (law.dim, law.size) != (z.shape[1], inputs.shape[1]):
+        return False
+    tolerance = SPREAD_TOLERANCE * (np.ptp(inputs, axis=0) + np.abs(inputs))
+    return bool((np.abs(_inputs(law, z) - inputs) <= 2 * tolerance).all())
+
+
 def _columns(law: Law) -> list[Any]:
     if law.layout is None:
         return [law.size]

@@ -2,81 +2,107 @@
 
 import contextlib
 import json
-import math
 import os
 import sqlite3
 import threading
-import time
-import uuid
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from torchmeso._limits import MAX_FILE_BYTES, require_within
+from torchmeso._study import layout
+from torchmeso._study.holders import Holders
+from torchmeso._study.layout import APPLICATION, FORMAT, NUMBER, RUN_DIGEST
 
-FORMAT = 1
-APPLICATION = 0x746D7374  # "tmst", in SQLite's application_id
-NUMBER = np.dtype("<f8")
 PATIENCE = 60.0  # seconds to wait for another process's transaction
-FLUSH_SHARE = 0.2  # of the time may go to waiting for the disk,
-FLUSH_BURST = 0.25  # and so many seconds at a stretch
-
-_SCHEMA = (
-    "CREATE TABLE settings (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE runs (id INTEGER PRIMARY KEY, state TEXT NOT NULL, holder TEXT, error TEXT,"
-    " z BLOB NOT NULL, input BLOB NOT NULL, output BLOB)",
-    "CREATE INDEX runs_by_state ON runs (state, id)",
-    f"PRAGMA application_id = {APPLICATION}",
-    f"PRAGMA user_version = {FORMAT}",
-)
 
 
 class Ledger:
     """The runs, numbered from zero, each of them `new`, `out`, `done` or `failed`; and settings, as JSON.
 
-    The rollback journal, unlike a write-ahead log, leaves everything in the one file after each transaction.
+    The rollback journal, unlike a write-ahead log, leaves everything in the one file after each transaction, and
+    needs no shared memory, which a network folder lacks.
     """
 
-    def __init__(self, path: str | os.PathLike[str] | None, settings: dict[str, Any]) -> None:
-        """Open the file, or make it with `settings`. An existing file is only read."""
+    def __init__(
+        self, path: str | os.PathLike[str] | None, settings: dict[str, Any], accept: Callable[["Ledger"], None]
+    ) -> None:
+        """Open the file, or make it with `settings`. Nothing is written to an existing one unless `accept` returns."""
         self.path = None if path is None else Path(path).expanduser().absolute()
-        self._holder, self._lock = uuid.uuid4().hex, threading.RLock()
-        self._next_flush = -math.inf
+        self._holders, self._lock = Holders(), threading.RLock()
         if self.path is not None and self.path.is_file():
             require_within(self.path.stat().st_size, MAX_FILE_BYTES, f"bytes in {self.path}", "it is no study file")
         try:
-            self._db = sqlite3.connect(self.path or ":memory:", PATIENCE, isolation_level=None, check_same_thread=False)
+            self._connect(self.path or ":memory:")
         except sqlite3.OperationalError:
             raise ValueError(f"path {self.path} cannot be opened: name a file in a folder that exists.") from None
-        weakref.finalize(self, self._db.close)
         try:
-            self._create_or_check(settings)
-        except sqlite3.OperationalError:  # locked, read-only or full, which says nothing about the contents
-            raise
+            version = self._create_or_check(settings)
         except sqlite3.DatabaseError as error:
-            raise ValueError(f"path {self.path} is not a study file, or is damaged ({error}). Name another.") from None
+            if not layout.means_damage(error):  # locked, read-only or full, which says nothing about the contents
+                raise
+            raise self._damaged(str(error)) from None
+        accept(self)
+        if version < FORMAT:
+            self._migrate()
 
-    def _create_or_check(self, settings: dict[str, Any]) -> None:
+    def _connect(self, path: Path | str) -> None:
+        self._db = layout.connect(path, PATIENCE)
+        weakref.finalize(self, self._db.close)
+
+    def _create_or_check(self, settings: dict[str, Any]) -> int:
+        # A commit waits for the disk, the removal of its journal included, and so outlasts a power cut.
+        self._all("PRAGMA synchronous = EXTRA")
+        self._all("PRAGMA fullfsync = ON")
         if self._is_blank():
             with self.transaction():
                 if self._is_blank():
-                    for statement in _SCHEMA:
-                        self._db.execute(statement)
+                    layout.create(self._db)
                     for name, value in settings.items():
                         self[name] = value
-        if self._one("PRAGMA application_id") != APPLICATION:
-            raise ValueError(f"path {self.path} is a database, but not a study file. Name another file.")
-        if (version := self._one("PRAGMA user_version")) > FORMAT:
-            raise ValueError(
-                f"path {self.path} has the study format {version}, which is newer than this release's ({FORMAT}). "
-                "Upgrade torchmeso."
-            )
+        with self._db:
+            self._all("BEGIN")  # no other process writes while this looks
+            if self._one("PRAGMA application_id") != APPLICATION:
+                raise ValueError(f"path {self.path} is a database, but not a study file. Name another file.")
+            if (version := self._one("PRAGMA user_version")) > FORMAT:
+                raise ValueError(
+                    f"path {self.path} has the study format {version}, which is newer than this release's ({FORMAT}). "
+                    "Upgrade torchmeso."
+                )
+            if self.path is not None and (fault := layout.fault(self._db, self.path.stat().st_size, version)):
+                raise self._damaged(fault)
+        return version
+
+    def _damaged(self, fault: str) -> ValueError:
+        assert self.path is not None
+        if not layout.is_sqlite(self.path):
+            return ValueError(f"path {self.path} is not a study file. Name another.")
+        return ValueError(
+            f"path {self.path} has been cut short or changed ({fault}). Go back to a copy, or save its intact runs "
+            "with tm.Study.recover(law, damaged=this path, runs=..., path=a new file)."
+        )
+
+    def _migrate(self) -> None:
+        """In one transaction, so that a kill leaves the old file. One that is read-only is migrated in memory."""
+        try:
+            with self.transaction():
+                if self._one("PRAGMA user_version") < FORMAT:
+                    layout.migrate(self._db)
+        except sqlite3.OperationalError as error:
+            if error.sqlite_errorcode & 0xFF not in (sqlite3.SQLITE_READONLY, sqlite3.SQLITE_CANTOPEN):
+                raise
+            source = self._db
+            self._connect(":memory:")
+            source.backup(self._db)
+            layout.migrate(self._db)
+            self._all("PRAGMA query_only = ON")
 
     def _is_blank(self) -> bool:
-        return not (self._one("SELECT count(*) FROM sqlite_master") or self._one("PRAGMA application_id"))
+        cut = self.path is not None and self._one("PRAGMA page_count") == 0 < self.path.stat().st_size
+        return not (cut or self._one("SELECT count(*) FROM sqlite_master") or self._one("PRAGMA application_id"))
 
     def _all(self, query: str, *values: Any) -> list[Any]:
         with self._lock:
@@ -88,70 +114,96 @@ class Ledger:
 
     @contextlib.contextmanager
     def transaction(self) -> Iterator[None]:
-        """Whatever is written inside reaches the file whole or not at all, however the process ends.
-
-        To outlast a power cut too, a commit must wait some milliseconds for the disk. It does, unless commits come so
-        fast that the waiting would be a large share of the work.
-        """
+        """Whatever is written inside reaches the disk whole or not at all, however the process or the power ends."""
         with self._lock:
             if self._db.in_transaction:
                 yield
                 return
-            flush = time.monotonic() >= self._next_flush
-            self._db.execute(f"PRAGMA synchronous = {'FULL' if flush else 'OFF'}")
             with self._db:
                 self._db.execute("BEGIN IMMEDIATE")
                 yield
-                start = time.monotonic()
-            if flush:
-                waited = time.monotonic() - start
-                self._next_flush = max(self._next_flush, start - FLUSH_BURST / FLUSH_SHARE) + waited / FLUSH_SHARE
 
     def __getitem__(self, name: str) -> Any:
         return json.loads(self._one("SELECT value FROM settings WHERE name = ?", name) or "null")
 
     def __setitem__(self, name: str, value: Any) -> None:
-        self._all("INSERT OR REPLACE INTO settings VALUES (?, ?)", name, json.dumps(value))
+        self._all("INSERT OR REPLACE INTO settings VALUES (?1, ?2, digest(?1, ?2))", name, json.dumps(value))
 
     def __len__(self) -> int:
         return self._one("SELECT coalesce(max(id) + 1, 0) FROM runs")
 
-    def append(self, first: int, z: np.ndarray, inputs: np.ndarray) -> None:
-        """Add new runs from the id `first` on. Any that another process has added meanwhile stand."""
-        rows = ((first + i, _blob(z[i]), _blob(inputs[i])) for i in range(len(z)))
+    def append(self, origin: str, z: np.ndarray, inputs: np.ndarray) -> range:
+        """Add new runs, and return their ids."""
         with self.transaction():
-            self._db.executemany("INSERT OR IGNORE INTO runs (id, state, z, input) VALUES (?, 'new', ?, ?)", rows)
+            first, place = len(self), self.count(origin=origin)
+            rows = ((first + i, origin, place + i, _blob(z[i]), _blob(inputs[i])) for i in range(len(z)))
+            self._db.executemany(
+                "INSERT INTO runs (id, state, origin, place, z, input) VALUES (?, 'new', ?, ?, ?, ?)", rows
+            )
+            self._all(f"UPDATE runs SET digest = {RUN_DIGEST} WHERE id >= ?", first)
+            self["count"] = len(self)
+        return range(first, first + len(z))
+
+    def drop_unused(self) -> None:
+        """Remove the runs at the end that were never handed out."""
+        with self.transaction():
+            last = "SELECT coalesce(max(id), -1) FROM runs WHERE state != 'new' OR error IS NOT NULL"
+            self._all(f"DELETE FROM runs WHERE id > ({last})")
+            self["count"] = len(self)
+
+    def _update(self, ids: Sequence[int], **values: Any) -> None:
+        columns = ", ".join(f"{name} = ?" for name in values)
+        with self.transaction():
+            self._db.executemany(f"UPDATE runs SET {columns} WHERE id = ?", ((*values.values(), run) for run in ids))
+            self._db.executemany(f"UPDATE runs SET digest = {RUN_DIGEST} WHERE id = ?", ((run,) for run in ids))
 
     def ids(self, state: str, most: int = -1) -> list[int]:
         return [row[0] for row in self._all("SELECT id FROM runs WHERE state = ? ORDER BY id LIMIT ?", state, most)]
 
-    def count(self, state: str) -> int:
-        return self._one("SELECT count(*) FROM runs WHERE state = ?", state)
+    def count(self, **where: str) -> int:
+        ((column, value),) = where.items()
+        return self._one(f"SELECT count(*) FROM runs WHERE {column} = ?", value)
 
     def answered(self) -> int:
         """How many runs there are before the first that is neither done nor failed."""
         return min([len(self), *self.ids("new", 1), *self.ids("out", 1)])
 
+    def added_from(self, first: int) -> list[int]:
+        return [row[0] for row in self._all("SELECT id FROM runs WHERE id >= ? AND origin = 'added'", first)]
+
     def hand_out(self, most: int) -> list[int]:
-        """Mark as out at most `most` runs (-1: all): new ones, and then those that an earlier opening left out."""
+        """Mark as out at most `most` runs (-1: all): new ones, and then those that nobody is known to be making."""
         with self.transaction():
             ids = self.ids("new", most)
-            query = "SELECT id FROM runs WHERE state = 'out' AND holder != ? ORDER BY id LIMIT ?"
             if len(ids) != most:
-                ids += [row[0] for row in self._all(query, self._holder, max(most - len(ids), -1))]
-            self._db.executemany(
-                "UPDATE runs SET state = 'out', holder = ? WHERE id = ?", ((self._holder, i) for i in ids)
-            )
+                taken = self._holders.at_work(self["working"] or {})
+                out = self._all("SELECT id, holder FROM runs WHERE state = 'out' ORDER BY id")
+                ids = (ids + [run for run, holder in out if holder not in taken])[: most if most >= 0 else None]
+            self._update(ids, state="out", holder=self._holders.name)
         return ids
 
-    def take_back(self) -> None:
-        """Let `hand_out` give the runs that are out once more."""
-        self._holder = uuid.uuid4().hex
+    @contextlib.contextmanager
+    def working(self) -> Iterator[None]:
+        """Meanwhile other processes leave this one's runs alone. Before and after, all that it has out are free."""
+        self._holders = Holders()
+        self.sign()
+        try:
+            yield
+        finally:
+            name, self._holders = self._holders.name, Holders()
+            with self.transaction():
+                self["working"] = {other: sign for other, sign in self["working"].items() if other != name}
+
+    def sign(self) -> None:
+        """Show that this process is still at work, if it is time to."""
+        if self._holders.due:
+            with self.transaction():
+                self["working"] = self._holders.signed(self["working"] or {})
 
     def reopen_failed(self) -> list[int]:
         with self.transaction():
             ids = self.ids("failed")
-            self._all("UPDATE runs SET state = 'new' WHERE state = 'failed'")
+            self._update(ids, state="new")
         return ids
 
     def output(self, run: int) -> np.ndarray | None:
@@ -159,12 +211,10 @@ class Ledger:
         return None if blob is None else np.frombuffer(blob, NUMBER)
 
     def finish(self, run: int, output: np.ndarray) -> None:
-        self._all(
-            "UPDATE runs SET state = 'done', holder = NULL, error = NULL, output = ? WHERE id = ?", _blob(output), run
-        )
+        self._update([run], state="done", holder=None, error=None, output=_blob(output))
 
     def fail(self, run: int, error: str) -> None:
-        self._all("UPDATE runs SET state = 'failed', holder = NULL, error = ? WHERE id = ?", error, run)
+        self._update([run], state="failed", holder=None, error=error.encode(errors="replace").decode())
 
     def errors(self) -> dict[int, str]:
         return dict(self._all("SELECT id, error FROM runs WHERE state = 'failed' ORDER BY id"))

@@ -3,13 +3,16 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchmeso._mixture.arguments import as_tensor
+from torchmeso._reliability.verbs import real
 from torchmeso._systems.calling import check_rows
 
 Output = Callable[[Tensor], Tensor] | int | Sequence[int] | slice | None
+Limit = Callable[[Tensor], Tensor | np.ndarray]
 
 
 def select(outputs: Tensor, output: Output) -> Tensor:
@@ -30,6 +33,13 @@ def select(outputs: Tensor, output: Output) -> Tensor:
             "or a row of each, such as lambda y: y.flatten(1)."
         )
     return outputs
+
+
+def margins(outputs: Tensor, limit: Limit) -> Tensor:
+    """The limit's values `(n, k)` at the outputs `(n, ...)`."""
+    values = real(limit(outputs.clone()))
+    values = torch.tensor(values.copy(), device=outputs.device) if isinstance(values, np.ndarray) else values
+    return check_rows(values, len(outputs), "limit").reshape(len(outputs), -1).to(outputs.dtype)
 
 
 def substitute(values: Tensor, succeeded: Tensor, failed: Any) -> Tensor:

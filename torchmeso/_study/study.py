@@ -3,36 +3,44 @@
 import dataclasses
 import math
 import os
+import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchmeso._checks import check_count
+from torchmeso._checks import check_count, check_positive
 from torchmeso._limits import MAX_DIMENSION, MAX_ELEMENTS, MAX_FILE_BYTES, require_within
 from torchmeso._methods.base import Budget, Simulator, percent
 from torchmeso._methods.emulate import estimate
 from torchmeso._methods.emulate.design import least_runs
-from torchmeso._methods.emulate.sequence import weights
+from torchmeso._methods.emulate.sequence import sequence, tilted_weights, weights
 from torchmeso._progress import progress_bar
 from torchmeso._propagation.common import Responses, describer, require_dimension, warn_if_short
 from torchmeso._propagation.evolution import AnyMixture
+from torchmeso._propagation.sensitivity import Sensitivity, column_names, of_runs, require_independent
 from torchmeso._propagation.static import only_mixture, result_dtype
-from torchmeso._study import identity
+from torchmeso._reliability import Estimate, given
+from torchmeso._reliability import verbs as reliability
+from torchmeso._study import identity, salvage, tables
 from torchmeso._study.crews import Answer, ExecutorCrew, LocalCrew, Row, as_array
-from torchmeso._study.ledger import NUMBER, Ledger
-from torchmeso._study.outputs import Output, select, substitute
-from torchmeso._study.rounds import Rounds
+from torchmeso._study.layout import NUMBER
+from torchmeso._study.ledger import Ledger
+from torchmeso._study.outputs import Limit, Output, margins, select, substitute
+from torchmeso._study.rounds import Past, Rounds, seek
 from torchmeso.errors import AccuracyWarning, LimitError, ModelError
 from torchmeso.laws._base import Packed
 from torchmeso.laws._convert import as_law
 
 MAX_OUTPUT = 2**26  # numbers from one run: SQLite holds a gigabyte in a row
-ROW_BYTES = 100  # of the file for each run, beside its numbers
+ROW_BYTES = 120  # of the file for each run, beside its numbers
+RTOL = 0.1  # of a probability, without a `tol`: as for `failure_probability`
+PAUSE = 0.1  # seconds between looks at the runs that other processes are making
 
 
 class Data(NamedTuple):
@@ -41,6 +49,15 @@ class Data(NamedTuple):
     ids: Tensor
     inputs: Packed
     outputs: Tensor
+
+
+class _Reported(NamedTuple):
+    """What is reported of every run with an answer."""
+
+    z: Tensor  # (n, dim)
+    y: Tensor  # (n, d)
+    weight: Tensor | None  # None for points of the sequence
+    scalar: bool
 
 
 class Study:
@@ -54,6 +71,9 @@ class Study:
         path: The study's SQLite file. If it exists, the study goes on from it. Without one, nothing is kept.
         kernels: The most kernels in the result.
         tol: The L1 error to aim for. With it, runs come in growing rounds until it is met; without, in one round.
+        limit: Takes the outputs `(n, ...)` to margins `(n,)` or `(n, k)`, at or below zero on failure. With it the
+            rounds seek the failure, and `tol` is the relative error of its probability. No function is stored, so
+            pass it whenever the file is opened.
 
     Example:
         >>> study = Study([torch.distributions.Normal(0.0, 1.0)] * 2, runs=16)
@@ -71,6 +91,7 @@ class Study:
         path: str | os.PathLike[str] | None = None,
         kernels: int | None = None,
         tol: float | None = None,
+        limit: Limit | None = None,
     ) -> None:
         self._runs = check_count(runs, "runs")
         self._asked_for = Budget(kernels, runs, tol)
@@ -81,18 +102,70 @@ class Study:
                 f"law has the batch shape {tuple(self._law.batch_shape)}, but a study takes one law. Use .to_event(1) "
                 "to make its elements the inputs of one run, or make a study for each."
             )
+        self._limit = limit
+        self._found: list[Any] | None = None  # a finish under a limit, which the file cannot know to be the same again
+        if limit is not None:
+            self._require_limit(limit)
+            given.require_runs(self._law, runs)
         self._require_room(runs, 1)
-        self._rounds = Rounds(self._law, self._asked_for), self._asked_for
-        self._ledger = Ledger(path, {"law": identity.describe(self._law), "runs": self._runs})
-        if difference := identity.difference(self._law, self._ledger["law"]):
-            raise ValueError(
-                f"path {self._ledger.path} was made for another law: {difference}. Pass the law that it was made for, "
-                "or name a new file."
-            )
+        self._rounds = Rounds(self._law, self._asked_for)
+        self._ledger = Ledger(path, {"law": identity.describe(self._law), "runs": self._runs}, self._require_same_law)
         self.extend(runs)
 
+    def _require_same_law(self, ledger: Ledger) -> None:
+        if difference := identity.difference(self._law, ledger["law"]):
+            raise ValueError(
+                f"path {ledger.path} was made for another law: {difference}. Pass the law that it was made for, "
+                "or name a new file."
+            )
+
+    @staticmethod
+    def _require_limit(limit: Any) -> None:
+        if not callable(limit):
+            raise TypeError(
+                f"limit must be a function of the outputs, such as lambda u: 0.14 - u, but got {type(limit).__name__}. "
+                "Pass it to the study, or to its failure_probability."
+            )
+
+    @classmethod
+    def recover(
+        cls, law: Any, damaged: str | os.PathLike[str], *, runs: int, path: str | os.PathLike[str], **options: Any
+    ) -> "Study":
+        """A new study at `path`, with the intact finished runs of the file `damaged`. The others are made again.
+
+        The arguments are otherwise those of `Study`. The damaged file is only read.
+        """
+        if Path(path).expanduser().exists():
+            raise ValueError(f"path {path} exists, and a recovered study needs a new file.")
+        found, settings = salvage.intact(Path(damaged).expanduser())
+        if not found:
+            raise ValueError(f"damaged {damaged} holds no finished run that can be read.")
+        inputs = as_law(law, "law")
+        z, rows = np.stack([run.z for run in found]), np.stack([run.input for run in found])
+        if not identity.gives(inputs, z, rows):
+            raise ValueError(f"damaged {damaged} was made for another law: its runs' inputs are not those of `law`.")
+        study = cls(inputs, runs=runs, path=path, **options)
+        with study._ledger.transaction():
+            study._restore(found, settings)
+        return study
+
+    def _restore(self, found: list[salvage.Run], settings: dict[str, Any]) -> None:
+        """The sequence keeps its order, with new runs in its gaps. The runs of other origins follow."""
+        places = {run.place: run for run in found if run.origin == "sequence"}
+        z = sequence(max(places, default=-1) + 1, self._law.dim, self._law.home)
+        table = z.cpu().numpy(), self._as_given(self._law.transform(z))
+        for place, run in places.items():
+            table[0][place], table[1][place] = run.z, run.input
+        self._ledger.append("sequence", *table)
+        others = [run for run in found if run.origin != "sequence"]
+        ids = [self._ledger.append(run.origin, run.z[None], run.input[None])[0] for run in others]
+        for at, run in [*places.items(), *zip(ids, others, strict=True)]:
+            self._store(at, run.output.reshape(settings.get("shape", -1 if run.output.size > 1 else ())))
+        self._ledger["columns"] = settings.get("columns")
+        self.extend(max(self._runs, len(self._ledger)))
+
     def __repr__(self) -> str:
-        counts = ", ".join(f"{self._ledger.count(state)} {state}" for state in ("done", "failed", "out"))
+        counts = ", ".join(f"{self._ledger.count(state=state)} {state}" for state in ("done", "failed", "out"))
         return f"<Study of at most {self._ledger['runs']} runs: {counts}>"
 
     @property
@@ -135,6 +208,62 @@ class Study:
             for run, value in zip(runs, values, strict=True):
                 self._store(run, np.asarray(value))
 
+    def add(self, inputs: Any, outputs: Any) -> Tensor:
+        """Store finished runs that were made elsewhere. They count towards `runs`, which is raised if they pass it.
+
+        A row that the study has already is passed over, so a script may add its table each time that it starts. If
+        any row is at fault, the error names it, counting from 0, and nothing is stored.
+
+        Args:
+            inputs: Rows `(n, q)` in the law's order. For a dict of laws also a dict, a DataFrame or a structured
+                array, whose columns are matched by name. The law must be of independent inputs, Gaussians or copulas.
+            outputs: `(n, ...)`, or named columns, which keep the order in which they first came.
+
+        Returns:
+            Each row's id, `(n,)`.
+        """
+        rows = tables.read_inputs(self._law, inputs)
+        tables.require_finite(rows, "inputs", column_names(self._law))
+        z = tables.normals(self._law, rows).cpu().numpy()
+        with self._ledger.transaction():
+            values, columns = tables.read_outputs(outputs, self._ledger["columns"])
+            if len(values) != len(rows):
+                raise ValueError(f"outputs must have a row for each of the {len(rows)} inputs, but has {len(values)}.")
+            tables.require_finite(values, "outputs")
+            # A single column is the same whether or not it has an axis of its own.
+            if values[0].size == 1 == math.prod(self._ledger["shape"] or ()):
+                values = values.reshape(len(values), *(self._ledger["shape"] or ()))
+            self._require_shape(values.shape[1:])
+            if self._places(rows, values)[1]:  # new runs take the room of those that were only planned
+                self._ledger.drop_unused()
+            ids, fresh = self._places(rows, values)
+            if len(self._ledger) + len(fresh) > self._ledger["runs"]:
+                self._require_room(len(self._ledger) + len(fresh), values[0].size)
+                self._ledger["runs"] = len(self._ledger) + len(fresh)
+            self._ledger.append("added", z[fresh], rows[fresh])
+            for run, value in zip(ids, values, strict=True):
+                self._store(run, np.asarray(value))
+            self._ledger["columns"] = columns
+        return self._as_ids(ids)
+
+    def _places(self, rows: np.ndarray, values: np.ndarray) -> tuple[list[int], list[int]]:
+        """Each row's id, and the rows that are new to the study. The same inputs must give the same output."""
+        count = len(self._ledger)
+        known = {tuple(row): run for run, row in enumerate(self._ledger.table("input", range(count), self._law.size))}
+        ids, fresh, first = [], list[int](), dict[int, int]()
+        for i, (row, value) in enumerate(zip(rows, values, strict=True)):
+            ids.append(run := known.setdefault(tuple(row), count + len(fresh)))
+            if run == count + len(fresh):
+                fresh.append(i)
+            stored = self._ledger.output(run)
+            before = values[first.setdefault(run, i)] if stored is None else stored
+            if not np.array_equal(np.ravel(before), np.ravel(value)):
+                raise ValueError(
+                    f"Row {i} has the inputs of {f'row {first[run]}' if stored is None else f'the stored run {run}'}, "
+                    "but another output. A study takes a simulator without noise: keep one of them, or their mean."
+                )
+        return ids, fresh
+
     def fail(self, ids: Any, reason: object) -> None:
         """Record that the runs `ids` failed, and why."""
         runs = self._known(ids)
@@ -147,8 +276,8 @@ class Study:
         with self._ledger.transaction():
             ids = self._ledger.reopen_failed()
             if ids:
-                self._ledger["finished"] = None
-                self._rounds = Rounds(self._law, self._budget), self._budget
+                self._ledger["finished"] = self._found = None
+                self._rounds = Rounds(self._law, self._budget)
         return self._as_ids(ids)
 
     def extend(self, runs: int) -> None:
@@ -159,7 +288,8 @@ class Study:
         self._require_room(runs, math.prod(self._ledger["shape"] or ()))
         self._runs = int(runs)
         if runs > self._ledger["runs"]:
-            self._ledger["runs"] = self._runs
+            with self._ledger.transaction():
+                self._ledger["runs"] = max(self._runs, self._ledger["runs"])
 
     def data(self) -> Data:
         """The `ids`, `inputs` and `outputs` (float64) of the runs that have succeeded."""
@@ -167,9 +297,16 @@ class Study:
         return Data(self._as_ids(ids), self._inputs(ids), self._outputs(ids))
 
     def run(
-        self, simulate_one_row: Callable[[Any], Any], executor: Executor | None = None, *, progress: bool | None = None
+        self,
+        simulate_one_row: Callable[[Any], Any],
+        executor: Executor | None = None,
+        *,
+        progress: bool | None = None,
+        timeout: float | None = None,
     ) -> None:
         """Make every run that has no answer, until the study is done. One that raises or crashes is stored as failed.
+
+        Several processes may call this on one file, and share the runs.
 
         Args:
             simulate_one_row: Takes one run's inputs, a CPU tensor `(q,)` or a dict of single numbers as tensors, and
@@ -177,6 +314,8 @@ class Study:
             executor: Any `concurrent.futures.Executor`, such as Dask's `client.get_executor()`. The default is a
                 local process for each core.
             progress: Whether to show a bar. The default is to show it on long work at a terminal.
+            timeout: The seconds after which a run fails, and its process is ended with the programs that it started.
+                Only the default executor can do that.
         """
         if not callable(simulate_one_row):
             raise TypeError(f"simulate_one_row must be a function, but got {type(simulate_one_row).__name__}.")
@@ -185,34 +324,47 @@ class Study:
                 f"executor must be a concurrent.futures.Executor, but got {type(executor).__name__}. For Dask, pass "
                 "client.get_executor()."
             )
-        crew = LocalCrew(simulate_one_row) if executor is None else ExecutorCrew(simulate_one_row, executor)
-        self._ledger.take_back()
-        try:
-            self._drive(crew, progress)
-        except BaseException:
-            self._keep(crew.collect(block=False))
-            raise
-        finally:
-            crew.stop()
-            self._ledger.take_back()
+        if timeout is not None and executor is not None:
+            raise ValueError(
+                f"timeout must end a run's process, and a {type(executor).__name__} cannot end a run that has started. "
+                "Leave out `executor`, or set the limit inside simulate_one_row, as in subprocess.run(..., timeout=)."
+            )
+        timeout = None if timeout is None else check_positive(timeout, "timeout")
+        if self.done:
+            return
+        crew = LocalCrew(simulate_one_row, timeout) if executor is None else ExecutorCrew(simulate_one_row, executor)
+        answers: dict[int, Answer] = {}
+        with self._ledger.working():
+            try:
+                self._drive(crew, answers, progress)
+            except BaseException:
+                self._keep(answers | crew.collect(block=False))
+                raise
+            finally:
+                crew.stop()
 
-    def _drive(self, crew: LocalCrew | ExecutorCrew, progress: bool | None) -> None:
-        failures, waiting = self._ledger.count("failed"), dict[int, Row]()
-        with progress_bar(self._ledger["runs"], "runs", progress, unit="run") as bar:
-            bar.n = bar.last_print_n = bar.initial = self._ledger.count("done") + failures
+    def _drive(self, crew: LocalCrew | ExecutorCrew, answers: dict[int, Answer], progress: bool | None) -> None:
+        """`answers` holds those that are in, and not yet on the disk. No run starts while there are any."""
+        ledger, failures = self._ledger, self._ledger.count(state="failed")
+        with progress_bar(ledger["runs"], "runs", progress, unit="run") as bar:
+            bar.n = bar.last_print_n = bar.initial = ledger.count(state="done") + failures
             while True:
-                if not waiting:
-                    waiting = self._rows(*self.ask(crew.capacity))
-                if not waiting and not crew.busy:
-                    return
-                if started := bool(waiting) and crew.busy < crew.capacity:
-                    run = next(iter(waiting))
-                    crew.start(run, waiting.pop(run))
-                answers = crew.collect(block=not started)
-                if failed := self._keep(answers):
+                with ledger.transaction():
+                    failed, ids = self._keep(answers), ledger.hand_out(max(0, crew.capacity - crew.busy))
+                    ledger.sign()
+                if failed:
                     failures += failed
                     bar.set_postfix(failed=failures, refresh=False)
                 bar.update(len(answers))
+                answers.clear()
+                for run, row in self._rows(ids).items():
+                    crew.start(run, row)
+                if crew.busy:
+                    answers.update(crew.collect(block=True))
+                elif self.done:
+                    return
+                elif not ledger.ids("new", 1):
+                    time.sleep(PAUSE)
 
     def _keep(self, answers: Mapping[int, Answer]) -> int:
         """Store a crew's answers, and count the failures. One unusable output must not cost the others."""
@@ -243,37 +395,72 @@ class Study:
             failed: The reported value that a failed run stands for, such as a drift that means collapse. By default a
                 failed run raises a `ModelError` that says how much probability is at stake.
         """
+        z, y, weight, scalar = self._reported(lambda outputs: select(outputs, output), "output", failed)
+        outcome = estimate(self._law, z, y[:, None], self._density_budget, weight)
+        warn_if_short(outcome.report, self._density_budget, self._law)
+        return only_mixture(outcome, self._law, scalar)
+
+    def sensitivity(self, output: Output = None, *, failed: Any = "raise") -> Sensitivity:
+        """The Sobol indices, as from `tm.sensitivity`. The arguments are those of `result`."""
+        require_independent(self._law)
+        z, y, weight, scalar = self._reported(lambda outputs: select(outputs, output), "output", failed)
+        return of_runs(self._law, z, y, weight, scalar, None)
+
+    def failure_probability(self, limit: Limit | None = None, *, failed: Any = "raise") -> Estimate:
+        """The probability that `limit(outputs)` is at or below zero, from an emulator of the runs so far.
+
+        No run is made. The error counts how far the limit lies beyond the runs; over a tenth of the value, or over
+        the `tol` of a study that seeks a failure, it gives an `AccuracyWarning`.
+
+        Args:
+            limit: Takes the outputs `(n, ...)` to margins `(n,)` or `(n, k)`. Default: the study's own.
+            failed: The margin that a failed run stands for: a negative one, for a collapse. By default a failed run
+                raises a `ModelError`.
+        """
+        chosen = self._limit if limit is None else limit
+        self._require_limit(chosen)
+        assert chosen is not None
+        z, y, _, _ = self._reported(lambda outputs: margins(outputs, chosen), "limit", failed)
+        given.require_runs(self._law, len(z))
+        rtol = RTOL if self._limit is None else self._asked_for.tol or RTOL
+        finding = given.Given(self._law, z, y).finding()
+        result = reliability.timeless(reliability.as_estimate(self._law, [finding], [len(z)], rtol))
+        reliability.warn_if_short(result, rtol, "`runs`, in a study with this `limit`")
+        return result
+
+    def _reported(self, report: Callable[[Tensor], Tensor], name: str, failed: Any) -> _Reported:
         if isinstance(failed, str) and failed != "raise":
             raise ValueError(f'failed must be "raise" or the value that a failed run stands for, but got {failed!r}.')
         ids = self._usable()
         z, outputs = self._table("z", ids, self._law.dim), self._outputs(ids)
+        plain = self._ledger.count(origin="sequence") == len(self._ledger)
+        weight = weights(z) if plain else tilted_weights(z)
         succeeded = ~outputs.reshape(len(ids), -1).isnan().any(-1)
         if not succeeded.all() and (isinstance(failed, str) or not succeeded.any()):
-            raise self._failure(z, succeeded)
-        values, responses = select(outputs[succeeded], output).to(z.dtype), Responses("output")
-        y = responses(values if succeeded.all() else substitute(values, succeeded, failed)).unsqueeze(1)
-        stored = Simulator(lambda theta: y, None, describer(self._law))
-        stored.require_finite(self._table("input", ids, self._law.size), y, weights(z))
-        outcome = estimate(self._law, z, y, self._budget)
-        warn_if_short(outcome.report, self._budget)
-        return only_mixture(outcome, self._law, responses.scalar)
+            raise self._failure(ids, weight, succeeded)
+        values, responses = report(outputs[succeeded]).to(z.dtype), Responses(name)
+        y = responses(values if succeeded.all() else substitute(values, succeeded, failed))
+        stored = Simulator(lambda theta: y[:, None], None, describer(self._law))
+        stored.require_finite(self._table("input", ids, self._law.size), y[:, None], weight)
+        return _Reported(z, y, None if plain else weight, responses.scalar)
 
-    def _usable(self) -> range:
+    def _usable(self) -> list[int]:
         done, count = self.done, self._ledger.answered()
+        ids = [*range(count), *self._ledger.added_from(count)]
         if not done:
             news = f"The study is not done: run {count} is the first of {len(self._ledger)} without an answer"
-            if count < least_runs(self._law):
+            if len(ids) < least_runs(self._law):
                 raise ValueError(
                     f"{news}, and a result needs the first {least_runs(self._law)}. Call run, or ask and tell."
                 )
-            warnings.warn(f"{news}, so this result uses only those before it.", AccuracyWarning, stacklevel=3)
-        return range(count)
+            warnings.warn(f"{news}, so this result uses only those before it.", AccuracyWarning, stacklevel=4)
+        return ids
 
-    def _failure(self, z: Tensor, succeeded: Tensor) -> ModelError:
-        weight, first = weights(z), int((~succeeded).nonzero()[0])
+    def _failure(self, ids: list[int], weight: Tensor, succeeded: Tensor) -> ModelError:
+        first = ids[int((~succeeded).nonzero()[0])]
         inputs = describer(self._law)(self._table("input", [first], self._law.size)[0])
         return ModelError(
-            f"{int((~succeeded).sum())} of {len(z)} runs failed, and stand for about "
+            f"{int((~succeeded).sum())} of {len(ids)} runs failed, and stand for about "
             f"{percent(float(weight[~succeeded].sum() / weight.sum()))} of the probability. Mend the cause and call "
             "retry() and run(), or pass failed=, the value that they stand for; at least one run must succeed. "
             f"Run {first}, at the input {inputs}, gave: {self.failures[first]}"
@@ -283,27 +470,49 @@ class Study:
     def _budget(self) -> Budget:
         return dataclasses.replace(self._asked_for, runs=self._ledger["runs"])
 
+    @property
+    def _density_budget(self) -> Budget:
+        return self._budget if self._limit is None else dataclasses.replace(self._budget, tol=None)
+
     def _plan(self) -> None:
         """Add the next round, once every run has an answer. The file remembers a finish, which is dear to find."""
-        count, budget = len(self._ledger), self._budget
+        ledger, count, budget = self._ledger, len(self._ledger), self._budget
         finish = [count, *dataclasses.astuple(budget)]
-        if self._ledger.answered() < count or count >= self._ledger["runs"] or self._ledger["finished"] == finish:
+        if (
+            ledger.answered() < count
+            or count >= ledger["runs"]
+            or (self._limit is None and ledger["finished"] == finish)
+        ):
             return
-        if self._rounds[1] != budget:
-            self._rounds = Rounds(self._law, budget), budget
+        if self._limit is not None and self._found == finish:
+            return
         with torch.no_grad():
-            width = math.prod(self._ledger["shape"] or ())
-            z, y = self._table("z", range(count), self._law.dim), self._table("output", range(count), width)
-            z = self._rounds[0].after(z, y)
-            if len(z):
-                self._ledger.append(count, z.cpu().numpy(), as_array(self._as_given(self._law.transform(z))))
-            else:
-                self._ledger["finished"] = finish
+            z = self._next_round(count, budget)
+            with ledger.transaction():
+                if len(ledger) != count:  # another process has planned meanwhile
+                    return
+                if len(z):
+                    origin = "sequence" if self._limit is None else "sought"
+                    ledger.append(origin, z.cpu().numpy(), self._as_given(self._law.transform(z)))
+                elif self._limit is None:
+                    ledger["finished"] = finish
+                else:
+                    self._found = finish
 
-    def _as_given(self, theta: Tensor) -> Tensor:
+    def _next_round(self, count: int, budget: Budget) -> Tensor:
+        counts = (self._ledger.count(origin=origin) for origin in ("sequence", "sought"))
+        past = Past(self._table("z", range(count), self._law.dim), self._outputs(range(count)), *counts)
+        if count and not self._ledger.ids("done", 1):  # nothing but failures
+            return past.z[:0]
+        if (limit := self._limit) is not None:
+            return seek(self._law, budget, past, lambda outputs: margins(outputs, limit))
+        if self._rounds.budget != budget:
+            self._rounds = Rounds(self._law, budget)
+        return self._rounds.after(past)
+
+    def _as_given(self, theta: Tensor) -> np.ndarray:
         """The columns with the rounding of the law's dtype, as the simulator will get them."""
-        packed = self._law.pack(theta, result_dtype(self._law))
-        return packed if isinstance(packed, Tensor) else torch.cat([v.reshape(len(v), -1) for v in packed.values()], 1)
+        return as_array(self._law.replaced(layout=None).pack(theta, result_dtype(self._law)))
 
     def _store(self, run: int, answer: Answer) -> bool:
         """Write one answer, inside a transaction. Returns whether the run succeeded."""
@@ -330,7 +539,7 @@ class Study:
     def _require_room(self, runs: int, width: int) -> None:
         remedy = "pass a smaller `runs`, or return fewer numbers from each"
         require_within(width, MAX_OUTPUT, "numbers from one run", "return fewer")
-        if self._asked_for.tol is not None:
+        if self._asked_for.tol is not None and self._limit is None:
             require_within(
                 width, MAX_DIMENSION, "numbers from one run, all held to `tol`,", "return fewer, or drop `tol`"
             )
@@ -360,9 +569,9 @@ class Study:
         shape = self._ledger["shape"] or ()
         return self._table("output", ids, math.prod(shape)).reshape(len(ids), *shape)
 
-    @staticmethod
-    def _rows(ids: Tensor, inputs: Packed) -> dict[int, Row]:
+    def _rows(self, ids: list[int]) -> dict[int, Row]:
+        inputs = self._inputs(ids)
         if isinstance(inputs, Tensor):
-            return dict(zip(ids.tolist(), inputs.cpu().numpy(), strict=True))
+            return dict(zip(ids, inputs.cpu().numpy(), strict=True))
         columns = {name: column.cpu().numpy() for name, column in inputs.items()}
-        return {run: {name: column[i, ...] for name, column in columns.items()} for i, run in enumerate(ids.tolist())}
+        return {run: {name: column[i, ...] for name, column in columns.items()} for i, run in enumerate(ids)}

@@ -4,6 +4,6 @@
 """
 
 from torchmeso._methods.emulate.emulators.base import Data, Emulator, column_scores, score
-from torchmeso._methods.emulate.emulators.selection import finalists, fit_emulator
+from torchmeso._methods.emulate.emulators.selection import families, finalists, fit_emulator
 
-__all__ = ["Data", "Emulator", "column_scores", "finalists", "fit_emulator", "score"]
+__all__ = ["Data", "Emulator", "column_scores", "families", "finalists", "fit_emulator", "score"]

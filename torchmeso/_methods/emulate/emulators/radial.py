@@ -41,6 +41,11 @@ class Radial:
     offset: float = 0.0
     optimism: float = 1.0
 
+    @staticmethod
+    def round(x: Tensor) -> "Radial":
+        """The cubic spline in the rows' own metric."""
+        return Radial(torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) / math.sqrt(x.shape[-1]))
+
     def fit(self, data: Data) -> Emulator:
         runs, inputs = data.x.shape
         count = runs if runs <= _MOST_CENTRES else min(_MOST_CENTRES, int(math.sqrt(_WORK / runs)))
@@ -99,8 +104,7 @@ def search_radial(data: Data) -> tuple[Emulator, Data]:
     inputs = data.x.shape[-1]
     rows = searched_rows(data) if inputs > _FEW_INPUTS else len(data.x)
     data = data.head(min(rows, max(_SEARCH_RUNS, 4 * inputs)))
-    metric = torch.eye(inputs, dtype=data.x.dtype, device=data.x.device) / math.sqrt(inputs)
-    best = _best_shape(metric, data)
+    best = _best_shape(Radial.round(data.x).metric, data)
     start = best
     if inputs > 1 and (wavy := _across_waves(data)) is not None:
         best = best_of([best, Radial(wavy).fit(data)], data)

@@ -50,26 +50,29 @@ def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emul
     views = [view.detach() for view in views]
     ample = max(ample, _AMPLE, views[0].floor / CLEAR_GAIN)
     with torch.no_grad():
-        found = _families(views, ample)
+        found = families(views, ample)
         if _least(found, views[0]) > max(ample, _WORTH_LOGARITHMS) and Logarithms(views[0]).taken.any():
-            logarithmic = _families([Logarithms(view).data for view in views], ample)
+            logarithmic = families([Logarithms(view).data for view in views], ample)
             found += [(index, Logarithmic(emulator.model).fit(views[index])) for index, emulator in logarithmic]
     return found
 
 
-def _families(views: Sequence[Data], ample: float) -> list[tuple[int, Emulator]]:
+def families(views: Sequence[Data], ample: float, *, pieces: bool = True) -> list[tuple[int, Emulator]]:
+    """The finalists for the outputs as they are, which must need no gradients; without `pieces`, the smooth ones."""
     inputs = views[0].x.shape[-1]
-    ridges = _ridges(views, 0, ample) if inputs >= _RIDGE_FIRST else []
+    ridges = _ridges(views, 0, ample, pieces) if inputs >= _RIDGE_FIRST else []
     if _least(ridges, views[0]) <= ample:
         return ridges
-    found = list(_plain(views, ample, _least(ridges, views[0])))
+    found = list(_plain(views, ample, pieces, _least(ridges, views[0])))
     index = found[0][0]
     if inputs >= _RIDGE_INPUTS and (index or inputs < _RIDGE_FIRST) and _least(found, views[0]) > max(ample, _ROUGH):
-        ridges += _ridges(views, index, ample)
+        ridges += _ridges(views, index, ample, pieces)
     return found + ridges
 
 
-def _plain(views: Sequence[Data], ample: float, rival: float = math.inf) -> Iterator[tuple[int, Emulator]]:
+def _plain(
+    views: Sequence[Data], ample: float, pieces: bool, rival: float = math.inf
+) -> Iterator[tuple[int, Emulator]]:
     first, polynomial = _polynomial(views)
     yield first, polynomial
     least = min(rival, score(polynomial.residual, views[0]))
@@ -85,7 +88,7 @@ def _plain(views: Sequence[Data], ample: float, rival: float = math.inf) -> Iter
         least = min(least, score(radial.residual, views[0]))
         yield index, radial
     models = [model for model in (Patches(1), Patches(2)) if 4 * model.neighbours(inputs) <= runs]
-    if models and least > _ROUGH and inputs <= _PATCH_INPUTS and runs <= _PATCH_RUNS:
+    if pieces and models and least > _ROUGH and inputs <= _PATCH_INPUTS and runs <= _PATCH_RUNS:
         for index in sorted({0, len(views) - 1}):
             yield index, best_of((model.fit(views[index]) for model in models), views[0])
 
@@ -108,14 +111,14 @@ def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
     return index, best_of(search(views[index], most), views[index])
 
 
-def _ridges(views: Sequence[Data], index: int, ample: float) -> list[tuple[int, Emulator]]:
+def _ridges(views: Sequence[Data], index: int, ample: float, pieces: bool) -> list[tuple[int, Emulator]]:
     data = views[index]
     searched = _searched(data.head(searched_rows(data)))
     directions = search_directions(searched)
     if directions is None:
         return []
     bent = split(directions, data)[1]
-    inner = best_of((emulator for _, emulator in _plain([bent], ample)), bent)
+    inner = best_of((emulator for _, emulator in _plain([bent], ample, pieces)), bent)
     return [(index, Ridge(directions, inner.model, optimism(inner.residual, data, len(searched.x))).fit(data))]
 
 

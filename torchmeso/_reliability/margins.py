@@ -1,0 +1,178 @@
+"""The emulator of `pushforward`, fitted to a limit: it predicts the margins, and says how far to trust them."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._methods.emulate.emulation import SEARCH_COLUMNS
+from torchmeso._methods.emulate.emulators import Data, Emulator, families
+from torchmeso._methods.emulate.emulators.base import Model, nearest
+from torchmeso._methods.emulate.emulators.polynomial import Polynomial
+from torchmeso._methods.emulate.emulators.radial import Radial
+from torchmeso._methods.emulate.views import View, views
+from torchmeso._reliability.runs import Runs
+
+_AMPLE = 1e-5  # of the margins' spread: a miss that moves no probability by a thousandth
+_NEIGHBOURS = 8  # whose leave-one-out errors make the local error
+_NEAR, _FAR = 0.2, 4.0  # in local spacings: the error grows with the distance from the runs between these
+_FLOOR = 0.02  # the least weight of a direction in a distance
+_GROWTH = 1.5  # of the runs, or of the loss, after which the families are searched again
+_SLOPE_STEP = 1e-4
+
+
+class Warp(NamedTuple):
+    """A rising map that keeps zero, and its inverse."""
+
+    apply: Callable[[Tensor], Tensor]
+    undo: Callable[[Tensor], Tensor]
+
+
+class Form(NamedTuple):
+    """What a search has chosen, and after how many runs."""
+
+    view: View
+    model: Model
+    warp: int
+    runs: int
+    loss: float
+
+
+class Margins:
+    """Emulates the columns `(n, S, k)` of runs at `z (n, dim)`. All predictions are in warped units.
+
+    The `form` of an earlier fit is kept while it is recent and does about as well as it did.
+    """
+
+    def __init__(self, runs: Runs, z: Tensor, columns: Tensor, form: Form | None = None) -> None:
+        order = runs.tensor(runs.random.permutation(len(z))).long()  # any leading part is then a fair sample
+        self._runs, self._columns = runs, columns[order]
+        with torch.inference_mode(False), torch.no_grad():  # the normals need autograd, whatever the caller's mode
+            self.z, self._table = z[order].clone(), self._columns.flatten(1).clone()
+            self._least, self._lowest = self._table.min(-1)
+            self._scale = float(self._least.abs().median()) or 1.0
+            self._weight = 1 / (1 + (self._least / self._scale).square())
+            self._warps = list(_warps(self._table, self._scale))
+            if form is None or not self._fit(form) or (runs.used > _GROWTH * form.runs and form.loss > _AMPLE):
+                self._fit(self._search(form))
+
+    def _data(self, view: View, warp: int, columns: Tensor | slice = slice(None)) -> Data:
+        return Data(view.of_normals(self.z).clone(), self._warps[warp].apply(self._table[:, columns]), self._weight)
+
+    def _fit(self, form: Form) -> bool:
+        data = self._data(form.view, form.warp)
+        self.form, self.warp, self._emulator = form, self._warps[form.warp].apply, form.model.fit(data)
+        self._x = data.x
+        return self._loss(self._emulator.residual, form.warp, self._lowest) <= _GROWTH**2 * max(form.loss, _AMPLE)
+
+    def _loss(self, residual: Tensor, warp: int, place: Tensor) -> float:
+        """The typical error in each run's lowest column, at `place`, on one scale that is finest near the limit."""
+        apply, undo = self._warps[warp]
+        guess = undo(apply(self._least) - residual.gather(-1, place[:, None])[:, 0])
+        miss = (guess / self._scale).asinh() - (self._least / self._scale).asinh()
+        return float(miss.abs().nan_to_num(10.0, 10.0).sqrt().mean().square())
+
+    def _search(self, before: Form | None) -> Form:
+        """A warp by the cheapest fits, and then the family that does best near the limit."""
+        law, used = self._runs.law, self._lowest.unique()
+        place = torch.searchsorted(used, self._lowest)
+        seen = views(law, self.z, self._weight / self._weight.sum()) if law.independent else []
+        seen = [View(law, None), *(view._replace(borrowed=True) for view in seen if view.own is not None)]
+        tries: list[tuple[View, Model]] = [(view, Polynomial.affine(law.dim)) for view in seen]
+        tries += [(seen[0], Radial.round(self.z)), *([(before.view, before.model)] if before else [])]
+        every = torch.cat([warp.apply(self._table[:, used]) for warp in self._warps], -1)
+        forms = []
+        for view, model in tries:
+            residuals = model.fit(self._data(view, 0)._replace(y=every)).residual.split(len(used), -1)
+            losses = [self._loss(residual, warp, place) for warp, residual in enumerate(residuals)]
+            forms.append(Form(view, model, losses.index(min(losses)), self._runs.used, min(losses)))
+        best = min(forms, key=lambda form: form.loss)
+        if best.loss > _AMPLE:
+            common = self._lowest.bincount().argsort(descending=True, stable=True)[: min(len(used), SEARCH_COLUMNS)]
+            # The descent towards failure needs a slope, which pieces lack where a limit only says pass or fail.
+            for index, emulator in families(
+                [self._data(view, best.warp, common) for view in seen], _AMPLE, pieces=False
+            ):
+                loss = self._loss(self._refitted(emulator, seen[index], best.warp, used), best.warp, place)
+                forms.append(Form(seen[index], emulator.model, best.warp, self._runs.used, loss))
+        return min(forms, key=lambda form: form.loss)
+
+    def _refitted(self, emulator: Emulator, view: View, warp: int, used: Tensor) -> Tensor:
+        return emulator.residual if len(used) == 1 else emulator.model.fit(self._data(view, warp, used)).residual
+
+    def _of(self, table: Tensor) -> Tensor:
+        return self._runs.margins(table.unflatten(1, self._columns.shape[1:]))
+
+    def __call__(self, z: Tensor) -> Tensor:
+        """The margins `(m, T)` at `z`."""
+        return self._of(self._emulator.predict(self.form.view.of_normals(z)))
+
+    def predict(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The margins `(m, T)` at `z`, and their standard errors."""
+        x = self.form.view.of_normals(z)
+        (sites, error, spacing), place = self._local, self._place(x)
+        run = nearest(place, sites)
+        away = ((place - sites[run]).norm(dim=-1) / spacing[run]).clamp(_NEAR, _FAR)
+        return self._of(self._emulator.predict(x)), error[run] * away[:, None]
+
+    def _place(self, x: Tensor) -> Tensor:
+        """Coordinates in which near points have like errors."""
+        frame = self._emulator.frame
+        return x if frame is None else torch.cat([x @ (frame / frame.norm(dim=0).max()), _FLOOR * x], -1)
+
+    @functools.cached_property
+    def _local(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The runs' places; around each, the leave-one-out error of the margins `(n, T)`, and the runs' spacing."""
+        sites, values = self._place(self._x), self.warp(self._table)
+        margins = self._of(values)
+        miss = (self._of(values - self._emulator.residual) - margins).abs().nan_to_num(1.0, 1.0)
+        gaps, near = torch.cdist(sites, sites).topk(min(_NEIGHBOURS, len(sites)), largest=False)
+        eps = torch.finfo(values.dtype).eps
+        # The mean absolute value of a normal is 0.8 deviations.
+        return (
+            sites,
+            miss[near].mean(1) / 0.8 + eps * margins.abs().max().clamp(min=1.0),
+            gaps[:, 1][near].mean(1) + eps,
+        )
+
+    def differentiable(self, z: Tensor) -> Tensor:
+        """The margins at `z`, with gradients for whatever the runs' values depend on.
+
+        The limit may change in ways that its formula has no terms for, so a spline takes what that leaves.
+        """
+        values, x = self.warp(self._columns.flatten(1)), self.form.view.of_normals(z)
+        emulator = self.form.model.fit(Data(self._x, values, self._weight))
+        rest = values - emulator.predict(self._x)
+        spline = Radial.round(self.z).fit(Data(self.z, rest - rest.detach(), self._weight))
+        return self._of(emulator.predict(x) + spline.predict(z))
+
+    def slopes(self, z: Tensor) -> Tensor:
+        """The gradient `(m, dim)` of the lowest column at each of the points."""
+        view = self.form.view
+        with torch.inference_mode(False), torch.enable_grad():
+            x = view.of_normals(z).clone().requires_grad_()
+            slope = torch.autograd.grad(self._emulator.predict(x).amin(-1).sum(), x)[0]
+        if view.own is not None:  # each coordinate is a function of its own z
+            slope = slope * (view.of_normals(z + _SLOPE_STEP) - view.of_normals(z - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
+        return slope.nan_to_num(0.0, 0.0, 0.0)
+
+    def normals(self, z: Tensor) -> Tensor:
+        return torch.nn.functional.normalize(self.slopes(z), dim=-1)
+
+
+def _warps(table: Tensor, scale: float) -> Iterator[Warp]:
+    """For limits that grow fast on both sides, or level off on one."""
+    plain = Warp(lambda y: y, lambda y: y)
+    yield plain
+    yield Warp(lambda y: (y / scale).asinh(), lambda y: scale * y.sinh())
+    # With a capacity c and a positive demand, c - demand never passes c: then log(c / demand) is the natural scale.
+    low, high = float(table.min()), float(table.max())
+    for bound, suits in ((high, high > 0), (low, low < 0 < high)):
+        yield from (_logarithm(margin * bound) if suits else plain for margin in (1.02, 1.5))
+
+
+def _logarithm(bound: float) -> Warp:
+    # The clamp is for runs to come, which may pass the bound.
+    return Warp(lambda y: -bound * (-y / bound).clamp(min=-1 + 1e-6).log1p(), lambda y: -bound * (-y / bound).expm1())

@@ -1,0 +1,79 @@
+"""The regions of failure: the likeliest point of each, found on the emulator, and its share of the probability."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import normalize
+
+from torchmeso._reliability.margins import Margins
+
+STARTS = 96  # points drawn from the failures: a region with a percent of them is likely to get one
+_STEPS = 12
+_SHARES = (1.0, 0.5, 0.2, 0.05)  # of a full step
+_SECANT_STEPS = 8
+_BEYOND = 1.05  # times its distance: a step along the limit may have cut a little inside it
+_SETTLED = 1e-5  # of the distance: a step that gains less is the last
+_SAME = 0.95  # the cosine between design points of one region, at least
+
+
+class Regions(NamedTuple):
+    z: Tensor  # (R, dim), the nearest to the origin first
+    share: Tensor  # (R,)
+
+
+def find_regions(margins: Margins, z: Tensor) -> Regions:
+    """From points `z`, drawn evenly by probability from the side of the limit that the origin is not on."""
+    z, region = _distinct(_descend(margins, z))
+    return Regions(z, region.bincount().to(z.dtype) / len(region))
+
+
+def _distinct(z: Tensor) -> tuple[Tensor, Tensor]:
+    """The points that have no nearer one in their direction, and for every point the index of its own among those."""
+    z = z[z.square().sum(-1).argsort()]
+    unit = normalize(z, dim=-1)
+    cosine = unit @ unit.T
+    first = ~(cosine.tril(-1) > _SAME).any(-1)
+    return z[first], cosine[:, first].argmax(-1)
+
+
+def _descend(margins: Margins, z: Tensor) -> Tensor:
+    """Hasofer and Lind's iteration, which turns each point towards its normal, kept to steps that bring it nearer.
+
+    At a corner the normal alternates between the faces, so the mean of the last two is tried as well.
+    """
+    z, shares = _onto_limit(margins, z), z.new_tensor(_SHARES)[:, None, None]
+    before = torch.zeros_like(z)
+    for _ in range(_STEPS):
+        normal = margins.normals(z)
+        normal = normal * (normal * z).sum(-1, keepdim=True).sign()
+        distance = z.norm(dim=-1, keepdim=True)
+        targets = distance * torch.stack([normal, normalize(normal + before, dim=-1)])[:, None]
+        tries = torch.cat(
+            [z[None], _onto_limit(margins, (z + shares * (targets - z)).flatten(0, 2)).view(-1, *z.shape)]
+        )
+        least, best = tries.norm(dim=-1).min(0)
+        z, before = tries[best, torch.arange(len(z), device=z.device)], normal
+        if (least > (1 - _SETTLED) * distance[:, 0]).all():
+            break
+    return z
+
+
+def _onto_limit(margins: Margins, z: Tensor) -> Tensor:
+    """Each point moved along its ray to where the margin changes sign, or to twice as far if it does not by then."""
+    side, z = margins(torch.zeros_like(z[:1]))[:, -1:], _BEYOND * z
+
+    def at(reach: Tensor) -> Tensor:
+        return margins(reach * z)[:, -1:] * side.sign()
+
+    low, high = torch.zeros_like(z[:, :1]), torch.ones_like(z[:, :1])
+    inside, outside = side.abs().expand_as(low), at(high)
+    found = outside <= 0
+    for step in range(_SECANT_STEPS):  # the secant, and in turn with it bisection, which a jump cannot stall
+        share = (inside / (inside - outside)).nan_to_num(1.0).clamp(0, 1)
+        middle = low + (high - low) * (0.5 if step % 2 else share)
+        value = at(middle)
+        past = value <= 0
+        low, high = torch.where(past, low, middle), torch.where(past, middle, high)
+        inside, outside = torch.where(past, inside, value), torch.where(past, value, outside)
+    return z * torch.where(found, low + (high - low) * (inside / (inside - outside)).nan_to_num(1.0).clamp(0, 1), 2.0)

@@ -1,0 +1,68 @@
+"""Reading what is left of a damaged study file."""
+
+import contextlib
+import json
+import shutil
+import sqlite3
+import tempfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchmeso._limits import MAX_RUNS
+from torchmeso._study import layout
+from torchmeso._study.layout import NUMBER, RUN_DIGEST
+
+_LEAST_ROW_BYTES = 16  # so that the file's size bounds the ids
+
+
+class Run(NamedTuple):
+    origin: str
+    place: int  # among the runs of its origin
+    z: np.ndarray
+    input: np.ndarray
+    output: np.ndarray
+
+
+def intact(path: Path) -> tuple[list[Run], dict[str, Any]]:
+    """The finished runs and the settings that can be trusted. The file itself is not touched."""
+    with tempfile.TemporaryDirectory() as folder, contextlib.closing(_mended_copy(path, Path(folder))) as db:
+        if _has_digests(db):
+            columns, sound, sound_setting = "origin, place", f"digest IS {RUN_DIGEST}", "digest IS digest(name, value)"
+        else:
+            columns, sound, sound_setting = "'sequence', id", "1", "1"
+        query = f"SELECT name, value FROM settings NOT INDEXED WHERE name != 'law' AND {sound_setting}"
+        settings = {name: json.loads(value) for name, value in _rows(db, query)}
+        count = min(settings.get("runs", MAX_RUNS), path.stat().st_size // _LEAST_ROW_BYTES)
+        # One at a time: a scan would end at the first bad page.
+        query = f"SELECT {columns}, z, input, output FROM runs WHERE id = ? AND state = 'done' AND {sound}"
+        rows = [row for run in range(count) for row in _rows(db, query, run)]
+    runs = [Run(*row[:2], *(np.frombuffer(blob, NUMBER) for blob in row[2:])) for row in rows]
+    return [run for run in runs if all(np.isfinite(part).all() for part in run[2:])], settings
+
+
+def _mended_copy(path: Path, folder: Path) -> sqlite3.Connection:
+    """A copy that ends with the last whole page, and says so. SQLite then refuses only what points beyond it."""
+    copy, journal = folder / "study", Path(f"{path}-journal")
+    shutil.copyfile(path, copy)
+    if journal.exists():
+        shutil.copyfile(journal, f"{copy}-journal")
+    with copy.open("r+b") as file:
+        if page := int.from_bytes(file.read(18)[16:]):
+            pages = copy.stat().st_size // page
+            file.truncate(pages * page)
+            file.seek(28)  # the header's count of pages
+            file.write(pages.to_bytes(4))
+    return layout.connect(copy, 0.0)
+
+
+def _has_digests(db: sqlite3.Connection) -> bool:
+    return any(name == "digest" for (name,) in _rows(db, "SELECT name FROM pragma_table_info('runs')"))
+
+
+def _rows(db: sqlite3.Connection, query: str, *values: Any) -> Iterator[Any]:
+    """As many as can be read."""
+    with contextlib.suppress(sqlite3.DatabaseError, MemoryError):
+        yield from db.execute(query, values)
