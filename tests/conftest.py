@@ -26,6 +26,13 @@ def seeded_on_device(device):
             yield
 
 
+@pytest.fixture
+def on_cpu():
+    """The reference problems and their exact answers live on the CPU."""
+    with torch.device("cpu"):
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of third-party records and series, which the project does not ship."""

@@ -34,7 +34,7 @@ def finish(study):
     """The count of runs that it took."""
     ids, inputs = study.ask()
     study.tell(ids, model(inputs))
-    return len(ids)
+    return len(ids) and len(ids) + finish(study)
 
 
 def assert_whole(study, runs):
@@ -71,13 +71,15 @@ def test_a_cut_file_is_refused_and_its_intact_runs_go_on(path, cut):
     assert path.read_bytes() == left
 
 
-def test_a_cut_file_of_format_1_is_refused_and_recovered(tmp_path):
-    (path := tmp_path / "s.db").write_bytes((SAMPLES / "study-v1.sqlite").read_bytes()[:-3])
+@pytest.mark.parametrize(("cut", "intact"), [(3, 30), (4099, 29), (5000, 10)])
+def test_a_cut_file_of_format_1_is_refused_and_recovered(tmp_path, cut, intact):
+    (path := tmp_path / "s.db").write_bytes((SAMPLES / "study-v1.sqlite").read_bytes()[:-cut])
     with pytest.raises(ValueError, match="cut short"):
         tm.Study(LAW, runs=40, path=path)
     with pytest.raises(ValueError, match="another law"):
         tm.Study.recover(LAW[::-1], path, runs=40, path=tmp_path / "new.db")
     study = tm.Study.recover(LAW, path, runs=40, path=tmp_path / "new.db")
+    assert len(study.data().ids) >= intact
     finish(study)
     assert_whole(study, 40)
 

@@ -2,16 +2,18 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torchmeso._methods.emulate.emulation import SEARCH_COLUMNS
 from torchmeso._methods.emulate.emulators import Data, Emulator, families
-from torchmeso._methods.emulate.emulators.base import Model, nearest
+from torchmeso._methods.emulate.emulators.base import CLEAR_GAIN, Model, nearest
 from torchmeso._methods.emulate.emulators.polynomial import Polynomial
-from torchmeso._methods.emulate.emulators.radial import Radial
+from torchmeso._methods.emulate.emulators.radial import Radial, metrics_along
 from torchmeso._methods.emulate.views import View, views
 from torchmeso._reliability.runs import Runs
 
@@ -21,6 +23,7 @@ _NEAR, _FAR = 0.2, 4.0  # in local spacings: the error grows with the distance f
 _FLOOR = 0.02  # the least weight of a direction in a distance
 _GROWTH = 1.5  # of the runs, or of the loss, after which the families are searched again
 _SLOPE_STEP = 1e-4
+_METRIC_STEPS = 3  # in a round; the next goes on from there
 
 
 class Warp(NamedTuple):
@@ -57,6 +60,24 @@ class Margins:
             self._warps = list(_warps(self._table, self._scale))
             if form is None or not self._fit(form) or (runs.used > _GROWTH * form.runs and form.loss > _AMPLE):
                 self._fit(self._search(form))
+            for _ in range(_METRIC_STEPS):
+                if not self._stretch():
+                    break
+
+    def _stretch(self) -> bool:
+        """Let a spline measure distance along the normals near the limit, if it then does better there."""
+        form, emulator = self.form, self._emulator
+        if not isinstance(form.model, Radial) or self._runs.dim == 1:
+            return False
+        near = self._least.abs().argsort()[: 2 * len(self.z) // 3]
+        least = CLEAR_GAIN * self._loss(emulator.residual, form.warp, self._lowest)
+        for metric in metrics_along(normalize(self._slopes(self._x[near]), dim=-1), [0.5], _FLOOR**2):
+            self._fit(form._replace(model=replace(form.model, metric=metric)))
+            if (loss := self._loss(self._emulator.residual, form.warp, self._lowest)) < least:
+                self.form = self.form._replace(loss=loss)
+                return True
+        self.form, self._emulator = form, emulator
+        return False
 
     def _data(self, view: View, warp: int, columns: Tensor | slice = slice(None)) -> Data:
         return Data(view.of_normals(self.z).clone(), self._warps[warp].apply(self._table[:, columns]), self._weight)
@@ -148,18 +169,18 @@ class Margins:
         spline = Radial.round(self.z).fit(Data(self.z, rest - rest.detach(), self._weight))
         return self._of(emulator.predict(x) + spline.predict(z))
 
-    def slopes(self, z: Tensor) -> Tensor:
-        """The gradient `(m, dim)` of the lowest column at each of the points."""
-        view = self.form.view
+    def _slopes(self, x: Tensor) -> Tensor:
         with torch.inference_mode(False), torch.enable_grad():
-            x = view.of_normals(z).clone().requires_grad_()
-            slope = torch.autograd.grad(self._emulator.predict(x).amin(-1).sum(), x)[0]
-        if view.own is not None:  # each coordinate is a function of its own z
-            slope = slope * (view.of_normals(z + _SLOPE_STEP) - view.of_normals(z - _SLOPE_STEP)) / (2 * _SLOPE_STEP)
-        return slope.nan_to_num(0.0, 0.0, 0.0)
+            x = x.clone().requires_grad_()
+            return torch.autograd.grad(self._emulator.predict(x).amin(-1).sum(), x)[0].nan_to_num(0.0, 0.0, 0.0)
 
     def normals(self, z: Tensor) -> Tensor:
-        return torch.nn.functional.normalize(self.slopes(z), dim=-1)
+        """The unit gradient `(m, dim)` of the lowest column at each of the points."""
+        view = self.form.view
+        slope = self._slopes(view.of_normals(z))
+        if view.own is not None:  # each coordinate is a function of its own z
+            slope = slope * (view.of_normals(z + _SLOPE_STEP) - view.of_normals(z - _SLOPE_STEP))
+        return normalize(slope, dim=-1)
 
 
 def _warps(table: Tensor, scale: float) -> Iterator[Warp]:

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import os
 import shutil
 import sqlite3
 import tempfile
@@ -27,32 +28,40 @@ class Run(NamedTuple):
 
 
 def intact(path: Path) -> tuple[list[Run], dict[str, Any]]:
-    """The finished runs and the settings that can be trusted. The file itself is not touched."""
-    with tempfile.TemporaryDirectory() as folder, contextlib.closing(_mended_copy(path, Path(folder))) as db:
+    """The finished runs and the settings that can be trusted. The file itself is not touched.
+
+    A cut page is filled up in two ways. What reads the same in both lies before the cut, digest or none.
+    """
+    (rows, settings), others = _read(path, b"\x00"), _read(path, b"\xff")
+    rows, settings = sorted(rows & others[0]), settings & others[1]
+    runs = [Run(*row[1:3], *(np.frombuffer(blob, NUMBER) for blob in row[3:])) for row in rows]
+    runs = [run for run in runs if all(np.isfinite(part).all() for part in run[2:])]
+    return runs, {name: json.loads(value) for name, value in settings}
+
+
+def _read(path: Path, filler: bytes) -> tuple[set[Any], set[Any]]:
+    with tempfile.TemporaryDirectory() as folder, contextlib.closing(_mended_copy(path, Path(folder), filler)) as db:
         if _has_digests(db):
             columns, sound, sound_setting = "origin, place", f"digest IS {RUN_DIGEST}", "digest IS digest(name, value)"
         else:
-            columns, sound, sound_setting = "'sequence', id", "1", "1"
-        query = f"SELECT name, value FROM settings NOT INDEXED WHERE name != 'law' AND {sound_setting}"
-        settings = {name: json.loads(value) for name, value in _rows(db, query)}
-        count = min(settings.get("runs", MAX_RUNS), path.stat().st_size // _LEAST_ROW_BYTES)
+            columns, sound, sound_setting = "'sequence', id", "typeof(output) = 'blob'", "json_valid(value)"
+        settings = set(_rows(db, f"SELECT name, value FROM settings NOT INDEXED WHERE name != 'law' AND {sound_setting}"))
+        count = min(int(dict(settings).get("runs", MAX_RUNS)), path.stat().st_size // _LEAST_ROW_BYTES)
         # One at a time: a scan would end at the first bad page.
-        query = f"SELECT {columns}, z, input, output FROM runs WHERE id = ? AND state = 'done' AND {sound}"
-        rows = [row for run in range(count) for row in _rows(db, query, run)]
-    runs = [Run(*row[:2], *(np.frombuffer(blob, NUMBER) for blob in row[2:])) for row in rows]
-    return [run for run in runs if all(np.isfinite(part).all() for part in run[2:])], settings
+        query = f"SELECT id, {columns}, z, input, output FROM runs WHERE id = ? AND state = 'done' AND {sound}"
+        return {row for run in range(count) for row in _rows(db, query, run)}, settings
 
 
-def _mended_copy(path: Path, folder: Path) -> sqlite3.Connection:
-    """A copy that ends with the last whole page, and says so. SQLite then refuses only what points beyond it."""
+def _mended_copy(path: Path, folder: Path, filler: bytes) -> sqlite3.Connection:
+    """A copy that ends with a whole page, and says so. SQLite then refuses only what points beyond it."""
     copy, journal = folder / "study", Path(f"{path}-journal")
     shutil.copyfile(path, copy)
     if journal.exists():
         shutil.copyfile(journal, f"{copy}-journal")
     with copy.open("r+b") as file:
         if page := int.from_bytes(file.read(18)[16:]):
-            pages = copy.stat().st_size // page
-            file.truncate(pages * page)
+            file.write(filler * (-file.seek(0, os.SEEK_END) % page))
+            pages = file.tell() // page
             file.seek(28)  # the header's count of pages
             file.write(pages.to_bytes(4))
     return layout.connect(copy, 0.0)

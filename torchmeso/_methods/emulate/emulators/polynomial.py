@@ -203,7 +203,7 @@ def search_sparse(data: Data, most: int = MOST_TERMS) -> Polynomial:
 
 
 def _neighbours(search: _Search) -> np.ndarray:
-    """New terms one or two powers above the most important ones, and above the highest power of each input alone."""
+    """New terms up to two powers above the most important ones, and four above the highest of each input alone."""
     terms, fit = search.terms, search.fit
     inputs = terms.shape[-1]
     importance = (fit.q[: fit.rows].T @ (fit.scale * search.data.y)[: fit.rows]).square().sum(-1)
@@ -211,7 +211,7 @@ def _neighbours(search: _Search) -> np.ndarray:
     unit = np.eye(inputs, dtype=np.int8)
     alone = np.diag(terms[(terms > 0).sum(-1) <= 1].max(0))
     found = [(parents[:, None] + step * unit).reshape(-1, inputs) for step in (1, 2)]
-    found += [unit, 2 * unit, alone + unit, alone + 2 * unit]
+    found += [unit, 2 * unit, *(alone + step * unit for step in range(1, 5))]
     if len(terms) <= inputs + 1:  # a product can matter while none of its factors does
         low = [k for k in (2, 3) if math.comb(inputs + k, k) <= 3 * _MOST_CANDIDATES]
         found += [terms_of_degree(inputs, range(k, k + 1)) for k in low]

@@ -1,6 +1,7 @@
 """Radial-basis emulators, (c² + r²)^(p/2) with a polynomial tail, in a metric learnt from their own gradients."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 
 import torch
@@ -156,9 +157,14 @@ def _metrics(emulator: Emulator, data: Data) -> list[Tensor]:
     """Metrics that stretch the directions in which the gradient changes, moderately and fully."""
     slopes = jacobian(emulator.predict, data.x[:_GRADIENT_RUNS], _GRADIENT_STEP)  # (N, q, m)
     change = (slopes - slopes.mean(0)) * data.row_scale[:_GRADIENT_RUNS, None].square()
-    spread = torch.einsum("nim,njm->ij", change, change)
+    return metrics_along(change.mT.flatten(0, 1), (0.25, 0.5, 0.75))
+
+
+def metrics_along(rows: Tensor, exponents: Iterable[float], least: float = _LEAST_STRETCH) -> list[Tensor]:
+    """Powers of the second moment of `rows (N, q)`, as metrics. No direction has under `least` of that moment."""
+    spread = rows.T @ rows
     if not 0 < spread.trace() < math.inf:
         return []
     values, vectors = torch.linalg.eigh(spread / spread.trace())
-    stretches = [values.clamp(min=_LEAST_STRETCH).pow(exponent) for exponent in (0.25, 0.5, 0.75)]
+    stretches = [values.clamp(min=least).pow(exponent) for exponent in exponents]
     return [vectors * (stretch / stretch.norm()) for stretch in stretches]
