@@ -24,6 +24,11 @@ def vmapped() -> bool:
     )
 
 
+def recorded() -> bool:
+    """Whether `torch.compile` or `torch.jit.trace` is recording the operations, to repeat them on other values."""
+    return torch.compiler.is_compiling() or torch.jit.is_tracing()
+
+
 def in_any(mask: Tensor) -> Tensor:
     """`mask`; under `vmap`, where it holds for any of the mapped elements, which can then be read."""
     return _InAny.apply(mask) if vmapped() else mask

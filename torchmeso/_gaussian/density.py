@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._autodiff import transformed
+from torchmeso._autodiff import recorded, transformed
 from torchmeso._gaussian.blocks import BLOCK, PAIR_BLOCK, blockwise
 
 LOG_2 = math.log(2.0)
@@ -53,7 +53,7 @@ def inverse_within_span(root: Tensor) -> Tensor:
 def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     """log sum_k w_k N(x; mean_k, root_k root_k') for ``x (B, N, d)`` and kernels ``(B, K, ...)``, as ``(B, N)``."""
     kernels = whiteners(log_weight, mean, root)
-    if torch.compiler.is_compiling():  # the faster forms are chosen by the values
+    if recorded():  # the faster forms are chosen by the values
         return _direct_sum(x, *kernels)
     batch, points, dim = x.shape
     count = mean.shape[-2]

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.blocks import blocks, blockwise
+from torchmeso._tracing import as_one_step
 
 SQRT_HALF = math.sqrt(0.5)
 SQRT_2PI = math.sqrt(2.0 * math.pi)
@@ -23,6 +24,8 @@ def normal_cdf(z: Tensor) -> Tensor:
 
 def tail(x: Tensor, weight: Tensor, mean: Tensor, scale: Tensor, *, upper: bool) -> Tensor:
     """P(X > x) if ``upper``, else P(X <= x)."""
+    if torch.jit.is_tracing():
+        return as_one_step(lambda *parts: [tail(*parts, upper=upper)], x, weight, mean, scale)[0]
     infinite = x.isinf()
     finite = x.masked_fill(infinite, 0.0)
     atom = scale == 0
@@ -57,6 +60,8 @@ def quantile(mass: Tensor, upper: Tensor, weight: Tensor, mean: Tensor, scale: T
 
     First derivatives come from the implicit function theorem, not from the iterations.
     """
+    if torch.jit.is_tracing():
+        return as_one_step(lambda *parts: [quantile(*parts)], mass, upper, weight, mean, scale)[0]
     edge = mass == 0
     mass = mass.masked_fill(edge, 0.25)
     side = 1.0 - 2.0 * upper.to(mass.dtype)  # an upper tail of X is a lower tail of -X

@@ -12,7 +12,7 @@ from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions import Distribution, MixtureSameFamily
 
-from torchmeso._autodiff import anywhere
+from torchmeso._autodiff import anywhere, recorded
 from torchmeso._checks import check_count, working_dtype
 from torchmeso._gaussian.density import log_density
 from torchmeso._mixture.arguments import as_tensor
@@ -153,7 +153,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         x = self._read(value, "value")
         if not self._scalar and x.shape[-1:] != self.event_shape:
             raise ValueError(f"value must have shape (..., {self.event_shape[0]}), but has shape {tuple(x.shape)}.")
-        compiling = torch.compiler.is_compiling()  # then no value can be read, and what would be refused is NaN
+        compiling = recorded()  # then no value can be read, and what would be refused is NaN
         if not compiling:
             self._require_density()
         x = x[..., None] if self._scalar else x
@@ -201,7 +201,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         return self._as_event(self._shown(peak.reshape(*shape, peak.shape[-1])))
 
     def _refuse_nan(self, value: Tensor, name: str) -> None:
-        if self._validate_args and not torch.compiler.is_compiling() and anywhere(value.isnan()):
+        if self._validate_args and not recorded() and anywhere(value.isnan()):
             raise ValueError(f"{name} must be real, but holds NaN. Replace missing values, and mask their terms.")
 
     def rsample(self, sample_shape: Sequence[int] = ()) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.distributions.utils import lazy_property
 
-from torchmeso._autodiff import anywhere
+from torchmeso._autodiff import anywhere, recorded
 from torchmeso._checks import working_dtype
 from torchmeso._gaussian.factor import factor, gram, identity
 from torchmeso._gaussian.kernels import Kernels
@@ -50,7 +50,7 @@ class Parameters:
 
     @property
     def root(self) -> Tensor:
-        if self._root is None and torch.compiler.is_compiling():  # `factor` reads values, to mend singular kernels
+        if self._root is None and recorded():  # `factor` reads values, to mend singular kernels
             live = (self.log_weight > -math.inf)[..., None, None]
             root, failed = torch.linalg.cholesky_ex(
                 torch.where(live, self._covariance, identity(self._mean.shape[-1], self.mean))
@@ -103,7 +103,7 @@ def safe_sqrt(variance: Tensor) -> Tensor:
 def _widen(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     """Cast up. What is singular to the precision it came in stays so, where a plain cast could make it indefinite."""
     wide, dim = covariance.to(dtype), covariance.shape[-1]
-    if covariance.dtype == dtype or dim == 1 or torch.compiler.is_compiling():
+    if covariance.dtype == dtype or dim == 1 or recorded():
         return wide
     root, failed = torch.linalg.cholesky_ex(wide.detach())
     unexplained = root.diagonal(dim1=-2, dim2=-1).square() / wide.detach().diagonal(dim1=-2, dim2=-1)

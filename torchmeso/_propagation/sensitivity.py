@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget
-from torchmeso._methods.emulate.design import FREE_RUNS, emulate, least_runs, most_runs, require_runs
+from torchmeso._methods.emulate.design import emulate, free_runs, most_runs, require_runs
 from torchmeso._methods.emulate.sequence import sequence, unreached, weights
 from torchmeso._methods.emulate.sobol import indices
 from torchmeso._propagation.common import Responses, require_dimension
@@ -80,7 +80,7 @@ def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: 
     require_runs(inputs, cap)
     require_within(cap * inputs.size, MAX_ELEMENTS, "numbers of the inputs", "pass a smaller `runs`")
     simulate, told, count = simulator(model, inputs, responses), list[Tensor](), budget.runs
-    count = count or max(FREE_RUNS, 2 * least_runs(inputs))
+    count = count or free_runs(inputs)
     while True:
         z = sequence(count, inputs.dim, inputs.home)
         theta = inputs.transform(z)

@@ -12,6 +12,7 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods import classic, emulate
 from torchmeso._methods.base import Budget, Outcome, Simulator
 from torchmeso._methods.classic import Classic
+from torchmeso._methods.emulate import traced
 from torchmeso._mixture import from_kernels
 from torchmeso._propagation.common import (
     Method,
@@ -80,8 +81,14 @@ def pushforward(
     method, inputs = choose_method(method, budget), as_law(law, "law")
     require_dimension(inputs, "law")
     responses = Responses("model")
-    outcome = carry(method, inputs, simulator(model, inputs, responses), budget)
-    warn_if_short(outcome.report, budget, inputs)
+    simulate = simulator(model, inputs, responses)
+    if torch.jit.is_tracing() and inputs.dim:
+        if isinstance(method, Classic):
+            raise ValueError("Classic cannot be traced, since its EM ends by the values: drop `method` or jit_compile.")
+        outcome = traced.carry(inputs, simulate, budget, lambda report: warn_if_short(report, budget, inputs))
+    else:
+        outcome = carry(method, inputs, simulate, budget)
+        warn_if_short(outcome.report, budget, inputs)
     return only_mixture(outcome, inputs, responses.scalar)
 
 
@@ -97,6 +104,8 @@ def simulator(function: Callable[[Any], Any], law: Law, responses: Responses) ->
         # A copy, since the function may write to its input.
         values = function(law.pack(theta.clone(), result_dtype(law)))
         if isinstance(values, np.ndarray):
+            if torch.jit.is_tracing():
+                raise TypeError(f"{responses.name} gave an array, which a trace would take for a constant: use torch.")
             values = torch.tensor(values.copy(), device=theta.device)
         return responses(check_rows(values, len(theta), responses.name)).to(theta.dtype).unsqueeze(1)
 

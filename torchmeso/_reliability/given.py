@@ -83,8 +83,4 @@ class Given:
         if not value[-1] > 0:  # then all that is known is what so many runs can rule out
             variance = torch.full_like(variance, len(self._z) ** -2)
         finding = Finding(value, variance.sqrt(), 0.0, pool.log_unit, pool.regions(self._emulator, self._runs))
-        return (
-            pool.attach_gradient(finding, self._emulator, self._columns[0].numel())
-            if self._columns.requires_grad
-            else finding
-        )
+        return pool.attach_gradient(finding, self._emulator, self._runs) if self._columns.requires_grad else finding

@@ -158,6 +158,11 @@ class Margins:
             gaps[:, 1][near].mean(1) + eps,
         )
 
+    @property
+    def width(self) -> int:
+        """The numbers that `differentiable` keeps for each point."""
+        return len(self.z) + 4 * self._table.shape[-1]
+
     def differentiable(self, z: Tensor) -> Tensor:
         """The margins at `z`, with gradients for whatever the runs' values depend on.
 

@@ -33,11 +33,13 @@ _UNSEEN_MISSES = 2.0  # wrong verdicts of the usual weight that a sample may hav
 _SAFETY = 1.3  # both variances come from few numbers, so three plain deviations would be passed too often
 _LOG_RANGE = 115.0  # 1e50: the squares and products of numbers within it are safe
 _GRADIENT_NUMBERS = 2**24  # kept for the backward pass
+_GRADIENT_ROWS = (2**6, 2**12)  # in each replicate, at least and at most
 
 
 @dataclass
 class Pool:
-    z: Tensor  # (M, d)
+    proposal: Proposal
+    z: Tensor  # (M, d), drawn from it
     log_weights: Tensor  # (M,)
     margins: Tensor  # (M, T), predicted
     errors: Tensor  # (M, T), of the margins
@@ -47,11 +49,14 @@ class Pool:
         # Weights are in a unit that keeps the failures' squares from underflowing. Only in that case can one overflow.
         failed = self.log_weights[self.margins[:, -1] <= self.level]
         self.log_unit = min(0.0, float(failed.logsumexp(0)) + _LOG_RANGE) if len(failed) else 0.0
-        self.weights = (self.log_weights - self.log_unit).clamp(max=2 * _LOG_RANGE).exp()
+        self.weights = self._in_unit(self.log_weights)
         self.score = (self.margins - self.level) / self.errors
         self.chance = normal_cdf(-self.score)  # of failure
         expected = self.weights @ self.chance
         self.emphasis = (expected[-1] / yardstick(expected)).square().nan_to_num(1.0)  # (T,): for relative errors
+
+    def _in_unit(self, log_weights: Tensor) -> Tensor:
+        return (log_weights - self.log_unit).clamp(max=2 * _LOG_RANGE).exp()
 
     def importance(self, chance: Tensor) -> Tensor:
         """The density of points, relative to the pool's, that best counts events with these chances `(M, T)`."""
@@ -89,15 +94,20 @@ class Pool:
         parts = (weights @ verdict.unflatten(0, (REPLICATES, -1)))[:, 0]
         return parts.sum(0), REPLICATES * parts.var(0)
 
-    def estimate(self, chosen: Tensor, chances: Tensor, truth: Tensor) -> tuple[Finding, float]:
-        """From the true margins of the chosen points: the finding, and the relative error that is the pool's own."""
+    def estimate(self, chosen: Tensor, chances: Tensor, truth: Tensor, breaks: Tensor) -> tuple[Finding, float]:
+        """From the true margins of the chosen points: the finding, and the relative error that is the pool's own.
+
+        `breaks` guesses which points give no number, and is corrected like the emulator's verdicts.
+        """
         verdict = (self.margins <= 0).to(self.z.dtype)
         predicted, own = self.count(self.margins)
         stands_for = (self.weights / chances)[chosen]
         misses = stands_for[:, None] * ((truth <= 0).to(verdict.dtype) - verdict[chosen])
         value = (predicted + misses.sum(0)).clamp(0, 1).cummax(0).values
         variance = own + misses.square().sum(0) + self._unseen(chosen, chances, value)
-        broken = float(stands_for @ truth[:, -1].isinf().to(verdict.dtype))
+        broke, breaks = truth[:, -1].isinf().to(verdict.dtype), breaks.to(verdict.dtype)
+        # Never less than the runs have shown for themselves, whatever the noise of the correction.
+        broken = float((self.weights @ breaks + stands_for @ (broke - breaks[chosen])).maximum(self.weights[chosen] @ broke))
         error = _SAFETY * variance.sqrt()
         # A large error comes from heavy weights, which a sample more often lacks than has: the truth is then higher.
         error = error * (1 + (error / yardstick(value)).nan_to_num(0.0, 0.0).clamp(max=1.0))
@@ -120,11 +130,13 @@ class Pool:
             return None
         return find_regions(emulator, self.z[beyond][systematic(STARTS * self.log_weights[beyond].softmax(0), runs)])
 
-    def attach_gradient(self, finding: Finding, emulator: Margins, columns: int) -> Finding:
-        rows = max(64, _GRADIENT_NUMBERS // (REPLICATES * (len(emulator.z) + 4 * columns)))
-        z, weights = (part.unflatten(0, (REPLICATES, -1))[:, :rows].flatten(0, 1) for part in (self.z, self.weights))
-        value = with_gradient(finding.value, emulator.differentiable(z), weights * len(self.z) / len(z))
-        return finding._replace(value=value)
+    def attach_gradient(self, finding: Finding, emulator: Margins, runs: Runs) -> Finding:
+        """Only the few points within the blur of the limit count here, so it takes more than the value did."""
+        rows = min(max(_GRADIENT_NUMBERS // (REPLICATES * emulator.width), _GRADIENT_ROWS[0]), _GRADIENT_ROWS[1])
+        z, log_weights = self.proposal.draw(REPLICATES << rows.bit_length() - 1, runs)
+        return finding._replace(
+            value=with_gradient(finding.value, emulator.differentiable(z), self._in_unit(log_weights))
+        )
 
 
 def make_pool(emulator: Margins, distrust: float, failures: Tensor, size: int, runs: Runs) -> Pool:
@@ -137,10 +149,11 @@ def make_pool(emulator: Margins, distrust: float, failures: Tensor, size: int, r
         margins, errors = emulator.predict(z)
         return (margins - 0.5 * errors)[:, -1:]
 
-    def fill(z: Tensor, log_weights: Tensor) -> Pool:
+    def fill(proposal: Proposal, count: int) -> Pool:
+        z, log_weights = proposal.draw(count, runs)
         margins, errors = emulator.predict(z)
         possible = (margins[:, -1] <= 0).any()
-        return Pool(z, log_weights, margins, distrust * errors, 0.0 if possible else level)
+        return Pool(proposal, z, log_weights, margins, distrust * errors, 0.0 if possible else level)
 
     found = descend(hopeful, runs, _PARTICLES, deepest=_DEEPEST)[-1]
     level = max(0.0, float(found.margins[:, 0].kthvalue(len(found.z) // 8).values))
@@ -148,12 +161,12 @@ def make_pool(emulator: Margins, distrust: float, failures: Tensor, size: int, r
     hints = _spread_out(failures, _HINTS)
     proposal = _propose(emulator, particles, particles.new_ones(len(particles)), hints, runs)
     for _ in range(2):
-        scouts = fill(*proposal.draw(_SCOUTS, runs))
+        scouts = fill(proposal, _SCOUTS)
         wanted = scouts.importance(scouts.chance)
         # Capping the few largest weights keeps one stray point from taking over the fit.
         wanted = wanted.clamp(max=1 / math.sqrt(len(wanted)))
         proposal = _propose(emulator, scouts.z, wanted, hints, runs)
-    return fill(*proposal.draw(size, runs))
+    return fill(proposal, size)
 
 
 def _propose(emulator: Margins, z: Tensor, weights: Tensor, hints: Tensor, runs: Runs) -> Proposal:

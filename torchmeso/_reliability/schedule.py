@@ -12,7 +12,8 @@ _LEARNING_SHARE = 0.55  # of the cap; the rest is kept for one round of counting
 _LEARNING_ROUNDS = 10
 _MOST_ROUNDS = 20
 _FRUITLESS_ROUNDS = 4  # without a failure in sight, after which the limit itself is descended
-_SWEEP = (128, 1024)  # runs that look for missed regions at the end: without a cap, and at most with one
+_SWEEP = (128, 1024)  # runs that look for missed regions at the end: the usual number, and the most
+_USUAL_ERROR = 0.1 / 3  # a smaller one is spoilt by a smaller region, and so gets a longer sweep
 _DESCENT_RUNS = 800  # the fewest with which a descent of the limit itself gets anywhere
 _POOL = (2**13, 2**17, 2**21)  # points: the least, the most as a rule, and the most when rtol needs them
 _POOL_NUMBERS = 2**24
@@ -36,9 +37,10 @@ class Schedule:
     """
 
     def __init__(self, runs: Runs, goal: float, needed: float, room: int, generous: bool) -> None:
-        self.runs, self.goal, self.needed, self.generous = runs, goal, needed, generous
+        self.runs, self.goal, self.needed = runs, goal, needed
         self._learn_until = min(_LEARNING_SHARE * runs.cap, 1.5 * room)
         self._largest = 2 ** int(math.log2(_POOL_NUMBERS / max(runs.dim, len(runs.ends), 8)))
+        self._sweep = _SWEEP[1] if generous else min(_SWEEP[1], int(_SWEEP[0] * max(1, _USUAL_ERROR / needed) ** 0.5))
         self.rounds = 0
         self._plan(self._learning_batch(), _POOL[0])
 
@@ -69,7 +71,7 @@ class Schedule:
         at_best = sampling * math.sqrt(self.batch / runs.left)
         pool = min(most, self.pool * (own / (0.6 * max(self.goal, sampling if learning else at_best))) ** 2)
         if sampling <= max(0.7 * self.goal, own * math.sqrt(self.pool / most)) or settled:
-            sweep = min(_SWEEP[self.generous], (runs.left - self.batch) // 2)
+            sweep = min(self._sweep, (runs.left - self.batch) // 2)
             self._plan(self.batch - self.sweep + max(sweep, 0), pool, max(sweep, 0))
         elif learning:
             self._plan(self._learning_batch(), min(pool, _POOL[0] * 4))

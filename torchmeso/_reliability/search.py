@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._checks import working_dtype
+from torchmeso._methods.emulate.emulators.base import nearest
 from torchmeso._reliability.margins import Margins
 from torchmeso._reliability.pool import Pool, make_pool
 from torchmeso._reliability.proposal import WIDE_SCALES, systematic
@@ -54,13 +55,15 @@ class _Record:
         self.runs = runs
         self.z: list[Tensor] = []
         self.columns: list[Tensor] = []
+        self.broken: list[Tensor] = []  # the points of the other runs
         self.room = room(runs.dim)
 
     def run(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The columns and the margins at `z`, without gradients."""
         columns = self.runs(z)
-        kept = columns.isfinite().flatten(1).all(-1).nonzero()[:, 0]
-        kept = kept[:: 1 + len(kept) // self.room]
+        sound = columns.isfinite().flatten(1).all(-1)
+        kept, broken = (rows[:: 1 + len(z) // self.room] for rows in (sound.nonzero()[:, 0], z[~sound]))
+        self.broken.append(broken)
         self.z.append(z[kept])
         self.columns.append(columns[kept])
         return columns.detach(), self.runs.margins(columns.detach())
@@ -71,6 +74,13 @@ class _Record:
         place = torch.arange(len(z), device=z.device)
         kept = (place < self.room // 3) | (place >= len(z) - 2 * self.room // 3)
         return distinct(z[kept], columns[kept])
+
+    def breaks(self, z: Tensor) -> Tensor:
+        """Whether the nearest run to each point gave no number."""
+        broken = torch.cat(self.broken)
+        if not len(broken):
+            return torch.zeros_like(z[:, 0], dtype=torch.bool)
+        return nearest(z, torch.cat([broken, *self.z])) < len(broken)
 
     def failures(self) -> Tensor:
         return torch.cat(self.z)[self.runs.margins(torch.cat(self.columns).detach())[:, -1] <= 0]
@@ -137,15 +147,16 @@ def _learn_and_count(record: _Record, schedule: Schedule) -> tuple[Finding, bool
         emulator = Margins(runs, z, columns, form)
         pool = make_pool(emulator, distrust, record.failures(), schedule.pool, runs)
         chosen, chances = pool.choose(schedule.batch, schedule.sweep, runs)
+        breaks = record.breaks(pool.z)  # before the runs that correct it
         fresh, truth = record.run(pool.z[chosen])
-        finding, own = pool.estimate(chosen, chances, truth)
+        finding, own = pool.estimate(chosen, chances, truth, breaks)
         form, distrust = emulator.form, _recalibrated(distrust, pool, chosen, runs.margins(emulator.warp(fresh)))
         if runs.dim >= _PROBED_INPUTS and 2 * schedule.batch < runs.left and runs.used < _PROBED_SHARE * runs.cap:
             _probe(record, emulator, pool, max(3 * runs.dim // 2, schedule.batch // 2))
         verdict = schedule.judge(finding, own, len(record.failures()) > 0)
         if verdict is not Verdict.GO_ON:
             if columns.requires_grad:
-                finding = pool.attach_gradient(finding, emulator, columns[0].numel())
+                finding = pool.attach_gradient(finding, emulator, runs)
             return finding._replace(regions=pool.regions(emulator, runs)), verdict is Verdict.DESCEND
 
 

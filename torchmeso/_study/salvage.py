@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchmeso._limits import MAX_RUNS
+from torchmeso._limits import MAX_FILE_BYTES, MAX_RUNS
 from torchmeso._study import layout
 from torchmeso._study.layout import NUMBER, RUN_DIGEST
 
@@ -32,7 +32,7 @@ def intact(path: Path) -> tuple[list[Run], dict[str, Any]]:
 
     A cut page is filled up in two ways. What reads the same in both lies before the cut, digest or none.
     """
-    (rows, settings), others = _read(path, b"\x00"), _read(path, b"\xff")
+    (rows, settings), others = _read(path, b"\x00"), _read(path, b"\x01")
     rows, settings = sorted(rows & others[0]), settings & others[1]
     runs = [Run(*row[1:3], *(np.frombuffer(blob, NUMBER) for blob in row[3:])) for row in rows]
     runs = [run for run in runs if all(np.isfinite(part).all() for part in run[2:])]
@@ -45,25 +45,26 @@ def _read(path: Path, filler: bytes) -> tuple[set[Any], set[Any]]:
             columns, sound, sound_setting = "origin, place", f"digest IS {RUN_DIGEST}", "digest IS digest(name, value)"
         else:
             columns, sound, sound_setting = "'sequence', id", "typeof(output) = 'blob'", "json_valid(value)"
-        settings = set(_rows(db, f"SELECT name, value FROM settings NOT INDEXED WHERE name != 'law' AND {sound_setting}"))
+        query = f"SELECT name, value FROM settings NOT INDEXED WHERE name != 'law' AND {sound_setting}"
+        settings = set(_rows(db, query))
         count = min(int(dict(settings).get("runs", MAX_RUNS)), path.stat().st_size // _LEAST_ROW_BYTES)
-        # One at a time: a scan would end at the first bad page.
-        query = f"SELECT id, {columns}, z, input, output FROM runs WHERE id = ? AND state = 'done' AND {sound}"
-        return {row for run in range(count) for row in _rows(db, query, run)}, settings
+        # A scan ends at the first bad page, and a search by id goes astray within a cut one: each finds what it can.
+        query = f"SELECT id, {columns}, z, input, output FROM runs NOT INDEXED WHERE state = 'done' AND {sound}"
+        found = {row for run in range(count) for row in _rows(db, f"{query} AND id = ?", run)}
+        return found.union(_rows(db, query)), settings
 
 
 def _mended_copy(path: Path, folder: Path, filler: bytes) -> sqlite3.Connection:
-    """A copy that ends with a whole page, and says so. SQLite then refuses only what points beyond it."""
+    """A copy with as many pages as its header counts. SQLite then refuses only the rows on those that were lost."""
     copy, journal = folder / "study", Path(f"{path}-journal")
     shutil.copyfile(path, copy)
     if journal.exists():
         shutil.copyfile(journal, f"{copy}-journal")
     with copy.open("r+b") as file:
-        if page := int.from_bytes(file.read(18)[16:]):
+        header = file.read(32)
+        if page := int.from_bytes(header[16:18]):
             file.write(filler * (-file.seek(0, os.SEEK_END) % page))
-            pages = file.tell() // page
-            file.seek(28)  # the header's count of pages
-            file.write(pages.to_bytes(4))
+            file.truncate(max(file.tell(), min(page * int.from_bytes(header[28:]), MAX_FILE_BYTES)))  # sparse zeros
     return layout.connect(copy, 0.0)
 
 

@@ -23,8 +23,6 @@ from torchmeso._methods.emulate.views import Scaling, source
 
 _PROBE_TIMES = 6  # on which a mixture is planned
 _PROBE_COLUMNS = 24
-_BANDS = (1e-6, 0.015)  # of misses: times that are barely bent, and those where no emulator at all begins to compete
-_NOISY = 2e-3  # in many dimensions, a miss above this is variance that the emulator lacks
 _WILD = 3.0  # spreads; a larger residual is an extrapolation, not noise
 _BIAS = 2.5  # L1 error for each unit of the residual's variance
 _CHANCE = 3.0  # and for each standard error of its mean
@@ -60,13 +58,11 @@ class Analysis:
 
     @functools.cached_property
     def parts(self) -> list[Part]:
-        """One for each emulator, or several if it suits some of its times much better than others."""
-        misses, choice, every = self.emulation.misses, self.emulation.choice, self.emulation.every
-        bands = len(_BANDS) + 1
-        group = bands * choice + torch.bucketize(misses[choice, every], misses.new_tensor(_BANDS))
-        group = group.masked_fill((misses[1:] > USELESS).all(0) & (choice > 0), -1)
+        """One for each emulator, and one for the times that none of them follows."""
+        emulation = self.emulation
+        group = emulation.choice.masked_fill((emulation.misses[1:] > USELESS).all(0) & (emulation.choice > 0), -1)
         with torch.no_grad():
-            return [self._part(int(index) // bands, every[group == index]) for index in group.unique()]
+            return [self._part(int(index), emulation.every[group == index]) for index in group.unique()]
 
     def kernels(self) -> Kernels:
         """The result `(T, K, ...)`, in the outputs' own units and with gradients."""
@@ -136,13 +132,6 @@ class Analysis:
             error = max(error, min(2.0, misfit) * (misfit**2 * len(self.z) > _PLAINLY**2))
         return Gap(error, error)
 
-    def _noise(self, candidate: Candidate, times: Tensor) -> Tensor | None:
-        """The covariance `(T, d, d)` that an emulator lacks. In few dimensions it overshoots as much as it smooths."""
-        if candidate.misses[times].max() < _NOISY or self.z.shape[-1] <= 3 or not candidate.emulator.smooth:
-            return None
-        residual = candidate.emulator.residual.view(self.y.shape)[:, times].clamp(-_WILD, _WILD).transpose(0, 1)
-        return residual.mT @ (self.weight[:, None] * residual)
-
     def _without_emulator(self, times: Tensor, probes: Tensor) -> Part:
         dim, d = self.z.shape[-1], self.y.shape[-1]
 
@@ -162,7 +151,6 @@ class Analysis:
             (len(times), self.y.shape[-1]),
             self.z,
             smooth=emulator.smooth,
-            noise=self._noise(candidate, times),
             miss=_nearest_miss(emulator, data.x) if emulator.smooth else _change_from_half(emulator, data),
             cost=emulator.cost,
         )

@@ -32,6 +32,11 @@ def least_runs(law: Law) -> int:
     return law.dim + 2 if law.dim else 1
 
 
+def free_runs(law: Law) -> int:
+    """The runs that are made before anything is believed, where the user gives no cap."""
+    return max(FREE_RUNS, 2 * least_runs(law))
+
+
 def most_runs(law: Law) -> int:
     """The cap, where the user gives none."""
     return max(DEFAULT_RUNS, _DEFAULT_RUNS_PER_INPUT * law.dim)
@@ -126,14 +131,14 @@ def emulate(law: Law, z: Tensor, y: Tensor, weight: Tensor | None = None, ample:
     return Emulation(views(law, z, weight), z, y, weight, ample)
 
 
-def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget, weight: Tensor | None = None) -> Outcome:
-    """The result `(T, K, ...)` of any runs, given as to `emulate`."""
+def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget, weight: Tensor | None = None, members: int = 1) -> Outcome:
+    """The result `(T, K, ...)` of any runs, given as to `emulate`. The times may be those of several `members`."""
     if not law.dim:
         return _certain(y)
     aims = Aims(budget)
-    analysis = Analysis(emulate(law, z, y, weight, aims.ample), aims)
+    analysis = Analysis(emulate(law, z, y, weight, aims.ample), aims, members)
     guessed = weight is not None and analysis.miss > analysis.emulation.rounding
-    return with_sampling_error(_outcome(analysis, 1, unreached(z) if guessed else 0.0), law, budget)
+    return with_sampling_error(_outcome(analysis, members, unreached(z) if guessed else 0.0), law, budget)
 
 
 def _outcome(analysis: Analysis, members: int, unseen: float = 0.0) -> Outcome:

@@ -18,6 +18,7 @@ _SWITCH = 0.5  # a time leaves the emulator that suits most times only for one t
 _TRUSTED = 1e-7  # an emulator this exact has found the formula, and is believed beyond the runs
 _BULK = (0.1, 0.9)
 _OUTPUT_ULPS = 8
+_ARITHMETIC = 1e-13  # of a value: what a solver's or a factorisation's few hundred operations leave in float64
 _MOST_ROUNDING = 1e-4
 
 
@@ -43,8 +44,11 @@ class Emulation:
         self.y = self.scaling.apply(y)
         self.x = [view.of_normals(z) for view in views]
         self.every = torch.arange(y.shape[1], device=y.device)
-        rounding = max(EXACT, self._output_rounding(y), input_rounding(views[0].law, z, weight))
-        self.rounding = min(_MOST_ROUNDING, rounding)
+        own = self._output_rounding(y)
+        self.rounding = min(_MOST_ROUNDING, max(EXACT, float(own.median()), input_rounding(views[0].law, z, weight)))
+        own = own.maximum(_ARITHMETIC * self.scaling.centre.abs() / self.scaling.scale)
+        if (own > self.rounding).any():
+            self.y = self.y - self._plain_rounding(own)
         with torch.no_grad():
             self.candidates, self.choice = self._assign()
 
@@ -68,12 +72,21 @@ class Emulation:
         trusted = float(candidate.misses[times].max()) < max(_TRUSTED, 3 * self.rounding)
         return emulator.predict if trusted else _tamed(emulator.predict, data)
 
-    def _output_rounding(self, y: Tensor) -> float:
-        """The rounding of a typical output, as a share of its spread. Its dtype shows in its digits."""
+    def _output_rounding(self, y: Tensor) -> Tensor:
+        """The rounding `(T, d)` of each output, as a share of its spread. Its dtype shows in its digits."""
         y = y.detach()
         single = bool((y.float() == y).all()) and len(y[:, -1].unique()) > len(y) // 2
         size = 1 + self.scaling.centre.abs() / self.scaling.scale
-        return _OUTPUT_ULPS * torch.finfo(torch.float32 if single else y.dtype).eps * float(size.median())
+        return _OUTPUT_ULPS * torch.finfo(torch.float32 if single else y.dtype).eps * size
+
+    def _plain_rounding(self, own: Tensor) -> Tensor:
+        """What a plane leaves of the outputs, where that is only their `own` rounding.
+
+        A spread of a few units in the last place makes a staircase, which would pass for a feature of the model.
+        """
+        data = self._data(0, self.every).detach()
+        rest = (data.y - Polynomial.affine(data.x.shape[-1]).fit(data).predict(data.x)).view(self.y.shape)
+        return rest * (rest.abs() <= own).all(0)
 
     def _data(self, view: int, times: Tensor, columns: Tensor | slice = slice(None)) -> Data:
         y = self.y if len(times) == len(self.every) else self.y[:, times]

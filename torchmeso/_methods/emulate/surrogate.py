@@ -26,7 +26,7 @@ class Surrogate:
     dim: int
     shape: tuple[int, int, int]  # T, C, d
     log_share: Tensor  # (C,)
-    noise: Tensor | None = None  # (T, d, d)
+    noise: Tensor | None = None  # (T, d, d): what the straight directions add, once `along` has left them out
     miss: Function | None = None  # like `evaluate`: the cross-validated error of the nearest run
     cost: int = 1  # of one evaluation, in numbers worked on
 
@@ -52,7 +52,7 @@ class Surrogate:
             self,
             evaluate=lambda u: self.evaluate(u @ directions.T),
             dim=directions.shape[-1],
-            noise=slope @ slope.mT + (0 if self.noise is None else self.noise),
+            noise=slope @ slope.mT,
             miss=miss and (lambda u: miss(u @ directions.T)),
         )
 

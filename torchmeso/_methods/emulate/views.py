@@ -84,7 +84,6 @@ def source(
     like: Tensor,
     *,
     smooth: bool = True,
-    noise: Tensor | None = None,
     miss: Function | None = None,
     cost: int = 1,
 ) -> Source:
@@ -96,7 +95,7 @@ def source(
             return lambda u: function(rows(u)).reshape(len(u), len(log_share), times, d).transpose(1, 2)
 
         shape = (times, len(log_share), d)
-        return Surrogate(through(function), dim, shape, log_share, noise, miss and through(miss), cost + extra)
+        return Surrogate(through(function), dim, shape, log_share, None, miss and through(miss), cost + extra)
 
     def whole() -> Surrogate:
         return surrogate(view.of_normals, law.dim, like.new_zeros(1), _COST_OF_COMPONENT * (components - 1))

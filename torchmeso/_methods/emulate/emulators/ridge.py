@@ -14,8 +14,6 @@ from torchmeso._methods.emulate.emulators.polynomial import basis, terms_of_degr
 from torchmeso._methods.emulate.emulators.regression import regress
 
 _SEARCH_DEGREE = {1: 7, 2: 5, 3: 4, 4: 3, 5: 3}  # by the number of directions
-_FINE_DEGREE = {1: 20, 2: 12, 3: 7, 4: 4, 5: 3}
-_KNEE = 3.0  # deviations, past which the bounded coordinate levels off
 _MOST_COLUMNS = 4  # principal components of the outputs that steer the search
 _WORTHWHILE = 0.7  # one more direction must leave no more than this share of the squared misfit
 _STEPS = 15
@@ -49,28 +47,16 @@ def split(directions: Tensor, data: Data) -> tuple[Tensor, Data]:
     rank = directions.shape[-1]
     across = torch.linalg.qr(directions, mode="complete").Q[:, rank:]
     along = data._replace(x=data.x @ directions)
-    curve = torch.cat([torch.ones_like(along.x[:, :1]), along.x, _curves(along, fine=True)(along.x)], -1)
+    curve = torch.cat([torch.ones_like(along.x[:, :1]), along.x, _curves(along)(along.x)], -1)
     slope = across @ regress(torch.cat([data.x @ across, curve], -1), data)[0][: across.shape[-1]]
     return slope, along._replace(y=data.y - data.x @ slope)
 
 
-def _curves(along: Data, *, fine: bool) -> Function:
-    """Curved functions of the position along the directions, with about five runs or more to each.
-
-    The fine set adds polynomials of a bounded coordinate, which follow a kink or a saturation far better.
-    """
+def _curves(along: Data) -> Function:
+    """Curved polynomials of the position along the directions, with about five runs or more to each."""
     runs, rank = along.x.shape
     most = max(2, int((runs / 5) ** (1 / rank)))
-    plain = basis(along, terms_of_degree(rank, range(2, min(_SEARCH_DEGREE[rank], most) + 1)))
-    if not fine or most < 4:
-        return plain
-
-    def bounded(u: Tensor) -> Tensor:
-        return u / (_KNEE**2 + u.square()).sqrt()
-
-    terms = terms_of_degree(rank, range(1, min(_FINE_DEGREE[rank], most) + 1))
-    rational = basis(along._replace(x=bounded(along.x)), terms)
-    return lambda u: torch.cat([plain(u), rational(bounded(u))], -1)
+    return basis(along, terms_of_degree(rank, range(2, min(_SEARCH_DEGREE[rank], most) + 1)))
 
 
 class _Trial(NamedTuple):
@@ -95,10 +81,10 @@ class _Problem:
     def bend(self, columns: Tensor) -> Tensor:
         return columns - self.linear @ (self.linear.T @ columns)
 
-    def trial(self, directions: Tensor, fine: bool) -> _Trial:
+    def trial(self, directions: Tensor) -> _Trial:
         directions = torch.linalg.qr(directions).Q
         along = self.data._replace(x=self.data.x @ directions)
-        values = _curves(along, fine=fine)
+        values = _curves(along)
         q, r = torch.linalg.qr(self.bend(self.scale * values(along.x)))
         part = q.T @ self.target
         coefficients, misfit = torch.linalg.solve_triangular(r, part, upper=True), self.target - q @ part
@@ -110,15 +96,15 @@ class _Problem:
         hessians = torch.stack([x.T @ (self.scale * column[:, None] * x) for column in misfit.T])
         hessians = hessians - directions @ (directions.T @ hessians)
         guesses = torch.cat([torch.linalg.eigh((hessians @ hessians.mT).sum(0)).eigenvectors[:, -2:], self.slopes], -1)
-        trials = [self.trial(torch.cat([directions, guess[:, None]], -1), fine=False) for guess in guesses.T]
+        trials = [self.trial(torch.cat([directions, guess[:, None]], -1)) for guess in guesses.T]
         return min(trials, key=lambda trial: trial.loss)
 
-    def descend(self, trial: _Trial, fine: bool) -> _Trial:
+    def descend(self, trial: _Trial) -> _Trial:
         for _ in range(_STEPS):
             step = self._step(trial)
             if not step.isfinite().all():
                 break
-            tries = (self.trial(trial.directions + length * step, fine) for length in (1.0, 0.3))
+            tries = (self.trial(trial.directions + length * step) for length in (1.0, 0.3))
             previous, trial = trial, next((tried for tried in tries if tried.loss < trial.loss), trial)
             if trial.loss > _SETTLED * previous.loss or self.solved(trial):
                 break
@@ -164,7 +150,7 @@ def search_directions(data: Data) -> Tensor | None:
         free = runs - inputs * (rank + 1)
         if 3 * free < runs or free < 10 * rank:
             break
-        trial = problem.descend(problem.widen(directions, misfit), fine=False)
+        trial = problem.descend(problem.widen(directions, misfit))
         directions, misfit, loss = trial.directions, trial.misfit, trial.loss * ((runs - inputs) / free) ** 2
         if loss < _WORTHWHILE * least:
             best, least = trial, loss
@@ -172,6 +158,4 @@ def search_directions(data: Data) -> Tensor | None:
             break
         if problem.solved(trial):
             break
-    if best is None or problem.solved(best):
-        return best and best.directions
-    return problem.descend(problem.trial(best.directions, fine=True), fine=True).directions
+    return best and best.directions
