@@ -94,24 +94,26 @@ class Pool:
         parts = (weights @ verdict.unflatten(0, (REPLICATES, -1)))[:, 0]
         return parts.sum(0), REPLICATES * parts.var(0)
 
-    def estimate(self, chosen: Tensor, chances: Tensor, truth: Tensor, breaks: Tensor) -> tuple[Finding, float]:
-        """From the true margins of the chosen points: the finding, and the relative error that is the pool's own.
-
-        `breaks` guesses which points give no number, and is corrected like the emulator's verdicts.
-        """
+    def estimate(self, chosen: Tensor, chances: Tensor, truth: Tensor) -> tuple[Finding, float]:
+        """From the true margins of the chosen points: the finding, and the relative error that is the pool's own."""
         verdict = (self.margins <= 0).to(self.z.dtype)
         predicted, own = self.count(self.margins)
         stands_for = (self.weights / chances)[chosen]
         misses = stands_for[:, None] * ((truth <= 0).to(verdict.dtype) - verdict[chosen])
         value = (predicted + misses.sum(0)).clamp(0, 1).cummax(0).values
         variance = own + misses.square().sum(0) + self._unseen(chosen, chances, value)
-        broke, breaks = truth[:, -1].isinf().to(verdict.dtype), breaks.to(verdict.dtype)
-        # Never less than the runs have shown for themselves, whatever the noise of the correction.
-        broken = float((self.weights @ breaks + stands_for @ (broke - breaks[chosen])).maximum(self.weights[chosen] @ broke))
+        broken = float(stands_for @ truth[:, -1].isinf().to(verdict.dtype))
         error = _SAFETY * variance.sqrt()
         # A large error comes from heavy weights, which a sample more often lacks than has: the truth is then higher.
         error = error * (1 + (error / yardstick(value)).nan_to_num(0.0, 0.0).clamp(max=1.0))
         return Finding(value, error, broken, self.log_unit), Finding(value, _SAFETY * own.sqrt()).relative_error
+
+    def broken(self, count: int, runs: Runs) -> float:
+        """The probability of runs without a number, from fresh ones: half among the failures, and half anywhere."""
+        chances, order = count * (self.importance(self.chance) + 1 / len(self.z)) / 2, self.score[:, -1].argsort()
+        chosen = order[systematic(chances[order], runs)][:count]
+        broke = runs.margins(runs(self.z[chosen]).detach())[:, -1].isinf()
+        return float((self.weights / chances)[chosen][broke].sum())
 
     def _unseen(self, chosen: Tensor, chances: Tensor, value: Tensor) -> Tensor:
         """The variance from wrong verdicts that the emulator's own errors make likely, but that no run showed."""

@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from torchmeso._checks import working_dtype
-from torchmeso._methods.emulate.emulators.base import nearest
 from torchmeso._reliability.margins import Margins
 from torchmeso._reliability.pool import Pool, make_pool
 from torchmeso._reliability.proposal import WIDE_SCALES, systematic
@@ -29,6 +28,7 @@ _PULL, _SCATTER = 0.85, 0.7  # a probe is its failure times the first, plus nois
 _WIDEST = 3.3  # the deviation of the last ring
 _REACH = 8.0  # no first run lies further out along any input; 6e-16 of its probability does
 _FINE = 0.004  # a relative error past which spare runs are not worth the time that they take to use
+_RECOUNT = 256  # runs that measure the probability of those without a number, of which a round meets only a few
 _GROSS = 0.01  # a probability of runs without a number that is refused at once
 
 
@@ -55,15 +55,13 @@ class _Record:
         self.runs = runs
         self.z: list[Tensor] = []
         self.columns: list[Tensor] = []
-        self.broken: list[Tensor] = []  # the points of the other runs
         self.room = room(runs.dim)
 
     def run(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The columns and the margins at `z`, without gradients."""
         columns = self.runs(z)
-        sound = columns.isfinite().flatten(1).all(-1)
-        kept, broken = (rows[:: 1 + len(z) // self.room] for rows in (sound.nonzero()[:, 0], z[~sound]))
-        self.broken.append(broken)
+        kept = columns.isfinite().flatten(1).all(-1).nonzero()[:, 0]
+        kept = kept[:: 1 + len(kept) // self.room]
         self.z.append(z[kept])
         self.columns.append(columns[kept])
         return columns.detach(), self.runs.margins(columns.detach())
@@ -74,13 +72,6 @@ class _Record:
         place = torch.arange(len(z), device=z.device)
         kept = (place < self.room // 3) | (place >= len(z) - 2 * self.room // 3)
         return distinct(z[kept], columns[kept])
-
-    def breaks(self, z: Tensor) -> Tensor:
-        """Whether the nearest run to each point gave no number."""
-        broken = torch.cat(self.broken)
-        if not len(broken):
-            return torch.zeros_like(z[:, 0], dtype=torch.bool)
-        return nearest(z, torch.cat([broken, *self.z])) < len(broken)
 
     def failures(self) -> Tensor:
         return torch.cat(self.z)[self.runs.margins(torch.cat(self.columns).detach())[:, -1] <= 0]
@@ -147,14 +138,15 @@ def _learn_and_count(record: _Record, schedule: Schedule) -> tuple[Finding, bool
         emulator = Margins(runs, z, columns, form)
         pool = make_pool(emulator, distrust, record.failures(), schedule.pool, runs)
         chosen, chances = pool.choose(schedule.batch, schedule.sweep, runs)
-        breaks = record.breaks(pool.z)  # before the runs that correct it
         fresh, truth = record.run(pool.z[chosen])
-        finding, own = pool.estimate(chosen, chances, truth, breaks)
+        finding, own = pool.estimate(chosen, chances, truth)
         form, distrust = emulator.form, _recalibrated(distrust, pool, chosen, runs.margins(emulator.warp(fresh)))
         if runs.dim >= _PROBED_INPUTS and 2 * schedule.batch < runs.left and runs.used < _PROBED_SHARE * runs.cap:
             _probe(record, emulator, pool, max(3 * runs.dim // 2, schedule.batch // 2))
         verdict = schedule.judge(finding, own, len(record.failures()) > 0)
         if verdict is not Verdict.GO_ON:
+            if finding.broken and runs.left >= _RECOUNT:
+                finding = finding._replace(broken=pool.broken(_RECOUNT, runs) or finding.broken)
             if columns.requires_grad:
                 finding = pool.attach_gradient(finding, emulator, runs)
             return finding._replace(regions=pool.regions(emulator, runs)), verdict is Verdict.DESCEND
