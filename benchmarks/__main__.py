@@ -7,5 +7,5 @@ import sys
 import benchmarks
 
 for module in pkgutil.iter_modules(benchmarks.__path__):
-    if module.name not in ("__main__", "harness"):
+    if module.name not in ("__main__", "harness", "release"):
         subprocess.run([sys.executable, "-m", f"benchmarks.{module.name}"], check=True)

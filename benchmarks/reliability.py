@@ -1,6 +1,10 @@
-"""Probabilities of failure against exact values, beside OpenTURNS' subset sampling with at least as many runs."""
+"""Probabilities of failure against exact values, beside OpenTURNS' subset sampling with at least as many runs.
+
+`python -m benchmarks.reliability capped free` runs the named parts only.
+"""
 
 import math
+import sys
 import time
 import warnings
 
@@ -10,7 +14,7 @@ import torch
 
 import torchmeso as tm
 from benchmarks.harness import table
-from reference import limits
+from reference import limits, maps
 from torchmeso.laws._convert import as_law
 
 CASES = [
@@ -31,6 +35,15 @@ CASES = [
     ("parabola", limits.parabola(100, 3.0, 0.3), 2048),
     ("largest input", limits.largest(100, 4.0), 10_000),
 ]
+FREE = [
+    ("four-branch", limits.four_branch()),
+    ("lognormal against Gumbel", limits.resistance_and_load()),
+    ("product of lognormals", limits.product(6, 4.0)),
+    ("truss", limits.Problem(lambda x: 0.14 - maps.truss(x), maps.TRUSS_INPUTS, maps.TRUSS_TAILS[0.14])),
+    ("plane at 12", limits.plane(4, 12.0)),
+    ("a jump in one input", limits.switch()),
+]
+HEADER = ["limit", "inputs", "exact", "runs", "true error", "reported", "seconds"]
 REPEATS = 10
 WIDTHS = (1.0, 2.0)  # of the peer's proposal; the better one is shown
 
@@ -65,32 +78,31 @@ def subset_sampling(problem, runs, width):
     return math.sqrt(np.mean(np.square(misses)))
 
 
-def static_rows():
+def measured(problem, runs):
+    """The columns from the inputs to the seconds."""
+    start = time.perf_counter()
+    estimate = tm.failure_probability(problem.limit, problem.law, runs=runs)
+    seconds, exact = time.perf_counter() - start, problem.probability
+    miss, error = abs(float(estimate) / exact - 1), estimate.error.item() / exact
+    used = f"{estimate.report.runs} of {runs}" if runs else estimate.report.runs
+    return [as_law(problem.law, "law").dim, f"{exact:.2e}", used, f"{miss:.2%}", f"{error:.2%}", seconds]
+
+
+def capped():
+    rows = []
     for name, problem, runs in CASES:
-        start = time.perf_counter()
-        estimate = tm.failure_probability(problem.limit, problem.law, runs=runs)
-        seconds, exact = time.perf_counter() - start, problem.probability
-        miss, error = abs(float(estimate) / exact - 1), estimate.error.item() / exact
-        dim, used = as_law(problem.law, "law").dim, f"{estimate.report.runs} of {runs}"
         peer = min(subset_sampling(problem, runs, width) for width in WIDTHS)
-        yield (
-            name,
-            dim,
-            f"{exact:.2e}",
-            used,
-            f"{miss:.2%}",
-            f"{error:.2%}",
-            seconds,
-            "stalls" if math.isinf(peer) else f"{peer:.0%}",
-        )
+        rows.append([name, *measured(problem, runs), "stalls" if math.isinf(peer) else f"{peer:.0%}"])
+    table("Probability of failure", [*HEADER, "subset sampling, rms error"], rows)
 
 
-def main():
-    warnings.simplefilter("ignore", tm.AccuracyWarning)  # the table shows the errors
-    ot.Log.Show(ot.Log.NONE)
-    header = ["limit", "inputs", "exact", "runs", "true error", "reported", "seconds", "subset sampling, rms error"]
-    table("Probability of failure", header, list(static_rows()))
+def free():
+    table("Without a cap", HEADER, [[name, *measured(problem, None)] for name, problem in FREE])
 
 
 if __name__ == "__main__":
-    main()
+    warnings.simplefilter("ignore", tm.AccuracyWarning)  # the table shows the errors
+    ot.Log.Show(ot.Log.NONE)
+    for part in (capped, free):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()

@@ -40,8 +40,8 @@ def _openturns_law(ot, law):
     return ot.Normal(law.mean(), law.std())
 
 
-def chaos(problem, runs, most_terms=500, sparse=True):
-    """Polynomial chaos on Sobol runs, as a function: by least-angle regression, or else by plain least squares."""
+def expansion(problem, runs, most_terms=500, sparse=True):
+    """Polynomial chaos on Sobol runs: by least-angle regression, or else by plain least squares."""
     import openturns as ot
 
     ot.Log.Show(ot.Log.NONE)
@@ -57,7 +57,12 @@ def chaos(problem, runs, most_terms=500, sparse=True):
     solver = ot.LeastSquaresStrategy(*selection)
     algorithm = ot.FunctionalChaosAlgorithm(x.numpy(), y.numpy(), ot.JointDistribution(laws), basis, solver)
     algorithm.run()
-    emulator = algorithm.getResult().getMetaModel()
+    return algorithm.getResult()
+
+
+def chaos(*arguments, **options):
+    """That expansion, as a function."""
+    emulator = expansion(*arguments, **options).getMetaModel()
     return lambda rows: torch.from_numpy(np.array(emulator(rows.numpy())))
 
 

@@ -4,7 +4,8 @@ import pytest
 import torch
 
 from reference import maps
-from torchmeso._methods.emulate.emulators import Data, fit_emulator
+from torchmeso._methods.emulate.emulators import Data, finalists
+from torchmeso._methods.emulate.emulators.base import best_of
 from torchmeso._methods.emulate.emulators.patches import Patches
 from torchmeso._methods.emulate.emulators.polynomial import Polynomial, terms_of_degree
 from torchmeso._methods.emulate.emulators.radial import Radial
@@ -12,6 +13,10 @@ from torchmeso._methods.emulate.emulators.ridge import Ridge
 from torchmeso._methods.emulate.layout import Grid
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
+
+
+def fit_emulator(data):
+    return best_of((emulator for _, emulator in finalists([data])), data)
 
 
 def runs(function, count, dim):

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from torchmeso._autodiff import recorded, transformed
 from torchmeso._gaussian.blocks import BLOCK, PAIR_BLOCK, blockwise
+from torchmeso._gaussian.factor import invert_root
 
 LOG_2 = math.log(2.0)
 LOG_2PI = math.log(2.0 * math.pi)
@@ -39,8 +40,7 @@ def whiteners(log_weight: Tensor, mean: Tensor, root: Tensor) -> Whiteners:
     eye = torch.eye(dim, dtype=root.dtype, device=root.device)
     root = torch.where((log_weight > -math.inf)[..., None, None], root, eye)
     log_peak = log_weight - root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - 0.5 * dim * LOG_2PI
-    inverse = root.reciprocal() if dim == 1 else torch.linalg.solve_triangular(root, eye, upper=False)
-    return Whiteners(log_peak, mean, inverse)
+    return Whiteners(log_peak, mean, invert_root(root))
 
 
 def inverse_within_span(root: Tensor) -> Tensor:

@@ -29,7 +29,7 @@ from torchmeso._methods.emulate.plan import Goal, Plan
 from torchmeso._methods.emulate.sequence import sequence, spread, weights
 from torchmeso._methods.emulate.surrogate import Surrogate
 
-_POINTS = (2**14, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
+_POINTS = (2**14, 2**17)  # the second is tried if the first misses the goal
 _LEAST_POINTS = 2**12
 _NUMBERS = 2**24  # in the points of all times
 _EVALUATION = 2**28  # points × the cost of each
@@ -42,21 +42,18 @@ _STEPS = 20
 _PATIENCE = 2  # sizes without gain
 _SHARE_OF_GAP = 0.75  # the halves differ by twice the noise of the whole, but by only its bias
 _ERROR_PER_ROOT_NAT = 0.4  # a mixture that is less likely than another by δ nats is off by at least about this × √δ
-_WORTH_THE_LARGEST = 6e-3  # an error below this does not pay for the largest cloud
-_STALLED = 0.8  # a larger cloud that leaves this share of the error and bears no more windows had points enough
 _MANY = 40  # windows by rank; a cloud that needs more has features that halving may find sooner
-_GAIN = 3.0  # the most that the next larger cloud can take off the error
+_GAIN = 3.0  # the most that the larger cloud can take off the error
 
 
 class _Recipe(NamedTuple):
     size: int
-    steps: int  # of EM, at that size
-    ranked: bool  # from windows by rank, and not from halved ones
+    ranked: bool  # windows by rank, and not halved ones that EM has settled
 
     def windows(self, cloud: Cloud) -> Kernels:
         if self.ranked:
-            return settle(cloud, by_rank(cloud, self.size), self.steps)
-        *_, windows = doublings(cloud, self.size, self.steps)
+            return by_rank(cloud, self.size)
+        *_, windows = doublings(cloud, self.size, _STEPS)
         return windows
 
 
@@ -85,9 +82,9 @@ def _condense(y: Tensor, weight: Tensor, recipe: _Recipe, bins: int) -> Kernels:
 _Pair = tuple[_Recipe, Kernels, Kernels]  # windows by a recipe on the first half, and twice as many on the second
 
 
-def _ranked_pairs(halves: list[Cloud], most: int, steps: int, least: int = 1) -> Iterator[_Pair]:
+def _ranked_pairs(halves: list[Cloud], most: int, least: int) -> Iterator[_Pair]:
     for size in sorted({min(max(size, least), most) for size in _RANKED_SIZES}):
-        recipe = _Recipe(size, steps, ranked=True)
+        recipe = _Recipe(size, ranked=True)
         yield recipe, recipe.windows(halves[0]), recipe._replace(size=2 * size).windows(halves[1])
 
 
@@ -96,7 +93,7 @@ def _halved_pairs(halves: list[Cloud], most: int, least: int) -> Iterator[_Pair]
     next(finer)
     for windows, other in zip(doublings(halves[0], most, _STEPS), finer, strict=True):
         if windows.size >= min(least, most):
-            yield _Recipe(windows.size, _STEPS, ranked=False), windows, other
+            yield _Recipe(windows.size, ranked=False), windows, other
 
 
 class _Choice(NamedTuple):
@@ -149,13 +146,11 @@ class _Judge:
 
 
 def _choose(y: Tensor, weight: Tensor, goal: Goal, hint: _Recipe | None) -> _Judge:
-    """`hint` did best on a smaller cloud. More points bear more kernels, and gain from leaving out EM's noise."""
+    """`hint` did best on a smaller cloud. More points bear more kernels."""
     judge, most = _Judge(y, weight, goal), _most_windows(y.shape[1], y.shape[2], goal)
     if y.shape[-1] == 1 and (hint is None or hint.ranked):
         least = hint.size if hint else _FOR_TAILS if goal.tails else 1
-        judge.consider(_ranked_pairs(judge.halves, most, 0, least))
-        if judge.error > goal.error and (hint is None or hint.steps):
-            judge.consider(_ranked_pairs(judge.halves, most, _STEPS, least))  # for gaps and spikes
+        judge.consider(_ranked_pairs(judge.halves, most, least))
         few = len(weight) < _POINTS[0] and goal.times <= len(y)
         if hint or judge.error <= goal.error or not (few or judge.best.recipe.size >= min(most, _MANY)):
             return judge
@@ -199,23 +194,16 @@ def plan_runs(runs: Surrogate, z: Tensor, weight: Tensor, goal: Goal) -> Plan:
 
 
 def plan_cloud(surrogate: Surrogate, goal: Goal, rival: float) -> Plan:
-    """Ever larger clouds, while they miss the goal and could still beat the error `rival`."""
+    """A small cloud; and a large one, if that misses the goal and more points could still beat the error `rival`."""
     d = surrogate.shape[2]
     most = min(_NUMBERS // max(goal.times * d, surrogate.dim), _EVALUATION // surrogate.cost)
     if d > 1:
         most = min(most, _POINTS[1] // (2 * goal.times))
-    counts = sorted({min(count, 1 << (max(most, _LEAST_POINTS).bit_length() - 1)) for count in _POINTS})
-    plan, hint = _plan_points(surrogate, counts[0], goal, None)
-    for count in counts[1:]:
-        wanted = max(goal.error, _WORTH_THE_LARGEST * (count == _POINTS[-1]))
-        short_of_kernels = count == _POINTS[-1] and hint.size >= _RANKED_SIZES[-1]
-        if short_of_kernels or not wanted < plan.coarseness.error < _GAIN * rival:
-            break
-        before, size, (larger, hint) = plan, hint.size, _plan_points(surrogate, count, goal, hint)
-        plan = min(larger, before, key=lambda plan: plan.coarseness.merit)
-        if plan.coarseness.error > _STALLED * before.coarseness.error and hint.size not in range(size + 1, _MANY + 1):
-            break
-    return plan
+    small, large = (min(count, 1 << (max(most, _LEAST_POINTS).bit_length() - 1)) for count in _POINTS)
+    plan, hint = _plan_points(surrogate, small, goal, None)
+    if large == small or not goal.error < plan.coarseness.error < _GAIN * rival:
+        return plan
+    return min(_plan_points(surrogate, large, goal, hint)[0], plan, key=lambda plan: plan.coarseness.merit)
 
 
 def _stretched(u: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:

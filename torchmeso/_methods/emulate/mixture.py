@@ -16,7 +16,6 @@ from torchmeso._methods.emulate.surrogate import Surrogate, bent_directions
 from torchmeso._mixture.reduction import reduce
 
 _CLOUD_OUTPUTS = 4  # in more dimensions points say too little of a density
-_SURPRISE = 2.5  # a lattice is seldom better than its curvature predicts by more than this
 _CLOUD_FLOOR = (1e-3, 2e-2, 0.2)
 _SCARCE = 256  # kernels
 _SCATTER_FLOOR = 5e-3
@@ -54,7 +53,7 @@ def best_mixture(source: Source, goal: Goal) -> Mixture:
         enough = max(goal.error / (TAIL_RATIO if goal.tails else 1), _CLOUD_FLOOR[0])
         if d == 1 and surrogate.dim > 2 and not (lattices and lattices.promise < enough):
             contest.cloud()
-        if lattices and contest.error > max(goal.error, lattices.promise / _SURPRISE):
+        elif lattices:
             contest.lay_out(lattices.plan())
         many = surrogate.dim > (2 if goal.singular.any() else min(max(d, 2), 4))
         if d > 1 and many and contest.error > max(goal.error, _SCATTER_FLOOR):

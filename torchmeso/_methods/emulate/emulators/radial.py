@@ -14,7 +14,6 @@ from torchmeso._methods.emulate.emulators.base import (
     in_blocks,
     jacobian,
     optimism,
-    score,
     searched_rows,
 )
 from torchmeso._methods.emulate.emulators.polynomial import basis, terms_of_degree
@@ -24,7 +23,7 @@ _MOST_CENTRES = 2048  # past this many runs the fit is by least squares on some 
 _WORK = 4e9  # runs × centres² of such a fit
 _SEARCH_RUNS = 400
 _RUNS_PER_TAIL_TERM = 4
-_SHAPES = ((3, 0.0), (5, 0.0), (7, 0.0), (5, 0.25), (5, 0.5), (3, 1.0), (1, 1.5), (1, 3.0))  # from rough to smooth
+_SHAPES = ((3, 0.0), (5, 0.25), (7, 0.0), (1, 3.0))  # powers and offsets, from rough to smooth
 _FEW_INPUTS = 2  # whose metric has too few entries to overfit
 _METRIC_STEPS = 4
 _LEAST_STRETCH = 1e-6  # of the metric's eigenvalues, so that no two runs come to coincide
@@ -120,17 +119,14 @@ def search_radial(data: Data) -> tuple[Emulator, Data]:
 
 
 def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
-    """The fit to all runs. Closer runs worsen the conditioning; if they bring little gain, a rougher shape is tried."""
+    """The fit to all runs, of which those that were not searched tell its optimism."""
     model = found.model
     assert isinstance(model, Radial)
     if len(searched.x) == len(data.x):
         return found
     fit = model.fit(data)
-    if (model.offset > 0 or model.power > 5) and score(fit.residual, data) > 0.6 * score(found.residual, searched):
-        fit = best_of([fit, replace(model, power=5, offset=model.offset / 4).fit(data)], data)
-    assert isinstance(fit.model, Radial)
     factor = optimism(fit.residual, data, len(searched.x))
-    return fit._replace(model=replace(fit.model, optimism=factor), residual=factor * fit.residual)
+    return fit._replace(model=replace(model, optimism=factor), residual=factor * fit.residual)
 
 
 def _across_waves(data: Data) -> Tensor | None:

@@ -35,12 +35,6 @@ _RIDGE_INPUTS = 3
 _RIDGE_FIRST = 20  # inputs; with this many the other searches cost more than that for a ridge
 
 
-def fit_emulator(data: Data) -> Emulator:
-    """The emulator that cross-validates best. Its `residual` holds the leave-one-out errors."""
-    best = best_of((emulator for _, emulator in finalists([data])), data)
-    return best.model.fit(data) if data.x.requires_grad or data.y.requires_grad else best
-
-
 def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emulator]]:
     """The best emulator of each family worth trying, simplest first, and the index of the view that it reads.
 
