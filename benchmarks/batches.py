@@ -46,5 +46,14 @@ def row(outputs, deviation):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", tm.AccuracyWarning)  # the table shows the errors
-    header = ["outputs", "input sd", "s", "release, s", "times faster", "target", "worst KS (report.error)", "release's"]
+    header = [
+        "outputs",
+        "input sd",
+        "s",
+        "release, s",
+        "times faster",
+        "target",
+        "worst KS (report.error)",
+        "release's",
+    ]
     table(f"{COUNT} Gaussians through a network", header, [row(*case) for case in CASES])

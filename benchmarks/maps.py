@@ -1,6 +1,6 @@
 """The default method on maps and ODEs: accuracy, its own time and memory, and error against runs beside peers.
 
-`python -m benchmarks.maps accuracy peers orbit` runs the named parts only.
+`python -m benchmarks.maps accuracy tails peers orbit` runs the named parts only.
 """
 
 import dataclasses
@@ -86,6 +86,17 @@ def accuracy():
     table("Accuracy of the default method", header, rows)
 
 
+def tails():
+    sag = tm.pushforward(maps.truss, maps.TRUSS_INPUTS)
+    entries = [
+        ("P(sag > 0.13)", sag.sf(0.13), maps.TRUSS_TAILS[0.13], "10%"),
+        ("P(sag > 0.14)", sag.sf(0.14), maps.TRUSS_TAILS[0.14], "25%"),
+        ("cvar(0.999)", sag.cvar(0.999), maps.TRUSS_CVAR, "0.5%"),
+    ]
+    rows = [[name, exact, f"{abs(found.item() / exact - 1):.2%}", target] for name, found, exact, target in entries]
+    table(f"The truss at the default: {sag.report}", ["of the density", "exact", "error", "target"], rows)
+
+
 def classic_error(problem, runs):
     """Infinite where the scheme's nodes leave the inputs on which the model is defined."""
     try:
@@ -139,6 +150,6 @@ def orbit():
 
 
 if __name__ == "__main__":
-    for part in (accuracy, peers, orbit):
+    for part in (accuracy, tails, peers, orbit):
         if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
             part()

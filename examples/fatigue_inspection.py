@@ -47,7 +47,9 @@ def main():
     laws = {"before": tm.approximate(prior), "after": posterior}
 
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.4), sharex=True, sharey=True, layout="constrained")
-    first, second = (torch.linspace(-4.5, 4.5, 200, dtype=torch.float64) * s + m for m, s in zip(MEAN, DEVIATION, strict=True))
+    first, second = (
+        torch.linspace(-4.5, 4.5, 200, dtype=torch.float64) * s + m for m, s in zip(MEAN, DEVIATION, strict=True)
+    )
     surface = limit(torch.cartesian_prod(first, second)).view(200, 200).T
     for ax, (name, law), exact in zip(axes, laws.items(), by_grid(prior), strict=True):
         estimate = tm.failure_probability(limit, law)

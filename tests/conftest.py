@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -27,9 +28,9 @@ def seeded_on_device(device):
 
 
 @pytest.fixture
-def on_cpu():
+def on_cpu(device):
     """The reference problems and their exact answers live on the CPU."""
-    with torch.device("cpu"):
+    with contextlib.nullcontext() if device.type == "cpu" else torch.device("cpu"):
         yield
 
 

@@ -79,3 +79,17 @@ def test_the_error_counts_the_sampling_of_draws(count):
             result = verb(law)
         error = monotone_l1(result, exact, lambda x: x, torch.ones_like)
         assert result.report.error / 10 < error < 3 * result.report.error
+
+
+def test_rounding_left_as_variance_is_no_feature():
+    prior = torch.distributions.MultivariateNormal(torch.zeros(2).double(), torch.tensor([[2, 1], [1, 2]]).double())
+    start, _ = tm.update(prior, lambda x: x[:, 0], 1.0, 0.0)
+    end = tm.propagate(lambda t, x: 0 * x, start, [0.0, 1.0])[-1]
+    np.testing.assert_allclose(torch.stack([end.mean, end.variance]), [[1, 0.5], [0, 1.5]], rtol=0, atol=1e-12)
+    assert (end.report.runs, end.report.kernels, end.report.error) == (1024, 1, 0)
+
+
+def test_a_constant_with_rounding_leaves_the_other_outputs_alone():
+    result = tm.pushforward(lambda z: torch.cat([z.sin() ** 2 + z.cos() ** 2, z.exp()], -1), stats.norm())
+    assert result.marginal(1).sf(2.0).item() == pytest.approx(stats.lognorm(1).sf(2), abs=1e-3)
+    assert result.stddev[0] < 1e-15 and result.report.runs == 1024

@@ -35,7 +35,7 @@ def test_the_truss_from_300_random_runs(tmp_path):
 
 def test_indices_and_a_density_from_random_runs():
     study, x = (
-        tm.Study(maps.ISHIGAMI_INPUTS, runs=8, kernels=40),
+        tm.Study(maps.ISHIGAMI_INPUTS, runs=8, kernels=1),
         np.random.default_rng(0).uniform(-np.pi, np.pi, (200, 3)),
     )
     assert study.add(x, maps.ishigami(torch.tensor(x))).tolist() == list(range(200))
@@ -58,7 +58,7 @@ COPULA = tm.laws.Copula([stats.gamma(3), 2.0, stats.uniform()], [[1, -0.6], [-0.
     ],
 )
 def test_a_table_of_a_study_s_own_runs_gives_its_result(law):
-    own, other = tm.Study(law, runs=30, kernels=20), tm.Study(law, runs=30, kernels=20)
+    own, other = tm.Study(law, runs=30, kernels=1), tm.Study(law, runs=30, kernels=1)
     ids, inputs = own.ask()
     outputs = (inputs.double() / inputs[0]).sum(-1)
     own.tell(ids, outputs)
@@ -74,7 +74,7 @@ def test_added_runs_count_and_a_second_add_changes_nothing(tmp_path):
     runs.loc[0, "gap"] = 0.0  # the edge of the support
 
     def start():
-        study = tm.Study(LAW, runs=50, kernels=30, path=tmp_path / "s.db")
+        study = tm.Study(LAW, runs=50, kernels=1, path=tmp_path / "s.db")
         assert not study.done
         assert study.add(runs.to_records(index=False), {"u": model(runs)}).tolist() == list(range(20))
         return study

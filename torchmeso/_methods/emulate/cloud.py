@@ -29,7 +29,7 @@ from torchmeso._methods.emulate.plan import Goal, Plan
 from torchmeso._methods.emulate.sequence import sequence, spread, weights
 from torchmeso._methods.emulate.surrogate import Surrogate
 
-_POINTS = (2**14, 2**17)  # the second is tried if the first misses the goal
+_POINTS = (2**14, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
 _LEAST_POINTS = 2**12
 _NUMBERS = 2**24  # in the points of all times
 _EVALUATION = 2**28  # points × the cost of each
@@ -42,8 +42,10 @@ _STEPS = 20
 _PATIENCE = 2  # sizes without gain
 _SHARE_OF_GAP = 0.75  # the halves differ by twice the noise of the whole, but by only its bias
 _ERROR_PER_ROOT_NAT = 0.4  # a mixture that is less likely than another by δ nats is off by at least about this × √δ
+_WORTH_THE_LARGEST = 6e-3  # an error below this does not pay for the largest cloud
+_STALLED = 0.8  # a larger cloud that leaves this share of the error and bears no more windows had points enough
 _MANY = 40  # windows by rank; a cloud that needs more has features that halving may find sooner
-_GAIN = 3.0  # the most that the larger cloud can take off the error
+_GAIN = 3.0  # the most that the next larger cloud can take off the error
 
 
 class _Recipe(NamedTuple):
@@ -194,16 +196,23 @@ def plan_runs(runs: Surrogate, z: Tensor, weight: Tensor, goal: Goal) -> Plan:
 
 
 def plan_cloud(surrogate: Surrogate, goal: Goal, rival: float) -> Plan:
-    """A small cloud; and a large one, if that misses the goal and more points could still beat the error `rival`."""
+    """Ever larger clouds, while they miss the goal and could still beat the error `rival`."""
     d = surrogate.shape[2]
     most = min(_NUMBERS // max(goal.times * d, surrogate.dim), _EVALUATION // surrogate.cost)
     if d > 1:
         most = min(most, _POINTS[1] // (2 * goal.times))
-    small, large = (min(count, 1 << (max(most, _LEAST_POINTS).bit_length() - 1)) for count in _POINTS)
-    plan, hint = _plan_points(surrogate, small, goal, None)
-    if large == small or not goal.error < plan.coarseness.error < _GAIN * rival:
-        return plan
-    return min(_plan_points(surrogate, large, goal, hint)[0], plan, key=lambda plan: plan.coarseness.merit)
+    counts = sorted({min(count, 1 << (max(most, _LEAST_POINTS).bit_length() - 1)) for count in _POINTS})
+    plan, hint = _plan_points(surrogate, counts[0], goal, None)
+    for count in counts[1:]:
+        wanted = max(goal.error, _WORTH_THE_LARGEST * (count == _POINTS[-1]))
+        short_of_kernels = count == _POINTS[-1] and hint.size >= _RANKED_SIZES[-1]
+        if short_of_kernels or not wanted < plan.coarseness.error < _GAIN * rival:
+            break
+        before, size, (larger, hint) = plan, hint.size, _plan_points(surrogate, count, goal, hint)
+        plan = min(larger, before, key=lambda plan: plan.coarseness.merit)
+        if plan.coarseness.error > _STALLED * before.coarseness.error and hint.size not in range(size + 1, _MANY + 1):
+            break
+    return plan
 
 
 def _stretched(u: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:

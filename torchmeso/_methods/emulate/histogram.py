@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.tails import normal_cdf
 from torchmeso._methods.emulate.distance import SPIKE_WIDTH, marginals, some_columns
 
 _MOST_BINS = 256
@@ -36,7 +37,7 @@ class Histogram:
         """
         log_weight, mean, variance = marginals(kernels)
         scores = (self._edges[..., None] - mean.mT) / variance[..., 0].mT.clamp(min=SPIKE_WIDTH**4).sqrt()
-        below = (torch.special.ndtr(scores) @ log_weight.softmax(-1)[..., None])[..., 0]
+        below = (normal_cdf(scores) @ log_weight.softmax(-1)[..., None])[..., 0]
         excess = below.diff(prepend=torch.zeros_like(below[:, :1]), append=torch.ones_like(below[:, :1])) - self._mass
         both, squares = torch.stack([excess, self._noise]), list[Tensor]()
         while both.shape[-1] > (_FEW_BINS if plainly else 1) or not squares:

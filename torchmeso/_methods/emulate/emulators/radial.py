@@ -73,8 +73,8 @@ class Radial:
         left = torch.cat([x, x.square().sum(-1, keepdim=True) + self.offset**2, torch.ones_like(x[:, :1])], -1)
         right = torch.cat([-2 * centres, torch.ones_like(centres[:, :1]), centres.square().sum(-1, keepdim=True)], -1)
         square = (left @ right.T).clamp_min_(torch.finfo(x.dtype).eps ** 2)
-        value = square.sqrt()
-        for _ in range(self.power // 2):
+        value = square.rsqrt()  # twice as fast as sqrt
+        for _ in range(self.power // 2 + 1):
             value = value * square if value.requires_grad else value.mul_(square)
         return value
 
