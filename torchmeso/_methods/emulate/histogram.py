@@ -4,13 +4,14 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._gaussian.tails import normal_cdf
+from torchmeso._gaussian.tails import SQRT_HALF
 from torchmeso._methods.emulate.distance import SPIKE_WIDTH, marginals, some_columns
 
 _MOST_BINS = 256
 _POINTS_PER_BIN = 16
 _FEW_BINS = 8  # whose noise can be small by chance
 _EDGE_POINTS = 2**13  # enough to place the edges
+_FLAT = 6.0  # erf is one to rounding from here on
 _UNRESOLVED = 1.25  # bins hide what changes sign inside them
 
 
@@ -37,7 +38,8 @@ class Histogram:
         """
         log_weight, mean, variance = marginals(kernels)
         scores = (self._edges[..., None] - mean.mT) / variance[..., 0].mT.clamp(min=SPIKE_WIDTH**4).sqrt()
-        below = (normal_cdf(scores) @ log_weight.softmax(-1)[..., None])[..., 0]
+        # No tail is needed here, and erf is several times faster without one.
+        below = (1 + (scores * SQRT_HALF).clamp(-_FLAT, _FLAT).erf() @ log_weight.softmax(-1)[..., None])[..., 0] / 2
         excess = below.diff(prepend=torch.zeros_like(below[:, :1]), append=torch.ones_like(below[:, :1])) - self._mass
         both, squares = torch.stack([excess, self._noise]), list[Tensor]()
         while both.shape[-1] > (_FEW_BINS if plainly else 1) or not squares:
