@@ -43,7 +43,8 @@ def by_grid(prior, count=2000):
 
 def main():
     prior = MultivariateNormal(MEAN, DEVIATION.square().diag())
-    posterior, _ = tm.update(prior, depth_at_inspection, MEASURED, NOISE**2, kernels=100)
+    # The failure lies in the posterior's tail, which takes a finer mixture than its bulk does.
+    posterior, _ = tm.update(prior, depth_at_inspection, MEASURED, NOISE**2, tol=1e-3)
     laws = {"before": tm.approximate(prior), "after": posterior}
 
     figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.4), sharex=True, sharey=True, layout="constrained")
@@ -54,8 +55,8 @@ def main():
     for ax, (name, law), exact in zip(axes, laws.items(), by_grid(prior), strict=True):
         estimate = tm.failure_probability(limit, law)
         print(f"{name} the inspection: {estimate}; on a grid {exact:.5g}; beta {estimate.beta:.2f}")
-        ax.contourf(first, second, surface, levels=[-1e9, 0], colors="#fbece8")
-        tm.plot.density(law, ellipses=False, ax=ax)
+        tm.plot.density(law, ellipses=False, limits=[first[[0, -1]].tolist(), second[[0, -1]].tolist()], ax=ax)
+        ax.contourf(first, second, surface, levels=[-1e9, 0], colors="#b5432e", alpha=0.2)
         ax.scatter(*estimate.design_points.T, color="#b5432e", label="likeliest failure")
         ax.set(xlim=first[[0, -1]], ylim=second[[0, -1]], xlabel="log $a_0$", ylabel="log $C$")
         ax.set_title(f"{name} the inspection: {float(estimate):.2e}")

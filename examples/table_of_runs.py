@@ -1,6 +1,7 @@
 """From a CSV of finished runs to a failure probability and sensitivities, with no further run.
 
-The 300 runs are random ones of a truss. None of them comes near the sag of 0.14 m that is asked about.
+The 300 runs are random ones of a truss. None of them comes near the sag of 0.14 m that is asked about, so the
+estimate warns that its error is over a tenth.
 """
 
 import tempfile
@@ -42,7 +43,7 @@ def main():
     print(indices)
 
     figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 4), layout="constrained")
-    tm.plot.density(study.result(), ax=left)
+    tm.plot.density(study.result(), limits=(0.04, 0.15), ax=left)
     left.axvline(ALLOWED, color="#b5432e")
     left.set(yscale="log", ylim=(1e-4, 1e2), xlim=(0.04, 0.15), xlabel="sag, m")
     tm.plot.sensitivity(indices, ax=right)
