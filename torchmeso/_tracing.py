@@ -20,11 +20,11 @@ def as_one_step(work: Callable[..., Sequence[Tensor]], *tensors: Tensor) -> tupl
 @contextlib.contextmanager
 def untraced() -> Iterator[None]:
     state = torch._C._get_tracing_state()
-    torch._C._set_tracing_state(None)
+    torch._C._set_tracing_state(None)  # type: ignore[attr-defined]
     try:
         yield
     finally:
-        torch._C._set_tracing_state(state)
+        torch._C._set_tracing_state(state)  # type: ignore[attr-defined]
 
 
 class _Step(torch.autograd.Function):

@@ -49,6 +49,10 @@ class Margins:
     The `form` of an earlier fit is kept while it is recent and does about as well as it did.
     """
 
+    form: Form
+    _emulator: Emulator
+    _x: Tensor  # the runs, in the form's view
+
     def __init__(self, runs: Runs, z: Tensor, columns: Tensor, form: Form | None = None) -> None:
         order = runs.tensor(runs.random.permutation(len(z))).long()  # any leading part is then a fair sample
         self._runs, self._columns = runs, columns[order]

@@ -16,6 +16,7 @@ _SWEEP = (128, 1024)  # runs that look for missed regions at the end: the usual 
 _USUAL_ERROR = 0.1 / 3  # a smaller one is spoilt by a smaller region, and so gets a longer sweep
 _DESCENT_RUNS = 800  # the fewest with which a descent of the limit itself gets anywhere
 _POOL = (2**13, 2**17, 2**21)  # points: the least, the most as a rule, and the most when rtol needs them
+_COUNTING_POOL = 2**15  # at least, in the round that counts: its own error is then about 0.2 %
 _POOL_NUMBERS = 2**24
 
 
@@ -72,7 +73,7 @@ class Schedule:
         pool = min(most, self.pool * (own / (0.6 * max(self.goal, sampling if learning else at_best))) ** 2)
         if sampling <= max(0.7 * self.goal, own * math.sqrt(self.pool / most)) or settled:
             sweep = min(self._sweep, (runs.left - self.batch) // 2)
-            self._plan(self.batch - self.sweep + max(sweep, 0), pool, max(sweep, 0))
+            self._plan(self.batch - self.sweep + max(sweep, 0), max(pool, _COUNTING_POOL), max(sweep, 0))
         elif learning:
             self._plan(self._learning_batch(), min(pool, _POOL[0] * 4))
         else:

@@ -109,8 +109,9 @@ def as_estimate(law: Law, findings: list[Finding], used: list[int], rtol: float)
     log_unit, shape = value.new_tensor([[one.log_unit] for one in findings]), (*law.batch_shape, value.shape[-1])
     log_value = (log_or_minus_infinity(value) + log_unit).reshape(shape)
     value, error = ((part * log_unit.exp()).reshape(shape).to(result_dtype(law)) for part in (value, error))
-    described = _described(law, [one.regions for one in findings]) if 0 < law.dim <= MOST_INPUTS else (None, None)
-    return Estimate(value, error, combined(reports), None, *described, log_value)
+    regions = [one.regions for one in findings]
+    points, importance = _described(law, regions) if 0 < law.dim <= MOST_INPUTS else (None, None)
+    return Estimate(value, error, combined(reports), None, points, importance, log_value)
 
 
 def _described(law: Law, found: list[Regions | None]) -> tuple[Packed, Tensor]:

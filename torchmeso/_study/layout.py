@@ -4,6 +4,7 @@ import contextlib
 import hashlib
 import sqlite3
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -65,7 +66,7 @@ def migrate(db: sqlite3.Connection) -> None:
 def fault(db: sqlite3.Connection, size: int, version: int) -> str | None:
     """What is wrong with a file of `size` bytes, if anything. SQLite sees neither a cut last page nor a new value."""
 
-    def one(query: str) -> object:
+    def one(query: str) -> Any:
         return (db.execute(query).fetchone() or [None])[0]
 
     if size < (whole := one("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size")):

@@ -33,8 +33,8 @@ def intact(path: Path) -> tuple[list[Run], dict[str, Any]]:
     A cut page is filled up in two ways. What reads the same in both lies before the cut, digest or none.
     """
     (rows, settings), others = _read(path, b"\x00"), _read(path, b"\x01")
-    rows, settings = sorted(rows & others[0]), settings & others[1]
-    runs = [Run(*row[1:3], *(np.frombuffer(blob, NUMBER) for blob in row[3:])) for row in rows]
+    rows, settings = rows & others[0], settings & others[1]
+    runs = [Run(*row[1:3], *(np.frombuffer(blob, NUMBER) for blob in row[3:])) for row in sorted(rows)]
     runs = [run for run in runs if all(np.isfinite(part).all() for part in run[2:])]
     return runs, {name: json.loads(value) for name, value in settings}
 

@@ -152,7 +152,7 @@ def _columns(table: Any, name: str) -> dict[str, np.ndarray]:
 def _by_name(law: Law, inputs: Any) -> dict[str, np.ndarray]:
     """Columns `(n,)` under `column_names`. A vector may come whole, or as "name[0]", "name[1]" and so on."""
     assert law.layout is not None
-    shapes, columns = {str(key): shape for key, shape in law.layout.items()}, {}
+    shapes, columns = {str(key): shape for key, shape in law.layout.items()}, dict[str, np.ndarray]()
     for key, values in _columns(inputs, "inputs").items():
         shape = shapes.get(key, ())
         if values.shape[1:] != shape:
@@ -171,7 +171,7 @@ def _length(columns: dict[str, np.ndarray], name: str) -> int:
 def _numbers(values: Any, name: str) -> np.ndarray:
     """As float64, with NaN for what is masked. Text is read if it is a plain number."""
     if isinstance(values, np.ma.MaskedArray):
-        values = values.astype(object).filled(math.nan)
+        values = np.ma.filled(values.astype(object), math.nan)
     try:
         array = as_array(values)
     except (TypeError, ValueError):

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchmeso._gaussian.factor import identity
 from torchmeso._methods.emulate.emulators.base import (
     Data,
     Emulator,
@@ -24,6 +25,7 @@ _WORK = 4e9  # runs × centres² of such a fit
 _SEARCH_RUNS = 400
 _RUNS_PER_TAIL_TERM = 4
 _SHAPES = ((3, 0.0), (5, 0.25), (7, 0.0), (1, 1.5), (1, 3.0))  # powers and offsets, from rough to smooth
+_NUGGET = 1e-10  # of a kernel's value at zero: without it, a flat one's fit is decided by rounding
 _FEW_INPUTS = 2  # whose metric has too few entries to overfit
 _METRIC_STEPS = 4
 _LEAST_STRETCH = 1e-6  # of the metric's eigenvalues, so that no two runs come to coincide
@@ -55,7 +57,11 @@ class Radial:
         tail = basis(data, terms_of_degree(inputs, range(degree + 1)))
         centres = data.x[:count] @ self.metric
         solve = _interpolate if count == runs else _regress
-        weights, trend, residual = solve(self._kernel(data.x, centres), tail(data.x), data)
+        kernel = self._kernel(data.x, centres)
+        if count == runs and self.offset:  # the sign is that in which the kernel is definite
+            nugget = (-1) ** (self.power // 2 + 1) * _NUGGET * self.offset**self.power
+            kernel = kernel + nugget * identity(runs, kernel)
+        weights, trend, residual = solve(kernel, tail(data.x), data)
 
         def evaluate(x: Tensor) -> Tensor:
             return self._kernel(x, centres) @ weights + tail(x) @ trend
@@ -135,13 +141,13 @@ def _across_waves(data: Data) -> Tensor | None:
     In the order of one input, or of the linear trend, what a plane leaves then changes little from run to run.
     """
     coefficients, rest = regress(torch.cat([torch.ones_like(data.x[:, :1]), data.x], -1), data)
-    identity = torch.eye(data.x.shape[-1], dtype=rest.dtype, device=rest.device)
-    directions = torch.cat([identity, torch.nn.functional.normalize(coefficients[1:], dim=0)], -1)
+    axes = identity(data.x.shape[-1], rest)
+    directions = torch.cat([axes, torch.nn.functional.normalize(coefficients[1:], dim=0)], -1)
     rest = rest[:, rest.abs().median(0).values.argmax()]
     step, best = rest[(data.x @ directions).argsort(0)].diff(dim=0).abs().median(0).values.min(0)
     if not step < _ORDERLY * rest.diff().abs().median():
         return None
-    metric = directions[:, best, None] * directions[:, best] + _LEAST_STRETCH**0.5 * identity
+    metric = directions[:, best, None] * directions[:, best] + _LEAST_STRETCH**0.5 * axes
     return metric / metric.norm()
 
 
