@@ -38,6 +38,11 @@ def depths(count):
     model.log_prob(filters.well_series()[1])
 
 
+def transitions(count):
+    start = torch.linspace(-2, 2, count, dtype=torch.float64)[:, None]
+    tm.propagate(ref.benes()[0], start, times(0, 0.5))[-1].log_prob(start + 0.5)
+
+
 def well():
     system = tm.SDE(lambda t, x: filters.well_drift(x, 2.0), times([filters.DOUBLE_WELL_NOISE]))
     tm.propagate(system, Normal(times(0.0)[0], 0.5), 0.5 * torch.arange(41, dtype=torch.float64))
@@ -75,7 +80,11 @@ def epidemic():
 
 
 FOUR = (0, *ref.DUFFING_TIMES)
-BATCHES = {"64 Duffing series, with the gradient": series, "double-well filter at 64 depths": depths}
+BATCHES = {
+    "64 Duffing series, with the gradient": (series, 64),
+    "double-well filter at 64 depths": (depths, 64),
+    "1,024 transitions of Beneš": (transitions, 1024),
+}
 SINGLES = {
     "double well at 40 times": well,
     "three states": partial(evolve, ref.three_states, (0, 10)),
@@ -110,7 +119,9 @@ def main(wanted):
         if wanted and not any(word in name for word in wanted):
             continue
         if name in BATCHES:
-            ours, theirs = timed(partial(work, 64)), 32 * under_release(partial(work, 2), 1 + 4 * (work is depths))[0]
+            work, count = work
+            ours = timed(partial(work, count))
+            theirs = count / 2 * under_release(partial(work, 2), 1 if work is series else 4)[0]
         else:
             ours, theirs = timed(work), under_release(work)[0]
             theirs = under_release(work, 1 + repeats(theirs))[0] if theirs < 5 else theirs

@@ -4,6 +4,7 @@ The samplers get the bandwidth that is best against the true density, and findin
 includes its estimate of its own error.
 """
 
+import itertools
 import math
 from functools import partial
 
@@ -106,12 +107,10 @@ def sampler_curve(name, paths, settings):
 
 def mixture_curve():
     curve, t = [], torch.tensor([0, END], dtype=torch.float64)
-    for kernels in (120, 160, 200, 240, 400, 600, 1200, 2500):
-        seconds, evolution = best_time(
-            partial(tm.propagate, *ref.duffing(), t, kernels=kernels), 5 if kernels < 500 else 1
-        )
+    for tol in (0.1, 0.05, 0.02, 0.005, 0.001):
+        seconds, evolution = best_time(partial(tm.propagate, *ref.duffing(), t, tol=tol), 7)
         curve.append((seconds, l1(evolution[-1].log_prob(GRID.points).exp().numpy())))
-    return "torchmeso, 120 to 2,500 kernels", curve
+    return "torchmeso", curve
 
 
 def grid_curve():
@@ -120,6 +119,33 @@ def grid_curve():
         seconds, density = best_time(partial(ref.DuffingGrid(shape).solve, [END], dt))
         curve.append((seconds, l1(refined(density[0].numpy()))))
     return "Fourier grid", curve
+
+
+def four_times(goal=0.002):
+    """Beside the fastest of many grids that is within the goal at all four times."""
+    exact = [refined(density) for density in ref.DuffingGrid().solve(dt=0.005).numpy()]
+
+    def worst(densities):
+        return max(
+            float(np.abs(ours - theirs).sum() * GRID.cell) for ours, theirs in zip(densities, exact, strict=True)
+        )
+
+    grids = []
+    for shape, dt in itertools.product(
+        [(48, 40), (64, 40), (64, 48), (80, 48), (80, 64), (96, 64)], [0.1, 0.075, 0.06, 0.05]
+    ):
+        seconds, densities = best_time(partial(ref.DuffingGrid(shape).solve, dt=dt))
+        grids.append([f"Fourier grid {shape}, steps of {dt}", worst(map(refined, densities.numpy())), seconds])
+    rows = [min((row for row in grids if row[1] <= goal), key=lambda row: row[2])]
+    solve = partial(tm.propagate, *ref.duffing(), torch.tensor([0, *ref.DUFFING_TIMES], dtype=torch.float64))
+    for name, options in ((f"`tol={goal}`", {"tol": goal}), ("with its plan", {"method": solve(tol=goal).plan})):
+        seconds, evolution = best_time(partial(solve, **options), 7)
+        rows.append([name, worst(density.log_prob(GRID.points).exp().numpy() for density in evolution[1:]), seconds])
+    table(
+        "Four times",
+        ["method", "worst L1", "seconds", "over the grid's"],
+        [[*row, row[2] / rows[0][2]] for row in rows],
+    )
 
 
 def time_to(goal, curve):
@@ -133,6 +159,7 @@ def time_to(goal, curve):
 def main():
     torch.set_num_threads(2)
     torch.manual_seed(0)
+    four_times()
     solvers = [
         ("heun", 0.2),
         ("heun", 0.15),

@@ -169,3 +169,10 @@ def test_a_problem_that_is_out_of_reach_says_so_after_little_work():
         report = tm.propagate(*ref.network(6), tensor(0, 1), kernels=300, tol=1e-4).report
     assert not report.converged and "over tol" in str(caught[0].message)
     assert report.runs < 3e7
+
+
+def test_many_states_that_do_not_bend_under_a_force_in_time():
+    system = tm.SDE(lambda t, x: t.cos() - x, torch.eye(6, dtype=torch.float64))
+    density = tm.propagate(system, tensor(*[0.0] * 6), tensor(0, 2))[-1]
+    assert density.mean.tolist() == pytest.approx([(math.cos(2) + math.sin(2) - math.exp(-2)) / 2] * 6, abs=1e-4)
+    assert density.variance.tolist() == pytest.approx([(1 - math.exp(-4)) / 2] * 6, rel=1e-3)

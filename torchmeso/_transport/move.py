@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso import _cubature as cubature
-from torchmeso._gaussian.factor import diagonal, gram, invert_root, quick_factor
+from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.runge_kutta import MERSON
@@ -120,6 +120,9 @@ def move(
     With `jumps`, which come in the middle of the span, each kernel becomes `jumps.size` neighbours. `pinned`
     kernels are points, and some may be on a wall.
     """
+    if basis is None and kernels.dim > MOST_RANK:  # nothing bends yet, so any directions will do
+        axes = identity(kernels.dim, kernels.mean).expand(len(kernels.mean), -1, -1)
+        basis = Basis(axes, axes, 2)
     nodes = Nodes(kernels.dim, kernels.mean, basis)
     state = Moved(kernels, axes=None if basis is None else basis.columns[..., : basis.core])
     if dynamics.discrete:

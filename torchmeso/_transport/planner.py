@@ -145,13 +145,19 @@ class _Search:
             kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
             # The coarser run must be converging too. A smoother draws on the tails of the filter.
             error /= 8 if problem.want is Want.SMOOTHED else 3
-        else:  # a first guess: with its skew, a span errs by a little more than its square
+        else:  # a first guess: with its skew, a span errs by more than its square; in a plain density, by the square of that
+            plain = (
+                problem.dynamics.size > 1
+                and problem.series is None
+                and problem.want is Want.DENSITIES
+                and error < REFERENCE
+            )
             cheap = (
                 problem.dynamics.size == 1
                 and problem.steady_system
                 and (problem.systems <= 32 or self.order < 1 or problem.series is not None)
             )
-            error, kernels = REFERENCE * (error / REFERENCE) ** 0.8, self.most
+            error, kernels = REFERENCE * (error / REFERENCE) ** (0.5 if plain else 0.8), self.most
             error /= (
                 (8 if problem.series is None or problem.systems > 32 else 32)
                 if cheap
