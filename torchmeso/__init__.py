@@ -9,6 +9,7 @@ from torchmeso._fit import MixtureEM
 from torchmeso._inference import Plan, StateSpaceModel, update
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.classic import Classic
+from torchmeso._methods.paths import Paths
 from torchmeso._mixture import GaussianMixture, ScalarMixture
 from torchmeso._propagation import Evolution, approximate, propagate, pushforward
 from torchmeso._reliability import Estimate, failure_probability, first_passage
@@ -34,6 +35,7 @@ __all__ = [
     "Map",
     "MixtureEM",
     "ModelError",
+    "Paths",
     "Plan",
     "Report",
     "ScalarMixture",

@@ -1,7 +1,7 @@
 """What a computed result says about itself."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 
 @dataclass(frozen=True)
@@ -15,6 +15,8 @@ class Report:
             result, the worst scalar marginal's. `None` for `Classic`. It does not bound a tail.
         lost: Probability that was pruned.
         converged: Whether the accuracy that was aimed for was met.
+        method: `"paths"` if the result was sampled, by request or because no lattice would fit. A density's `error` is
+            then its worst scalar marginal's. Otherwise `None`.
     """
 
     runs: int
@@ -22,6 +24,15 @@ class Report:
     error: float | None = None
     lost: float = 0.0
     converged: bool = True
+    method: str | None = None
+
+    def __repr__(self) -> str:
+        return f"Report({', '.join(f'{name}={value!r}' for name, value in self._entries().items())})"
+
+    def _entries(self) -> dict[str, object]:
+        """What is shown and saved. Without a `method`, release 0.1.0 can read it."""
+        names = [field.name for field in fields(self) if field.name != "method" or self.method]
+        return {name: getattr(self, name) for name in names}
 
 
 def combined(reports: Sequence[Report]) -> Report:
@@ -33,4 +44,5 @@ def combined(reports: Sequence[Report]) -> Report:
         max(errors) if len(errors) == len(reports) else None,
         max(report.lost for report in reports),
         all(report.converged for report in reports),
+        next((report.method for report in reports if report.method), None),
     )

@@ -1,6 +1,5 @@
 """Results on disk: a JSON header, raw arrays and a checksum. docs/saving.md describes the format."""
 
-import dataclasses
 import hashlib
 import json
 import math
@@ -77,7 +76,7 @@ def _take_apart(result: Result) -> tuple[dict[str, Any], dict[str, Tensor]]:
         "dtype": str(result._dtype).removeprefix("torch."),
         "scalar": result._scalar,
         "batch_shape": list(result.batch_shape),
-        "report": result.report and dataclasses.asdict(result.report),
+        "report": result.report and result.report._entries(),
     }
     if isinstance(result, Evolution):
         header |= {"kind": "evolution", "time_dtype": str(result.t.dtype).removeprefix("torch.")}

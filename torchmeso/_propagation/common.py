@@ -14,6 +14,7 @@ from torchmeso._methods import classic, emulate
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
 from torchmeso._methods.classic import Classic
+from torchmeso._methods.paths import Paths
 from torchmeso._report import Report
 from torchmeso._systems.signals import Track
 from torchmeso.errors import AccuracyWarning
@@ -25,11 +26,23 @@ Method = Adaptive | Classic
 def choose_method(method: Any, budget: Budget) -> Method:
     if method is None:
         return Adaptive()
+    if isinstance(method, Paths):
+        refuse_without_noise(method)
     if not isinstance(method, Method):
         raise TypeError(f"method must be tm.Adaptive() or tm.Classic(), but got {method!r}.")
     if isinstance(method, Classic) and budget.tol is not None:
         raise ValueError("tol needs an estimate of the error, which Classic has not: pass `kernels`, or drop `method`.")
     return method
+
+
+def refuse_without_noise(method: object) -> None:
+    """`method` is `Paths`, a plan, or None."""
+    if isinstance(method, Paths):
+        raise ValueError(
+            "method is tm.Paths, which serves only propagate and first_passage of a system with noise. Leave it out."
+        )
+    if method is not None:
+        raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
 
 
 def require_dimension(law: Law, name: str) -> None:
@@ -100,9 +113,10 @@ def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:
 def warn_if_short(report: Report, budget: Budget) -> None:
     """Call from the verb itself, so that the warning points at the user's line."""
     if not report.converged and budget.aim is not None and report.error is not None:
+        caps = "Paths' `n` or `runs`" if report.method else "`kernels` or `runs`"
         warnings.warn(
             f"The estimated error is {report.error:.2g}, over tol={budget.aim:g}, after {report.runs:,} runs and with "
-            f"{report.kernels:,} kernels. Raise `kernels` or `runs`, ask for fewer outputs, or accept a larger `tol`.",
+            f"{report.kernels:,} kernels. Raise {caps}, ask for fewer outputs, or accept a larger `tol`.",
             AccuracyWarning,
             stacklevel=3,
         )

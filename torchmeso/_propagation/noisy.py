@@ -1,4 +1,4 @@
-"""A system with noise and no observations: exactly if it is linear, and otherwise by the transport engine."""
+"""A system with noise and no observations: exactly if it is linear, and otherwise on a lattice or by paths."""
 
 import contextlib
 from dataclasses import replace
@@ -11,13 +11,16 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._linear import exact
 from torchmeso._methods.base import Budget
 from torchmeso._methods.noisy import NoisyProblem
+from torchmeso._methods.paths import Paths
 from torchmeso._mixture.reduction import reduce
 from torchmeso._report import Report
 from torchmeso._transport.divergence import require_finite_paths, runaway_error
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.planner import density_gap
 from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
+from torchmeso._transport.reach import beyond_lattices, hopeless
 from torchmeso._transport.relevance import narrowed, relevant
+from torchmeso._transport.sampled import sample
 from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
 
 _WORKABLE = (16, 120, 400, 1200)  # by coordinates: with fewer kernels it is better to solve with these, and reduce
@@ -30,7 +33,7 @@ class Carried(NamedTuple):
     values: Tensor | None  # (B, T): the probability of passage
     error: Tensor  # (B,)
     report: Report
-    plan: Plan
+    plan: Plan | None
 
 
 def flat_problem(noisy: NoisyProblem, want: Want) -> Problem:
@@ -40,10 +43,15 @@ def flat_problem(noisy: NoisyProblem, want: Want) -> Problem:
     return Problem.of(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output)
 
 
-def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None, progress: bool | None) -> Carried:
+def transport(
+    noisy: NoisyProblem, want: Want, budget: Budget, method: Paths | Plan | None, progress: bool | None
+) -> Carried:
     problem, batch, aim, cap = flat_problem(noisy, want), noisy.initial.batch_shape, budget.aim, budget.kernels
     verb, size = "first_passage" if want is Want.PASSAGE else "propagate", problem.dynamics.size
     problem.require_few_coordinates()
+    if isinstance(method, Paths):
+        return Carried(*sample(problem, budget, method.n, progress), None)
+    plan, free = method, method is None and cap is None
     if plan is not None:
         plan._check(verb, [problem.t0, *problem.times], size)
         plan._check_batch(batch)
@@ -60,6 +68,8 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
     kept = relevant(problem) if plan is None else plan._kept
     if kept is not None:
         problem = flat_problem(narrowed(noisy, kept), want)
+    if free and beyond_lattices(problem, budget):
+        return Carried(*sample(problem, budget, None, progress), None)
     if cap is not None and want is Want.DENSITIES:
         budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
     owner = None if plan is None else plan._owners(batch, noisy.times.device)
@@ -69,6 +79,10 @@ def transport(noisy: NoisyProblem, want: Want, budget: Budget, plan: Plan | None
         if plan is None and want is not Want.PASSAGE:
             require_finite_paths(problem)
         raise runaway_error(runaway, plan is not None) from None
+    if free and budget.runs is None and hopeless(problem, budget, float(solution.error.max())):
+        sampled = Carried(*sample(problem, budget, None, progress), None)
+        if sampled.error.max() < solution.error.max():
+            return sampled
     made = plan or replace(plan_of(problem, solution, verb, batch, batch), _size=size, _kept=kept)
     kernels, values = solution.run.kernels, solution.run.values
     if kernels is not None and cap is not None and kernels.size > cap:

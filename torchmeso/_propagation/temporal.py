@@ -9,7 +9,8 @@ from torch import Tensor
 from torchmeso._methods import classic
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.classic import Classic
-from torchmeso._propagation.common import Method, Responses, carry, choose_method, warn_if_short
+from torchmeso._methods.paths import Paths
+from torchmeso._propagation.common import Method, Responses, carry, choose_method, refuse_without_noise, warn_if_short
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
@@ -30,7 +31,7 @@ def propagate(
     kernels: int | None = None,
     runs: int | None = None,
     tol: float | None = None,
-    method: Method | Plan | None = None,
+    method: Method | Paths | Plan | None = None,
     progress: bool | None = None,
 ) -> Evolution:
     """The law of a system's state at each of the times `t`.
@@ -46,7 +47,7 @@ def propagate(
         kernels: The most kernels at any time. `Classic` uses exactly this many.
         runs: The most trajectories; with noise, the most rows given to the drift, summed over all its calls.
         tol: The L1 error to aim for. Default: 0.01, unless a cap is given, which is then put to the best use.
-        method: `tm.Adaptive()`, the default, `tm.Classic(...)`, or the `plan` of an earlier result.
+        method: `tm.Adaptive()`, the default, `tm.Classic(...)`, `tm.Paths()`, or the `plan` of an earlier result.
         progress: Whether to show a progress bar. Default: on long work at a terminal.
 
     Raises:
@@ -55,7 +56,7 @@ def propagate(
     if output is not None and not callable(output):
         raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
     budget = Budget(kernels, runs, tol)
-    plan = given = method if isinstance(method, Plan) else None
+    given, plan = method if isinstance(method, Plan | Paths) else None, None
     method, setting = choose_method(None if given else method, budget), Setting(system, initial, t, params, dt)
     responses = Responses("output")
 
@@ -64,8 +65,7 @@ def propagate(
 
     shown = None if output is None else report
     if not is_noisy(setting.system):
-        if given is not None:
-            raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
+        refuse_without_noise(given)
         outcome = carry(method, setting.inputs, setting.simulator(shown, progress), budget)
     elif isinstance(method, Classic):
         outcome = classic.evolve(method, setting.noisy(shown), budget, progress)
@@ -73,7 +73,7 @@ def propagate(
         result, _, _, made, plan = transport(setting.noisy(shown), Want.DENSITIES, budget, given, progress)
         assert result is not None
         outcome = Outcome(result.reshape((*setting.inputs.batch_shape, len(setting.times))), made)
-    if given is None:
+    if not isinstance(given, Plan):
         warn_if_short(outcome.report, budget)
     times = t if isinstance(t, torch.Tensor) else setting.times.to(setting.caller.time_dtype)
     evolution = Evolution._of(

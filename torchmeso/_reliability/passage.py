@@ -8,6 +8,8 @@ from torch import Tensor
 from torchmeso._checks import check_positive
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
+from torchmeso._methods.paths import Paths
+from torchmeso._propagation.common import refuse_without_noise
 from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.estimate import Estimate
@@ -33,7 +35,7 @@ def first_passage(
     rtol: float = 0.02,
     kernels: int | None = None,
     runs: int | None = None,
-    method: Adaptive | Plan | None = None,
+    method: Adaptive | Paths | Plan | None = None,
     progress: bool | None = None,
 ) -> Estimate:
     """The probability that `limit` has been at or below zero by each of the times `t`, or between them.
@@ -51,7 +53,7 @@ def first_passage(
         kernels: With noise, the most kernels at any time. Without noise it has no effect.
         runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
             needs, and at most 30,000. With noise, the most rows given to the drift, over all its calls.
-        method: `tm.Adaptive()`, the default; or, with noise, the `plan` of an earlier estimate.
+        method: `tm.Adaptive()`, the default; or, with noise, `tm.Paths()` or the `plan` of an earlier estimate.
         progress: With noise, whether to show a progress bar. Default: on long work at a terminal.
 
     Returns:
@@ -62,27 +64,26 @@ def first_passage(
     """
     require_function(limit, "(system, initial, t, limit)")
     rtol, budget = check_positive(rtol, "rtol"), Budget(kernels, runs)
-    if not isinstance(method, Adaptive | Plan | None):
-        raise TypeError(f"method must be tm.Adaptive() or an earlier estimate's plan, but got {method!r}.")
-    setting, plan = Setting(system, initial, t, params, dt), method if isinstance(method, Plan) else None
+    if not isinstance(method, Adaptive | Paths | Plan | None):
+        raise TypeError(f"method must be tm.Adaptive(), tm.Paths() or an earlier estimate's plan, but got {method!r}.")
+    setting, given = Setting(system, initial, t, params, dt), None if isinstance(method, Adaptive) else method
 
     def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
         return real(check_rows(limit(t, x, *extra), len(x), "limit"))
 
     if is_noisy(setting.system):
         _, value, relative, report, made = transport(
-            setting.noisy(checked), Want.PASSAGE, Budget(kernels, runs, rtol), plan, progress
+            setting.noisy(checked), Want.PASSAGE, Budget(kernels, runs, rtol), given, progress
         )
         assert value is not None
         value = value.clamp(max=1.0)
         error = relative.unsqueeze(-1) * passage_scale(value)
         value, error = (part.reshape(*setting.inputs.batch_shape, -1).to(setting.dtype) for part in (value, error))
         estimate = Estimate(value, error, report, made)
-        if plan is None:
-            warn_if_short(estimate, rtol, "`kernels` or `runs`")
+        if not isinstance(given, Plan):
+            warn_if_short(estimate, rtol, "Paths' `n` or `runs`" if report.method else "`kernels` or `runs`")
         return estimate
-    if plan is not None:
-        raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
+    refuse_without_noise(given)
     watch = Watch(setting, checked)
     estimate = estimate_by_runs(setting.inputs, watch.simulator(), watch.ends, rtol, budget.runs, _DEFAULT_PATHS)
     watch.warn_if_unresolved()

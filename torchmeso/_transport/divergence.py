@@ -4,11 +4,10 @@ from itertools import pairwise
 
 import torch
 
-from torchmeso._gaussian.factor import quick_factor
 from torchmeso._methods.base import divergence
-from torchmeso._transport.carried import internal
 from torchmeso._transport.probes import standard
 from torchmeso._transport.problem import Problem, Runaway
+from torchmeso._transport.stepping import Stepper
 from torchmeso.errors import DivergenceError
 
 _PATHS, _LEAST_PATHS, _STEPS = 2048, 64, 400
@@ -30,18 +29,13 @@ def require_finite_paths(problem: Problem) -> None:
 def _sampled(problem: Problem, steps: int) -> tuple[float, float, float] | None:
     """The mean time of divergence in the worst system, the last such time, and the share of its paths."""
     dynamics, like, count = problem.dynamics, problem.centre.detach(), max(_LEAST_PATHS, _PATHS // problem.systems)
-    generator = torch.Generator(like.device).manual_seed(0)
-    start = x = internal(problem, standard(count, problem.start.dim, like).expand(problem.systems, -1, -1))
+    stepper = Stepper(problem, 0)
+    start = x = stepper.start(standard(count, problem.start.dim, like).unsqueeze(0))
     times = [problem.t0 + problem.horizon * i / steps for i in range(steps + 1)]
     times = sorted({problem.t0, *problem.times}) if dynamics.discrete else times
     when = torch.zeros_like(x[..., 0])
-    for t0, t1 in pairwise(times):
-        if dynamics.discrete:
-            x, noise = dynamics.transition(t0, x)
-        else:
-            x, noise = dynamics.flow(x, t0, t1)[0], (t1 - t0) * dynamics.noise(t0, x)
-        kick = torch.randn(x.shape, generator=generator, dtype=x.dtype, device=x.device)
-        x = x + (quick_factor(noise) * kick.unsqueeze(-2)).sum(-1)
+    for t0, t1 in (piece for span in pairwise(times) for piece in dynamics.pieces(*span)):
+        x = stepper.step(x, stepper.leg(t0, t1, count)).end
         when = when.masked_fill((when == 0) & ~x.isfinite().all(-1), t1 - problem.t0)
         x = torch.where((when > 0).unsqueeze(-1), start, x)  # the system's functions see finite rows only
     worst = when[(when > 0).sum(-1).argmax()]
