@@ -3,7 +3,6 @@
 Some paths have twins that meet the same noise in steps of twice the length. So few of them show the bias.
 """
 
-import contextlib
 import math
 from dataclasses import replace
 from itertools import pairwise
@@ -26,7 +25,7 @@ from torchmeso._transport.problem import Problem, Runaway, Want
 from torchmeso._transport.sampled_density import Densities
 from torchmeso._transport.sampled_passage import Passage
 from torchmeso._transport.stepping import Stepper
-from torchmeso._transport.tally import Tally, require_finite, without_gradient
+from torchmeso._transport.tally import Tally, without_gradient
 
 _GROUP, _LEAST_GROUPS = 256, 16  # the scatter of sixteen groups is good to a fifth
 _BLOCK = 2**16  # numbers in the points of one march: its arrays stay in the cache
@@ -34,6 +33,9 @@ _GRAPH = 2**22  # the same times its steps, with gradients: a backward pass hold
 _SCOUTS, _FIRST_ERROR = 64, 0.2  # the first steps need only be stable
 _LEAST_SPANS = {Want.DENSITIES: 8, Want.PASSAGE: 32}  # paths are split between spans
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # as for a lattice, in about nanoseconds
+_NUMBER = 10.0  # nanoseconds for each coordinate of a row of the drift
+_FRUITLESS = 2**18  # paths without a failure, after which the search ends
+_FINEST = 1e-4  # a smaller bias would take 1e8 paths to matter
 _STABLE = 16  # times the first steps' number: what still runs away is not the steps' fault
 
 
@@ -54,7 +56,7 @@ def sample(problem: Problem, budget: Budget, count: int | None, progress: bool |
         with progress_bar(1.0, "Paths", progress) as bar:
             search = _Search(problem, budget, count)
             while not search.advance():
-                bar.update(max(0.0, search.done - bar.n))
+                bar.update(max(0.0, search.paths / search.wanted - bar.n))
     except OutOfRuns:
         raise ValueError(
             f"runs={budget.runs} is too few for paths. Each row of each call of the drift counts: four for each step "
@@ -90,33 +92,39 @@ def _scout(problem: Problem) -> tuple[list[float], bool]:
         x.copy_(x.where(~gone, start))
         grid.append(t)
         seen.append(x)
-    rough = False
-    if torch.is_grad_enabled() or problem.has_gradients or problem.centre.requires_grad:
-        x = stepper.inner(torch.cat(seen[:: math.ceil(len(seen) / 8)], 1))
-        rough = jumps_in_state(problem.dynamics, grid[len(grid) // 2], x, x.roll(_SCOUTS + 1, 1))
-    return grid, rough
+    x = stepper.inner(torch.cat(seen[:: math.ceil(len(seen) / 8)], 1))
+    return grid, jumps_in_state(problem.dynamics, grid[(len(grid) - 1) // 2], x, x.roll(_SCOUTS + 1, 1))
+
+
+def _has_gradients(problem: Problem) -> bool:
+    dynamics, x = problem.dynamics, problem.centre
+    parts = [x, problem.shown(problem.t0, x)]
+    if dynamics.jumps is not None:
+        law = dynamics.jumps[1]
+        parts += [dynamics.jump_rate(problem.t0, x), law.transform(x.new_zeros(1, law.dim))]
+    return torch.is_grad_enabled() and (problem.has_gradients or any(part.requires_grad for part in parts))
 
 
 class _Search:
     def __init__(self, problem: Problem, budget: Budget, count: int | None) -> None:
-        self.problem, self.budget, self.count = problem, budget, count
-        self.aim = budget.tol or (DEFAULT_TOL if count is None and budget.runs is None else 0.0)
-        grid, self.rough = _scout(problem)
-        self.stable = self.seed = 0
-        affordable = (budget.runs or math.inf) / ((1 if problem.dynamics.discrete else 8) * len(grid))
-        size = min(_GROUP, math.ceil((count or math.inf if count else 1e9) / _LEAST_GROUPS), affordable // 64)
-        size, expected = max(int(size), _LEAST_GROUPS), min(count or math.inf, affordable)
+        self.problem, self.budget, self.count, self.seed = problem, budget, count, 0
+        self.capped = count is not None or budget.runs is not None
+        self.aim = budget.tol or (0.0 if self.capped else DEFAULT_TOL)
+        (grid, self.rough), self.graded = _scout(problem), _has_gradients(problem)
+        self.rows = len(grid) * (1 if problem.dynamics.discrete else 8)  # for the drift, of a path in the first steps
+        affordable = (budget.runs or math.inf) / self.rows
+        size = math.ceil(min(_GROUP, (count or math.inf) / _LEAST_GROUPS, max(affordable / 128, _LEAST_GROUPS)))
         self.tally: Tally = (
             Passage(problem, grid, size)
             if problem.want is Want.PASSAGE
-            else Densities(problem, grid, size, self.aim, expected, budget.kernels)
+            else Densities(problem, grid, size, self.aim, count or affordable, budget.kernels)
         )
         self.error = torch.full_like(problem.centre.detach()[:, 0, 0], math.inf)
         self._restart(1)
 
     def _restart(self, parts: int) -> None:
-        self.tally.parts, self.paths, self.done = parts, 0, 0.0
-        self.twinned, self.wanted = not self.problem.dynamics.discrete, 0.0
+        self.tally.parts, self.paths, self.twinned = parts, 0, not self.problem.dynamics.discrete
+        self.wanted = float(_LEAST_GROUPS * self.tally.size)
 
     def advance(self) -> bool:
         """One more block of paths. Returns whether that was the last."""
@@ -125,9 +133,9 @@ class _Search:
             if not self.paths:
                 tally.reset()
             groups, self.seed = self._groups(), self.seed + 1
-            tally.add(checkpointed(self._march, _BLOCK, self.seed, groups, self.twinned))
+            tally.add(checkpointed(tally.march, _GRAPH * self.graded, self.seed, groups, self.twinned))
         except Runaway as runaway:
-            if problem.want is Want.DENSITIES:
+            if problem.want is Want.DENSITIES and tally.parts == 1:
                 require_finite_paths(problem)
             if problem.dynamics.discrete or tally.parts >= _STABLE:
                 raise runaway_error(runaway) from None
@@ -136,60 +144,52 @@ class _Search:
         self.paths += groups * tally.size
         return self._judge()
 
-    def _march(self, seed: int, groups: int, twinned: bool) -> object:
-        return self.tally.march(seed, groups, twinned)
+    def _groups(self) -> int:
+        """In the next block. It is no larger than all before it, since the steps may yet prove too long."""
+        problem, tally = self.problem, self.tally
+        if not self.paths:
+            return _LEAST_GROUPS
+        numbers = min(_BLOCK, _GRAPH / (tally.parts * len(tally.grid)) if self.graded else math.inf)
+        block = max(numbers / (problem.systems * (problem.dynamics.size + 2)), _LEAST_GROUPS * tally.size / 4)
+        return math.ceil(min(block, self.paths, self.wanted - self.paths) / tally.size)
 
     def _room(self, parts: int) -> float:
-        """How many more paths the caps allow, with twins."""
-        problem, dynamics = self.problem, self.problem.dynamics
-        rows = (len(self.tally.grid) - 1 or 1) * (1 if dynamics.discrete else (12 if self.twinned else 8) * parts)
-        if self.budget.runs is not None or self.count is not None:
-            return (dynamics.fields.most_runs - dynamics.runs) / problem.systems / rows
+        """How many more paths the caps allow."""
+        problem, dynamics, tally = self.problem, self.problem.dynamics, self.tally
+        rows = self.rows * parts * (1.5 if self.twinned or parts > tally.parts else 1)
+        if self.capped:
+            return (dynamics.fields.most_runs - dynamics.runs) / problem.systems / rows - tally.size
         work = (_WORK if self.budget.tol is None else _WORK_FOR_A_TOL) / min(problem.systems, 16)
-        each = 10.0 * (dynamics.size + 2) * (1 if dynamics.fields.chart is None else 4)
-        return (work - each * dynamics.runs / problem.systems - self.paths * self.tally.work) / (
-            each * rows + self.tally.work
-        )
-
-    def _groups(self) -> int:
-        problem, tally = self.problem, self.tally
-        numbers = _BLOCK
-        if problem.has_gradients or problem.centre.requires_grad:
-            numbers = min(numbers, _GRAPH // (2 * tally.parts * len(tally.grid)))
-        block = max(numbers / (problem.systems * (problem.dynamics.size + 2)), 4 * tally.size)
-        wanted = self.wanted if self.paths else _LEAST_GROUPS * tally.size
-        block = min(block, self.paths or math.inf, wanted - self.paths, self._room(tally.parts) - tally.size)
-        return max(1 if self.paths else _LEAST_GROUPS, math.ceil(block / tally.size))
+        row = _NUMBER * (dynamics.size + 2) * (1 if dynamics.fields.chart is None else 4)
+        return (work - row * dynamics.runs / problem.systems - self.paths * tally.work) / (row * rows + tally.work)
 
     def _judge(self) -> bool:
-        tally, dynamics, room = self.tally, self.problem.dynamics, self._room(self.tally.parts)
-        noise, misfit, shift, doubt = (part.flatten(1) for part in tally.errors())
-        # Of order two, the bias is a third of the shift. Half of it also covers a kink in the drift, of order one.
-        second = tally.smooth and not self.rough and dynamics.fields.constant_noise is not None
-        second = second and not (self.problem.walled)
-        shift, doubt = (part / (2 if second else 1) for part in (shift, doubt))
-        bias = torch.maximum(shift, doubt)
-        self.error = torch.hypot(torch.maximum(noise, misfit), bias).amax(-1)
-        most = min(self.count or math.inf, self.paths + max(room, 0.0))
-        fit = float((misfit.square() - noise.square()).max().clamp(min=0).sqrt())
-        noisiest, sure = float(noise.max()), float((shift - 2.5 * doubt).max())
-        aim = max(self.aim, noisiest * math.sqrt(self.paths / most) if math.isfinite(noisiest) else 0.0)
+        problem, tally = self.problem, self.tally
+        noise, misfit, shift, doubt = tally.errors()
+        additive = problem.dynamics.fields.constant_noise is not None and not problem.walled
+        # Of order two, the bias is a third of the shift. A half also covers a kink in the drift, of order one.
+        order = 2 if additive and tally.smooth and not self.rough else 1
+        bias, doubt = shift / order, doubt / order
+        self.error = torch.hypot(torch.maximum(noise, misfit), torch.maximum(bias, doubt)).amax(-1)
+        most = min(self.count or math.inf, self.paths + max(self._room(tally.parts), 0.0))
+        scatter, fit = float(noise.max()), float((misfit.square() - noise.square()).max().clamp(min=0).sqrt())
+        if math.isinf(scatter):
+            self.wanted = most if self.capped else min(most, _FRUITLESS)
+            return self.paths >= self.wanted
+        # The steps need be no better than the noise and the mixture will be.
+        aim = max(self.aim, fit, scatter * math.sqrt(self.paths / most), _FINEST)
+        sure = float((bias - 2.5 * doubt).max())
         if sure > aim / 2:
-            factor = math.ceil(min((2.5 * sure / aim) ** (0.5 if second else 1), 4) * tally.parts) if aim else 2 * tally.parts
-            if self._room(factor) > max(self.paths, most * (noisiest / sure) ** 2 * self.paths / most) and (
-                2 * factor * len(tally.grid) <= MAX_STEPS
-            ):
-                self._restart(factor)
+            parts = math.ceil(tally.parts * min((2.5 * sure / aim) ** (1 / order), 4))
+            needed = max(self.paths * (scatter / sure) ** 2, _LEAST_GROUPS * tally.size)  # to do better than now
+            if self._room(parts) > needed and 2 * parts * len(tally.grid) <= MAX_STEPS:
+                self._restart(parts)
                 return False
-        self.twinned &= bool(((shift + doubt > aim / 2) & (doubt > aim / 8)).any())
-        self.wanted = most if self.count or not self.aim else min(most, 4 * self.paths)
-        needed = self.paths * (noisiest / self.aim) ** 2 if self.aim and not self.count else most
-        self.wanted = min(self.wanted, max(1.1 * needed, 1.2 * self.paths))
-        self.done = min(1.0, self.paths / max(min(needed, most), 1))
-        if self.paths >= most or room < tally.size:
-            return True
+        self.twinned &= bool(((bias + doubt > aim / 2) & (doubt > aim / 8)).any())
         if self.count or not self.aim:
-            return False
-        if not math.isfinite(noisiest):
-            return self.paths >= 2**18
-        return float(self.error.max()) <= self.aim or noisiest <= self.aim * (1 if fit > self.aim else 0.5) and not self.twinned
+            self.wanted = most
+        elif self.error.max() <= self.aim or (scatter <= self.aim * (1 if fit > self.aim else 0.5) and not self.twinned):
+            return True  # met, or out of the reach of more paths
+        else:
+            self.wanted = min(most, self.paths * max(1.1 * (scatter / self.aim) ** 2, 1.2))
+        return self.paths >= self.wanted

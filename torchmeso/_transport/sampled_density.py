@@ -24,7 +24,7 @@ from torchmeso._transport.tally import Errors, Tally, require_finite
 from torchmeso.errors import ModelError
 
 _MOST_KERNELS, _MOST_PRODUCTS = 64, 2**15  # the second bounds kernels × monomials, the cost of sharing out one path
-_LEAST_BINS, _MOST_BINS, _BIAS_BINS = 8, 128, 8
+_LEAST_BINS, _MOST_BINS, _BIAS_BINS = 12, 128, 8
 _SWEEP, _WARM_UP, _MEMORY = 2048, 4, 0.75  # paths between moves of the windows; the share of old sums that they keep
 _PRIOR = 0.003  # paths' worth of the whole density in each window, so that an empty one has a shape
 _THINNEST = 1e-8  # a window's variance, in the density's: the monomials cancel to about its inverse times rounding
@@ -41,11 +41,12 @@ class Densities(Tally):
         super().__init__(problem, grid, size)
         self.dim = dim = problem.shown(problem.t0, problem.centre.detach()).shape[-1]
         # Bins go by the cube root of the paths, as in any histogram, and n paths in M bins err by 0.8 √(M / n).
-        bins = min(paths ** (1 / 3) / 2, 0.8 / 8**0.5 / aim if aim and math.isinf(paths) else math.inf)
+        bins = 0.6 * min(paths ** (1 / 3), 0.8 * 0.6**0.5 / aim if aim else math.inf)
         self.bins = round(min(max(bins, _LEAST_BINS), _MOST_BINS))
         terms, dynamics = (dim + 1) * (dim + 2) // 2, problem.dynamics
-        most = min(kernels or math.inf, max(_MOST_KERNELS, self.bins), _MOST_PRODUCTS / terms, paths / (8 * dim + 8))
-        self.slabs = max(1, int(min(0.8 * self.bins, max(most / dim, min(most, 2)))))
+        most = min(kernels or math.inf, _MOST_KERNELS, _MOST_PRODUCTS / terms, paths / (8 * dim + 8))
+        # A kernel has three numbers to fit: with more than one for two bins, the bins would not see its noise.
+        self.slabs = max(1, int(min(self.bins / 2, max(most / dim, min(most, 2)))))
         self.columns = max(1, min(dim, int(most / self.slabs)))
         self.work = len(problem.times) * (self.slabs * self.columns * (10 + terms / 4) + 40.0 * dim)
         self.kicked = problem.output is None and dynamics.fields.chart is None and dynamics.jumps is None
@@ -122,7 +123,8 @@ class Densities(Tally):
         levels = (1 - torch.linspace(0, math.pi, self.bins + 1, dtype=end.dtype, device=end.device).cos()) / 2
         edges = end.mT.sort().values[..., (levels * (end.shape[1] - 1)).round().long()]
         tied = edges.diff() < _THINNEST**0.5
-        self.edges = (edges + _ATOM * (pad(tied, (1, 0)).to(end) - pad(tied, (0, 1)).to(end)).where(~(pad(tied, (1, 0)) & pad(tied, (0, 1))), 1.0)).sort().values.contiguous()
+        edges = edges + _ATOM * torch.where(pad(tied, (1, 0)), 1, -pad(tied, (0, 1)).long())
+        self.edges = edges.sort().values.contiguous()
         self.counts = end.new_zeros(*edges.shape[:2], self.bins + 2)
         self.moves = end.new_zeros(2, *edges.shape[:2], _BIAS_BINS)
         mean, slabs = mean[:, :_SWEEP], torch.arange(self.slabs, dtype=end.dtype, device=end.device).unsqueeze(-1)

@@ -21,10 +21,16 @@ from torchmeso._transport.tally import Errors, Tally, require_finite, without_gr
 from torchmeso.errors import ModelError
 
 _ASIDE = 0.01  # of a step and of its noise, for the limit's slopes
-_PILOT, _STAGES = 8, 64  # groups of a pilot, and the most times at which paths are split
+_PILOT, _SEEDS = 8, 2**30  # groups of the first pilot, and its seed: far from those of the paths that count
+_STAGES = 80  # the most times at which paths are split
 _ELITE, _ENOUGH = 0.03, 0.1  # shares of a pilot: that reaches the next level in its worst stage; that fails in the last
 _MOST_LEVELS, _NEGLIGIBLE = 16, 1e-12  # errors are relative to at least 1e-9
 _BAND = 0.4  # the margins that give the gradient hold this share of the probability, which biases it by about 1 %
+
+
+class Path(NamedTuple):
+    x: Tensor  # (B, n, size)
+    best: Tensor  # (B, n): the least margin so far
 
 
 class Stage(NamedTuple):
@@ -44,13 +50,14 @@ class Passage(Tally):
         self.stages = sorted({*range(0, len(grid), stride), len(grid) - 1})  # indices in the grid
         self.prospects: dict[int, Prospect] = {}
         self.band = problem.centre.detach().new_ones(problem.systems, 1)
+        self.unseen = self.band * (math.inf if problem.horizon else 0.0)  # the error if no path fails
         self.learnt, self.smooth, self.flat, self.sloped = False, True, False, False
 
     @torch.no_grad()
     def reset(self) -> None:
         self.tallies: list[Tensor] = []  # (B, groups, T)
         self.shifts: list[Tensor] = []
-        if not self.learnt:
+        if not self.learnt and self.problem.horizon:
             self._learn()
 
     def _learn(self) -> None:
@@ -58,23 +65,21 @@ class Passage(Tally):
         level = torch.full_like(self.band, math.inf)
         for pilot in range(_MOST_LEVELS):
             stages: list[Stage] = []
-            values = self.march(-1 - pilot, _PILOT, False, stages)[0].mean(1)
-            if not stages:
-                self.unseen = torch.zeros_like(values)
-                break
-            weight, best, margin = (torch.stack(part, 1) for part in list(zip(*stages, strict=True))[2:])
-            count = margin.shape[-1]
-            failures = ((margin <= 0) & (weight > 0)).sum((1, 2)).unsqueeze(-1) / count
-            lower = margin.kthvalue(math.ceil(_ELITE * count)).values.amin(-1, keepdim=True).clamp(min=0)
-            lower = lower.masked_fill((failures >= _ELITE) | (lower >= margin.where(margin.isfinite(), 0.0).amax((1, 2)).unsqueeze(-1)), 0.0)
-            reached = (weight * ((margin <= lower[..., None]) & (best > lower[..., None]))).sum((1, 2)) / count
-            settled = (lower[:, 0] > 0) & (reached < _NEGLIGIBLE) & (reached > 0) | (values[:, 0] == 1)
-            self.unseen = torch.where(settled, 0.0, math.inf).unsqueeze(-1).to(values)
+            values = self.march(_SEEDS + pilot, _PILOT * (2 if pilot else 1), False, stages)[0].mean(1)
+            weight, best, margin = (torch.cat(part, 1) for part in list(zip(*stages, strict=True))[2:])
+            count, value = stages[0].weight.shape[1], values[:, -1:]
+            failures = ((margin <= 0) & (weight > 0)).sum(1, keepdim=True) / count
+            lower = margin.unflatten(1, (-1, count)).kthvalue(math.ceil(_ELITE * count)).values.amin(1, keepdim=True)
+            flat = lower >= margin.nan_to_num(posinf=0.0).amax(1, keepdim=True)
+            lower = lower.clamp(min=0).masked_fill((failures >= _ELITE) | flat, 0.0)
+            reached = (weight * ((margin <= lower) & (best > lower))).sum(1, keepdim=True) / count
+            remote = (reached > 0) & (reached < _NEGLIGIBLE)
+            self.unseen = self.unseen.masked_fill(remote, 0.0)
             self._fit(stages, lower, passage_scale(values))
-            stuck, level = (lower >= level)[:, 0], lower
-            if (settled | stuck | (failures[:, 0] >= _ENOUGH) | (values[:, -1] >= _ENOUGH)).all():
-                self._choose_band(weight / count, best, margin, values[:, -1:])
+            if (remote | (lower >= level) | (failures >= _ENOUGH) | (value >= _ENOUGH)).all():
                 break
+            level = lower
+        self._choose_band(weight / count, torch.minimum(best, margin), best[:, count:], value)
         self.learnt, self.smooth = True, self.smooth and self.sloped
 
     def _fit(self, stages: list[Stage], level: Tensor, scale: Tensor) -> None:
@@ -87,14 +92,16 @@ class Passage(Tally):
             if k + 1 < len(stages):
                 chance = self.prospects[self.stages[k + 1]](stage.end)
             chance = chance.where(stage.margin > level, worth[:, row, None])
-            self.prospects[self.stages[k]] = Prospect.fitted(stage.start, chance, (stage.best > 0).to(chance))
+            self.prospects[self.stages[k]] = Prospect.fitted(stage.start, chance, stage.weight)
 
-    def _choose_band(self, weight: Tensor, best: Tensor, margin: Tensor, value: Tensor) -> None:
-        """The margin below which the least ones hold `_BAND` more probability than below zero."""
-        least = torch.minimum(best, margin)
-        best = pad(best[:, 1:], (0, 0, 1, 0), value=math.inf)
-        margins, order = torch.cat([least, best], 1).flatten(1).sort(stable=True)
-        below = torch.cat([weight, -weight], 1).flatten(1).gather(1, order).where(margins > 0, 0.0).cumsum(-1)
+    def _choose_band(self, weight: Tensor, least: Tensor, earlier: Tensor, value: Tensor) -> None:
+        """The margin below which the paths' least ones hold `_BAND` more probability than below zero.
+
+        Each stage moves a path's weight from its `earlier` least margin, which the first stage lacks, to its `least`.
+        """
+        margins, order = torch.cat([least, earlier], 1).sort()
+        weight = torch.cat([weight, -weight[:, least.shape[1] - earlier.shape[1] :]], 1)
+        below = weight.gather(1, order).where(margins > 0, 0.0).cumsum(-1)
         last = pad(margins.diff() > 0, (0, 1), value=True)  # of equal margins
         band = margins.masked_fill(~last | (below < _BAND * torch.minimum(value, 1 - value)) | (margins <= 0), math.inf)
         band = band.amin(-1, keepdim=True)
@@ -106,48 +113,53 @@ class Passage(Tally):
         self, seed: int, groups: int, twinned: bool, stages: list[Stage] | None = None
     ) -> tuple[Tensor, Tensor | None]:
         """Each group's probabilities `(B, groups, T)`, and its twins'. A pilot notes its `stages`."""
-        problem, stepper = self.problem, Stepper(self.problem, seed % 2**32)
+        problem, stepper, rows, wanted = self.problem, Stepper(self.problem, seed), [], {*self.problem.times}
         x = self.start(stepper, groups)
-        first = self._margin(stepper, problem.t0, x)
-        self._require_defined(first, x, problem.t0)
-        points, best, weight = [x] * (1 + twinned), [first] * (1 + twinned), torch.ones_like(first)
-        failed, rows, wanted = [self._count(first)] * (1 + twinned), [], {*problem.times}
+        first = _defined(self._margin(stepper, problem.t0, x), x, problem.t0)
+        paths, weight = [Path(x, first)] * (1 + twinned), torch.ones_like(first)
+        failed = [self._count(first)] * len(paths)  # by slot, whichever paths have filled it
         for i, t in enumerate(self.grid):
             for a, b in self.spans(i):
-                for j, legs in enumerate(stepper.legs(a, b, x.shape[1])[: 1 + twinned]):
+                for j, legs in enumerate(stepper.legs(a, b, x.shape[1])[: len(paths)]):
                     for leg in legs:
                         with torch.set_grad_enabled(torch.is_grad_enabled() and not j):
-                            step, alive = stepper.step(points[j], leg), best[j] > 0
-                            margin = self._watch(stepper, step, leg).where(alive, math.inf)
-                            points[j] = step.end.where((alive & ~(margin <= 0)).unsqueeze(-1), points[j])
-                            self._require_defined(margin, points[j], leg.t1)
-                            if not j and isinstance(step.score, Tensor):
-                                weight = weight * step.score.exp()
-                            before, best[j] = best[j], torch.minimum(best[j], margin)
-                            failed[j] = failed[j] + weight * (self._count(best[j]) - self._count(before))
+                            before, (paths[j], margin, score) = paths[j].best, self._advance(stepper, paths[j], leg)
+                        weight = weight * score.exp() if isinstance(score, Tensor) else weight
+                        failed[j] = failed[j].addcmul(weight, self._count(paths[j].best) - self._count(before))
                         if stages:
-                            stages[-1].margin.copy_(stages[-1].margin.minimum(margin))
+                            stages[-1].margin.clamp_(max=margin)
             if t in wanted:
                 rows.append(torch.stack(failed).unflatten(-1, (groups, -1)).mean(-1))
-            if i in self.stages:
-                state = self._state(stepper, points[0])
-                if stages:
-                    stages[-1] = stages[-1]._replace(end=state)
-                if i in self.prospects:
-                    alive, shape = torch.stack(best).amax(0) > 0, (groups, self.size)
-                    parts = (part.unflatten(1, shape) for part in (weight.detach() * alive, self.prospects[i](state)))
-                    parent, factor = split(*parts, stepper.random("uniform", groups, 1))
-                    first = torch.arange(len(x) * groups, device=x.device).reshape(-1, groups, 1) * self.size
-                    index = (parent + first).flatten()
-                    state, weight, *rest = (part.flatten(0, 1).index_select(0, index).view_as(part) for part in (state, weight, *points, *best))
-                    weight, points, best = weight * factor.flatten(1), rest[: 1 + twinned], rest[1 + twinned :]
-                if stages is not None and i < self.stages[-1]:
-                    stages.append(Stage(state, state, weight * (best[0] > 0), best[0], torch.full_like(weight, math.inf)))
-        values = torch.stack(rows, -1)
-        own = values[0]
+            if stages and i in self.stages:
+                stages[-1] = stages[-1]._replace(end=self._state(stepper, paths[0].x))
+            if i in self.prospects:
+                paths, weight = self._split(stepper, self.prospects[i], paths, weight)
+            if stages is not None and i in self.stages[:-1]:
+                state, best = self._state(stepper, paths[0].x), paths[0].best
+                stages.append(Stage(state, state, weight * (best > 0), best, torch.full_like(best, math.inf)))
+        own, *twin = torch.stack(rows, -1)
         if self.flat:
-            own = without_gradient(own, points[0], "the limit is flat beside its zero. Let it fall towards failure.")
-        return own, values[1].detach() if twinned else None
+            own = without_gradient(own, paths[0].x, "the limit is flat beside its zero. Let it fall towards failure.")
+        return own, twin[0].detach() if twin else None
+
+    def _advance(self, stepper: Stepper, path: Path, leg: Leg) -> tuple[Path, Tensor, Tensor | float]:
+        """Also gives the step's least margin, and its score. A path that fails stays where it last was."""
+        step, alive = stepper.step(path.x, leg), path.best > 0
+        margin = self._watch(stepper, step, leg).where(alive, math.inf)
+        x = step.end.where((alive & ~(margin <= 0)).unsqueeze(-1), path.x)
+        return Path(x, path.best.minimum(_defined(margin, x, leg.t1))), margin, step.score
+
+    def _split(self, stepper: Stepper, prospect: Prospect, paths: list[Path], weight: Tensor) -> tuple[list[Path], Tensor]:
+        """Twins go with their paths, and a pair lives while either does."""
+        alive, shape = torch.stack([path.best for path in paths]).amax(0) > 0, (-1, self.size)
+        parts = (part.unflatten(1, shape) for part in (weight.detach() * alive, prospect(self._state(stepper, paths[0].x))))
+        parent, factor = split(*parts, stepper.random("uniform", weight.shape[1] // self.size, 1))
+        index = parent.flatten() + torch.arange(weight.numel(), device=weight.device) // self.size * self.size
+
+        def inherited(part: Tensor) -> Tensor:
+            return part.flatten(0, 1).index_select(0, index).view_as(part)
+
+        return [Path(*map(inherited, path)) for path in paths], inherited(weight) * factor.flatten(1)
 
     def _count(self, margin: Tensor) -> Tensor:
         """One for a failure. Its gradient is that of a kernel on one side of zero whose first moment vanishes."""
@@ -167,43 +179,40 @@ class Passage(Tally):
         values = self.problem.shown(t, stepper.inner(x))
         return values[..., 0] if values.shape[-1] == 1 else values.amin(-1)
 
-    def _require_defined(self, margin: Tensor, x: Tensor, t: float) -> None:
-        require_finite(x, t)
-        if margin.isnan().any():
-            raise ModelError(f"limit gave NaN at t = {t:.6g}. Give the system a `support` on which it is defined.")
-
     def _watch(self, stepper: Stepper, step: Stepped, leg: Leg) -> Tensor:
         """The least margin within a step. Where the limit is NaN beside the path, there is no wall."""
         dynamics, (before, middle, after) = self.problem.dynamics, step.way
+        end, (first, last) = self._margin(stepper, leg.t1, step.end), dynamics.within(leg.t0, leg.t1)
         if dynamics.discrete:
-            self.sloped = True
-            return self._margin(stepper, leg.t1, step.end)
-        (first, last), centre = dynamics.within(leg.t0, leg.t1), (leg.t0 + leg.t1) / 2
-        least = self._margin(stepper, leg.t1, step.end)
+            return end
         if self.learnt and self.smooth:
-            least = self._margin(stepper, centre, middle).fmin(least).where(~least.isnan(), least)
-            return least if dynamics.jumps is None else least.minimum(self._margin(stepper, last, after)).minimum(self._margin(stepper, first, before))
-        root, chord = step.root * 2**0.5, after - before
-        point = before.lerp(after, 0.5)
-        beside = self._margin(stepper, centre, point.unsqueeze(2) + _ASIDE * pad(root, (1, 0)).mT)
+            looks = [((first + last) / 2, middle), *[(first, before), (last, after)] * (dynamics.jumps is not None)]
+        else:
+            reach = self._reach(stepper, step, leg)
+            looks = [(first, before - reach), (first, before + reach), (last, after - reach), (last, after + reach)]
+        for t, x in looks:
+            end = end.minimum(self._margin(stepper, t, x).nan_to_num(math.inf, math.inf))
+        return end
+
+    def _reach(self, stepper: Stepper, step: Stepped, leg: Leg) -> Tensor:
+        """How far the bridge strays beyond its ends, across the wall. Pilots note whether any noise crosses it."""
+        root, chord, t = step.root * 2**0.5, step.way[2] - step.way[0], (leg.t0 + leg.t1) / 2
+        centre = step.way[0].add(chord, alpha=0.5)
+        beside = self._margin(stepper, t, centre.unsqueeze(2) + _ASIDE * pad(root, (1, 0)).mT)
+        ahead = self._margin(stepper, t + _ASIDE * (leg.t1 - leg.t0), centre.add(chord, alpha=_ASIDE))
         slopes = (beside[..., 1:] - beside[..., :1]).nan_to_num(0.0, 0.0, 0.0)
-        rise = self._margin(stepper, centre + _ASIDE * (leg.t1 - leg.t0), point + _ASIDE * chord) - beside[..., 0]
-        crossing = (slopes != 0).any(-1)
+        rise, crossing = (ahead - beside[..., 0]).nan_to_num(0.0, 0.0, 0.0), (slopes != 0).any(-1)
         if not self.learnt:
-            self.smooth, self.sloped = self.smooth and not crossing.any(), self.sloped or bool((rise != 0).any())
-        # A limit that is only passed or failed has no slopes. Then the wall is taken to lie across the path.
-        moved = (root * chord.unsqueeze(-1)).sum(-2) / (root.square().sum(-2) + 1e-150)
-        slopes = slopes.where(crossing.unsqueeze(-1), moved)
+            self.smooth &= not crossing.any()
+            self.sloped |= bool(((rise != 0).to(rise).mean(-1) > 0.5).all())
+        if not (self.learnt and self.sloped):  # a limit that is only passed or failed: take it to lie across the path
+            moved = (root * chord.unsqueeze(-1)).sum(-2) / (root.square().sum(-2) + 1e-150)
+            slopes, rise = slopes.where(crossing.unsqueeze(-1), moved), rise.where(crossing, moved.norm(dim=-1).square())
         length = (slopes.square().sum(-1) + 1e-200).sqrt()
-        delta = (rise.nan_to_num(0.0, 0.0, 0.0) / length).where(crossing, length).abs().clamp(max=1e6)
-        chance = 2 * stepper.random("exponential", point.shape[1]) + 1e-30
+        delta = (rise / length).abs().clamp(max=1e6)
+        chance = 2 * stepper.random("exponential", chord.shape[1]) + 1e-30
         depth = chance / 2 / ((delta.square() + chance).sqrt() + delta)
-        reach = along(root, slopes * (depth / length).unsqueeze(-1))
-        looks = [
-            self._margin(stepper, t, torch.stack([x - reach, x + reach], 2)).nan_to_num(math.inf, math.inf).amin(-1)
-            for t, x in ((first, before), (last, after))
-        ]
-        return least.minimum(looks[0]).minimum(looks[1])
+        return along(root, slopes * (depth / length).unsqueeze(-1))
 
     def add(self, marched: tuple[Tensor, Tensor | None]) -> None:
         own, twin = marched
@@ -212,7 +221,7 @@ class Passage(Tally):
 
     @torch.no_grad()
     def errors(self) -> Errors:
-        """The noise is two standard errors, so that a result that meets `rtol` is within it nineteen times in twenty."""
+        """The noise is two standard errors, so a result that meets `rtol` is within it nineteen times in twenty."""
         groups = torch.cat(self.tallies, 1)
         shifts = torch.cat(self.shifts, 1) if self.shifts else 0 * groups
         value = groups.mean(1)
@@ -223,3 +232,10 @@ class Passage(Tally):
 
     def result(self) -> tuple[None, Tensor]:
         return None, torch.cat(self.tallies, 1).mean(1)
+
+
+def _defined(margin: Tensor, x: Tensor, t: float) -> Tensor:
+    require_finite(x, t)
+    if margin.isnan().any():
+        raise ModelError(f"limit gave NaN at t = {t:.6g}. Give the system a `support` on which it is defined.")
+    return margin
