@@ -176,6 +176,9 @@ class _Search:
         if math.isinf(scatter):
             self.wanted = most if self.capped else min(most, _FRUITLESS)
             return self.paths >= self.wanted
+        if fit > max(self.aim, scatter / 2) and self.aim and not self.count and most > 8 * self.paths and tally.sharpen():
+            self._restart(tally.parts)
+            return False
         # The steps need be no better than the noise and the mixture will be.
         aim = max(self.aim, fit, scatter * math.sqrt(self.paths / most), _FINEST)
         sure = float((bias - 2.5 * doubt).max())

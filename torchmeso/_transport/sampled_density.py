@@ -25,7 +25,7 @@ from torchmeso.errors import ModelError
 
 _MOST_KERNELS, _MOST_PRODUCTS = 64, 2**15  # the second bounds kernels × monomials, the cost of sharing out one path
 _LEAST_BINS, _MOST_BINS, _BIAS_BINS = 12, 128, 8
-_SWEEP, _WARM_UP, _MEMORY = 2048, 4, 0.75  # paths between moves of the windows; the share of old sums that they keep
+_SWEEP, _WARM_UP, _MEMORY = 2048, 12, 0.75  # paths between moves of the windows; the share of old sums that they keep
 _PRIOR = 0.003  # paths' worth of the whole density in each window, so that an empty one has a shape
 _THINNEST = 1e-8  # a window's variance, in the density's: the monomials cancel to about its inverse times rounding
 _ATOM = 0.02  # in deviations: the half-width of the bin around a value that many paths share
@@ -42,17 +42,25 @@ class Densities(Tally):
         self.dim = dim = problem.shown(problem.t0, problem.centre.detach()).shape[-1]
         # Bins go by the cube root of the paths, as in any histogram, and n paths in M bins err by 0.8 √(M / n).
         bins = 0.6 * min(paths ** (1 / 3), 0.8 * 0.6**0.5 / aim if aim else math.inf)
-        self.bins = round(min(max(bins, _LEAST_BINS), _MOST_BINS))
-        terms, dynamics = (dim + 1) * (dim + 2) // 2, problem.dynamics
-        most = min(kernels or math.inf, _MOST_KERNELS, _MOST_PRODUCTS / terms, paths / (8 * dim + 8))
-        # A kernel has three numbers to fit: with more than one for two bins, the bins would not see its noise.
-        self.slabs = max(1, int(min(self.bins / 2, max(most / dim, min(most, 2)))))
-        self.columns = max(1, min(dim, int(most / self.slabs)))
-        self.work = len(problem.times) * (self.slabs * self.columns * (10 + terms / 4) + 40.0 * dim)
+        self.most = min(kernels or math.inf, _MOST_KERNELS, 2 * _MOST_PRODUCTS / dim**2, paths / (8 * dim + 8))
+        self._lay_out(round(min(max(bins, _LEAST_BINS), _MOST_BINS)))
+        dynamics = problem.dynamics
         self.kicked = problem.output is None and dynamics.fields.chart is None and dynamics.jumps is None
         numbers = problem.systems * len(problem.times) * 16 * size * dim
         numbers *= dim if self.kicked and dynamics.fields.constant_noise is None else 1
         require_within(numbers, MAX_ELEMENTS, "numbers in the paths", "ask for fewer times or outputs, or a smaller batch")
+
+    def _lay_out(self, bins: int) -> None:
+        """A kernel has three numbers to fit: with more than one for two bins, the bins would not see its noise."""
+        self.bins, self.slabs = bins, max(1, int(min(bins / 2, max(self.most / self.dim, min(self.most, 2)))))
+        self.columns = max(1, min(self.dim, int(self.most / self.slabs)))
+        self.work = len(self.problem.times) * (self.slabs * self.columns * (10 + self.dim**2 / 8) + 40.0 * self.dim)
+
+    def sharpen(self) -> bool:
+        if 1.5 * self.slabs * self.dim > self.most:
+            return False
+        self._lay_out(2 * self.bins)
+        return True
 
     def reset(self) -> None:
         self.sweeps, self.total, self.squares, self.twins = 0, 0.0, 0.0, 0

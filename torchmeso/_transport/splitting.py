@@ -47,8 +47,9 @@ class Prospect(NamedTuple):
             view = view @ torch.cat([mean / mean.norm(dim=1, keepdim=True).clamp(min=_TINY), axes], -1)
         terms = monomials((x - origin) @ view)
         eye = identity(terms.shape[1], x)
-        # A unit normal prior, against as many failures as the shares are worth. The constant term is free.
-        ridge = share.square().sum(-1, keepdim=True) * (1 - 0.999 * eye[0])
+        # A prior of unit variance for each slope, and for the quadratic terms together. The constant term is free.
+        bent = triangle(view.shape[-1] + 1, x.device)[1] > 0
+        ridge = share.square().sum(-1, keepdim=True) * torch.where(bent, bent.sum(), 1 - 0.999 * eye[0])
         coefficients = weight.sum(-1, keepdim=True).reciprocal().logit() * eye[0]
         for _ in range(_NEWTON):
             guess = (coefficients @ terms).clamp(min=math.log(_TINY)).sigmoid()

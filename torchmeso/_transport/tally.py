@@ -45,6 +45,10 @@ class Tally(ABC):
         eps = torch.finfo(unit.dtype).eps
         return stepper.start(torch.special.ndtri(unit.flatten(1, 2).clamp(eps, 1 - eps)))
 
+    def sharpen(self) -> bool:
+        """Lower the misfit from the next `reset` on, if that can be done."""
+        return False
+
     @abstractmethod
     def reset(self) -> None:
         """Forget all paths."""
