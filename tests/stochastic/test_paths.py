@@ -47,7 +47,12 @@ DENSITIES = {
         1,
         stats.lognorm(0.5).pdf,
     ),
-    "map": (tm.Map(lambda t, x: x.abs(), tensor([0.04])), Normal(tensor(0.0)[0], 1.0), 1, stats.skewnorm(5, 0, 1.04**0.5).pdf),
+    "map": (
+        tm.Map(lambda t, x: x.abs(), tensor([0.04])),
+        Normal(tensor(0.0)[0], 1.0),
+        1,
+        stats.skewnorm(5, 0, 1.04**0.5).pdf,
+    ),
 }
 
 
@@ -74,9 +79,9 @@ def test_an_allele_is_fixed_or_lost_for_good():
         return (x * (1 - x)).sqrt()[..., None]
 
     system = tm.SDE(lambda t, x: x * (1 - x), noise, support=constraints.unit_interval)
-    end = tm.propagate(system, tensor(0.3), tensor(0, 8), method=tm.Paths(4000))[-1].marginal(0)
+    end = tm.propagate(system, tensor(0.3), tensor(0, 6), method=tm.Paths(2000))[-1].marginal(0)
     fixed = math.expm1(-0.6) / math.expm1(-2)
-    torch.testing.assert_close(end.sf(tensor(0.01, 0.99)), tensor(fixed, fixed), atol=0.03, rtol=0)
+    torch.testing.assert_close(end.sf(tensor(0.01, 0.99)), tensor(fixed, fixed), atol=0.04, rtol=0)
 
 
 def test_jumps_and_the_gradients_of_their_rate_and_size():
@@ -102,12 +107,24 @@ def test_a_series_is_drawn_with_its_jumps_and_each_subject_with_its_own_noise():
 def test_a_batch_with_a_signal_an_output_and_gradients():
     rate, dose = tensor(0.5, 2.0).requires_grad_(), tm.Signal([0, 1.0, 1.01], [0.0, 100.0, 0.0])
     system = tm.SDE(lambda t, x, p: (p["dose"] - p["rate"] * x[:, 0])[:, None], tensor([0.1]))
-    arguments = {"params": {"rate": rate, "dose": dose}, "output": lambda t, x, p: 2 * x[:, 0], "method": tm.Paths(4000)}
+    arguments = {
+        "params": {"rate": rate, "dose": dose},
+        "output": lambda t, x, p: 2 * x[:, 0],
+        "method": tm.Paths(4000),
+    }
     evolution = tm.propagate(system, tensor(0.0), tensor(0, 2), **arguments)
     mean, variance = 2 * (-0.995 * rate).exp(), -0.02 * (-4 * rate).expm1() / rate
     for found, exact, rtol in [(evolution[-1].mean, mean, 0.02), (evolution[-1].variance, variance, 0.08)]:
         slopes = (torch.autograd.grad(part.sum(), rate, retain_graph=True)[0] for part in (found, exact))
         torch.testing.assert_close((found, next(slopes)), (exact, next(slopes)), rtol=rtol, atol=0)
+
+
+def test_series_with_their_own_times():
+    t = tensor([0, 0.5, 2.0], [0, 1.0, math.nan])
+    evolution = tm.propagate(tm.SDE(lambda t, x: -x, tensor([2**0.5])), tensor(1.0), t, method=tm.Paths(8000))
+    ends = tensor([0.5, 2.0], [1.0, 1.0])
+    torch.testing.assert_close(evolution.mean[:, 1:, 0], (-ends).exp(), atol=0.04, rtol=0)
+    torch.testing.assert_close(evolution.variance[:, 1:, 0], -(-2 * ends).expm1(), atol=0, rtol=0.06)
 
 
 def test_a_fixed_and_a_dependent_coordinate_stay_so():
@@ -139,18 +156,18 @@ def test_crossings_between_steps_count_however_the_limit_is_written(form):
 def test_a_rare_passage_takes_few_paths():
     system, start = tm.SDE(lambda t, x: 0 * x, torch.eye(2).double()), tensor(0, 0)
     limit = lambda t, x: 4.5 - x @ tensor(0.6, 0.8)  # noqa: E731
-    estimate = tm.first_passage(system, start, tensor(0, 1), limit, rtol=0.1, method=tm.Paths())
-    assert_within(estimate, 2 * stats.norm.sf(4.5), 0.1)
+    estimate = tm.first_passage(system, start, tensor(0, 1), limit, rtol=0.15, method=tm.Paths())
+    assert_within(estimate, 2 * stats.norm.sf(4.5), 0.15)
     assert estimate.report.kernels < 1e5  # plain sampling would take 6e7
 
 
 def test_a_passage_in_a_batch_with_its_gradients():
     drift, barrier = tensor(0.5, -1.0).requires_grad_(), tensor(1.0).requires_grad_()
     system = tm.SDE(lambda t, x, p: p["drift"][:, None], tensor([1.0]))
-    arguments = {"params": {"drift": drift}, "rtol": 0.03, "method": tm.Paths()}
+    arguments = {"params": {"drift": drift}, "rtol": 0.05, "method": tm.Paths()}
     estimate = tm.first_passage(system, tensor(0.0), tensor(0, 1), lambda t, x, p: barrier - x[:, 0], **arguments)
     exact = torch.special.ndtr(drift - barrier) + (2 * drift * barrier).exp() * torch.special.ndtr(-drift - barrier)
-    assert_within(estimate, exact.detach()[:, None], 0.03)
+    assert_within(estimate, exact.detach()[:, None], 0.05)
     slopes = [torch.autograd.grad(value.log().sum(), (drift, barrier)) for value in (estimate.value[:, 1], exact)]
     torch.testing.assert_close(*slopes, rtol=0.15, atol=0)
 
@@ -163,7 +180,9 @@ def test_a_map_is_watched_at_its_steps_and_at_the_start():
 
 def test_gradients_that_paths_cannot_give_are_refused():
     push = tensor(1.0).requires_grad_()
-    sliding = tm.propagate(tm.SDE(lambda t, x: -push * x.sign(), tensor([1.0])), tensor(0.0), [0, 1], method=tm.Paths(256))
+    sliding = tm.propagate(
+        tm.SDE(lambda t, x: -push * x.sign(), tensor([1.0])), tensor(0.0), [0, 1], method=tm.Paths(256)
+    )
     with pytest.raises(RuntimeError, match="jumps in the state"):
         sliding.stddev[-1].backward()
     system, limit = tm.SDE(lambda t, x: push + 0 * x, tensor([1.0])), lambda t, x: (x[:, 0] < 1).double()

@@ -32,15 +32,31 @@ def read(problem: Problem) -> LinearModel:
         near = mean + _pattern(mean) * torch.where(spread > 0, spread, 0.1 * mean.abs())
         if gaps:
             _read(problem.dynamics.coefficients, [gaps[0][0]], near, problem)
-        _read(_observer(problem), problem.times[:1], near, problem)
+        _read(observer(problem), problem.times[:1], near, problem)
     if gaps and not (dynamics.discrete or problem.steady_system):
         raise Unsuited
     size = _WIDE * (spread + mean.abs())
     wide = mean + _pattern(mean) * torch.where(size > 0, size, size.amax(-1, keepdim=True).clamp(min=1.0))
     system = _read(problem.dynamics.coefficients, _move_times(problem), wide, problem)
-    observation = _read(_observer(problem), _observe_times(problem), wide, problem)
-    transition = system if dynamics.discrete else _integrate(system, [end - begin for begin, end in gaps])
+    observation = _read(observer(problem), _observe_times(problem), wide, problem)
+    transition = _transitions(problem, system, [end - begin for begin, end in gaps])
     return LinearModel(start, system, _repeat(transition, len(gaps)), _repeat(observation, len(problem.times)))
+
+
+def _transitions(problem: Problem, system: Affine, spans: list[float]) -> Affine:
+    """Over the gaps that are not empty; on a clock, for each series."""
+    if problem.knots is None:
+        if problem.dynamics.discrete:
+            return system
+        lengths, which = system.offset.new_tensor(spans or [0.0]).unique(return_inverse=True)
+        return Affine(*(part[which] for part in _integrate(system, lengths.unsqueeze(-1))))
+    lengths = problem.knots.diff().flatten(0, 1).mT[-max(len(spans), 1) :].contiguous()
+    system = Affine(*(part.repeat_interleave(problem.copies, 1) for part in system))
+    if not problem.dynamics.discrete:
+        return _integrate(system, lengths)
+    moving = (lengths > 0)[..., None, None]
+    matrix = torch.where(moving, system.matrix, identity(problem.dynamics.size, lengths))
+    return Affine(matrix, system.offset * moving[..., 0], system.noise * moving)
 
 
 def _start(problem: Problem) -> Kernels:
@@ -62,9 +78,13 @@ def _start(problem: Problem) -> Kernels:
 def for_each_series(model: LinearModel, problem: Problem) -> LinearModel:
     """With a batch axis that is one for all series, or else one for each; and with the series' own noise."""
     assert problem.series is not None
-    noise, copies = problem.series.noise, problem.copies if problem.systems > 1 else 1
-    start = Kernels(*(part.repeat_interleave(copies, 0) for part in model.start))
-    parts = [Affine(*(part if copies == 1 else part.repeat_interleave(copies, 1) for part in own)) for own in model[1:]]
+    noise, count = problem.series.noise, problem.systems * problem.copies
+
+    def each(part: Tensor, axis: int) -> Tensor:
+        return part if part.shape[axis] in (1, count) else part.repeat_interleave(problem.copies, axis)
+
+    start = Kernels(*(each(part, 0) for part in model.start))
+    parts = [Affine(*(each(part, 1) for part in own)) for own in model[1:]]
     if noise is not None:
         noise = noise[:, 0] if problem.systems == 1 and noise.stride(1) == 0 else noise.flatten(0, 1)
         parts[-1] = parts[-1]._replace(noise=noise.expand(len(problem.times), -1, -1, -1))
@@ -80,16 +100,17 @@ def confirm(problem: Problem, model: LinearModel, run: KalmanPass) -> None:
     def around(kernels: Kernels) -> Tensor:  # (T, B, n, d)
         return _probes(kernels).unflatten(0, (problem.systems, -1)).movedim(2, 0).flatten(2, 3)
 
+    centre = model.start.mean.abs().amax(1, keepdim=True)
     first = _probes(model.start).repeat(1, problem.copies, 1).unsqueeze(0)
     before = torch.cat([first, around(run.filtered)])[int(problem.t0 == problem.times[0]) : -1]
     for function, times, affine, points in (
         (problem.dynamics.coefficients, _move_times(problem), model.system, before),
-        (_observer(problem), _observe_times(problem), model.observation, around(run.predicted)),
+        (observer(problem), _observe_times(problem), model.observation, around(run.predicted)),
     ):
         if len(points):
             points = points.transpose(0, 1).flatten(1, 2).unsqueeze(0) if len(times) == 1 else points
             values, noise = _evaluate(function, times, points.unbind())
-            _require_fit(Affine(*(part[: len(times)] for part in affine)), points, values, noise, problem)
+            _require_fit(Affine(*(part[: len(times)] for part in affine)), points, centre, values, noise, problem)
 
 
 def _move_times(problem: Problem) -> list[float]:
@@ -101,7 +122,7 @@ def _observe_times(problem: Problem) -> list[float]:
     return problem.times[:1] if problem.steady_weighing else problem.times
 
 
-def _observer(problem: Problem) -> Function:
+def observer(problem: Problem) -> Function:
     def observe(t: float, points: Tensor) -> tuple[Tensor, Tensor]:
         law = problem.predict(t, points)
         if isinstance(law, Tensor):
@@ -118,11 +139,11 @@ def _observer(problem: Problem) -> Function:
 
 
 def _pattern(like: Tensor) -> Tensor:
-    """Two points on each axis, which give the slopes, and six in general position, which test them."""
+    """Two points on each axis and the centre, which give the line, and six in general position, which test it."""
     dim, axes = like.shape[-1], identity(like.shape[-1], like)
     phase = torch.arange(1, 6 * dim + 1, dtype=like.dtype, device=like.device).square().reshape(6, dim)
     reach = torch.tensor([0.3, 1.0, 1.5, 2.0, 3.0, 4.0], dtype=like.dtype, device=like.device)
-    return torch.cat([axes, -axes, reach.unsqueeze(-1) * phase.sin()])
+    return torch.cat([axes, -axes, 0 * axes[:1], reach.unsqueeze(-1) * phase.sin()])
 
 
 def _probes(kernels: Kernels) -> Tensor:
@@ -148,18 +169,21 @@ def _read(function: Function, times: list[float], points: Tensor, problem: Probl
     values, noise = _evaluate(function, times, (points,) * len(times))
     length = diagonal(points[:, :dim] - points[:, dim : 2 * dim]).unsqueeze(-2)
     matrix = (values[:, :, :dim] - values[:, :, dim : 2 * dim]).mT / torch.where(length > 0, length, 1.0)
-    offset = values[:, :, : 2 * dim].mean(2) - (matrix * points[:, : 2 * dim].mean(1, keepdim=True)).sum(-1)
+    offset = values[:, :, 2 * dim] - (matrix * points[:, 2 * dim, None]).sum(-1)
     affine = Affine(matrix, offset, noise[:, :, 0].expand(-1, len(points), -1, -1))
-    _require_fit(affine, points, values, noise, problem)
+    _require_fit(affine, points, points[:, 2 * dim, None], values, noise, problem)
     return affine
 
 
-def _require_fit(affine: Affine, points: Tensor, values: Tensor, noise: Tensor, problem: Problem) -> None:
+def _require_fit(
+    affine: Affine, points: Tensor, centre: Tensor, values: Tensor, noise: Tensor, problem: Problem
+) -> None:
+    """Each point is judged by its own size, or the far ones of a wide prior would excuse a bend at the others."""
     slack = _SLACK * torch.finfo(problem.dynamics.dtype).eps
     rest = values - points @ affine.matrix.mT - affine.offset.unsqueeze(-2)
     drift = noise - affine.noise.unsqueeze(2)
     with torch.no_grad():
-        size = points.abs().amax(-2, keepdim=True) @ affine.matrix.abs().mT + affine.offset.abs().unsqueeze(-2)
+        size = (points.abs() + centre.abs()) @ affine.matrix.abs().mT + affine.offset.abs().unsqueeze(-2)
         size = size * (_WIDE**2 if problem.dynamics.dtype == torch.float64 else _WIDE)
         deviation = diagonal(affine.noise).sqrt()[:, :, None, :, None]
         if anywhere(~(rest.abs() <= slack * size)) or anywhere(~(drift.abs() <= slack * deviation * deviation.mT)):
@@ -196,22 +220,21 @@ def _repeat(affine: Affine, count: int) -> Affine:
     return Affine(*(part.expand(count, *part.shape[1:]) if len(part) == 1 else part for part in affine))
 
 
-def _integrate(rates: Affine, spans: list[float]) -> Affine:
-    """A linear SDE's exact transitions, by Van Loan's exponential over a short time and then by doubling."""
+def _integrate(rates: Affine, lengths: Tensor) -> Affine:
+    """A linear SDE's exact transitions over `lengths` `(T, B or 1)`, by Van Loan's exponential and then doubling."""
     dim = rates.offset.shape[-1]
-    lengths, which = rates.offset.new_tensor(spans or [0.0]).unique(return_inverse=True)
     drift = torch.cat([rates.matrix[0], rates.offset[0].unsqueeze(-1)], -1)
     drift = torch.nn.functional.pad(drift, (0, 0, 0, 1))  # on (x, 1)
     noise = torch.nn.functional.pad(rates.noise[0], (0, 1, 0, 1))
     unit = noise.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(noise.dtype).tiny ** 0.25)
-    rate, doublings = rates.matrix.detach().abs().sum(-1) * lengths[-1], 0
+    rate, doublings = rates.matrix.detach().abs().sum(-1) * lengths.amax(0).unsqueeze(-1), 0
     while anywhere(rate > 2.0**doublings):
         doublings += 1
     block = torch.cat([torch.cat([drift, noise / unit], -1), torch.cat([torch.zeros_like(drift), -drift.mT], -1)], -2)
-    short = torch.linalg.matrix_exp(block * (lengths / 2.0**doublings)[:, None, None, None])
+    short = torch.linalg.matrix_exp(block * (lengths / 2.0**doublings)[..., None, None])
     matrix, right = short[:, :, : dim + 1].chunk(2, -1)
     noise = right @ matrix.mT * unit
     for _ in range(doublings):
         matrix, noise = matrix @ matrix, matrix @ noise @ matrix.mT + noise
     noise = (noise + noise.mT) / 2
-    return Affine(matrix[which, :, :dim, :dim], matrix[which, :, :dim, dim], noise[which, :, :dim, :dim])
+    return Affine(matrix[..., :dim, :dim], matrix[..., :dim, dim], noise[..., :dim, :dim])

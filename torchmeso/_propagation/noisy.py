@@ -22,6 +22,7 @@ from torchmeso._transport.reach import beyond_lattices, hopeless
 from torchmeso._transport.relevance import narrowed, relevant
 from torchmeso._transport.sampled import sample
 from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
+from torchmeso.errors import DivergenceError, LimitError
 
 _WORKABLE = (16, 120, 400, 1200)  # by coordinates: with fewer kernels it is better to solve with these, and reduce
 
@@ -36,22 +37,30 @@ class Carried(NamedTuple):
     plan: Plan | None
 
 
-def flat_problem(noisy: NoisyProblem, want: Want) -> Problem:
+def flat_problem(noisy: NoisyProblem, want: Want, knots: Tensor | None = None) -> Problem:
     index = noisy.initial.indices().flatten()
     flat = replace(noisy, initial=noisy.initial.select(index), params=noisy.params and noisy.params.select(index))
     times = noisy.times.tolist()
-    return Problem.of(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output)
+    return Problem.of(flat.dynamics(), flat.initial, times[0], times, want, noisy.dt, noisy.output, knots=knots)
 
 
 def transport(
-    noisy: NoisyProblem, want: Want, budget: Budget, method: Paths | Plan | None, progress: bool | None
+    noisy: NoisyProblem,
+    want: Want,
+    budget: Budget,
+    method: Paths | Plan | None,
+    progress: bool | None,
+    knots: Tensor | None = None,
+    may_sample: bool = True,
 ) -> Carried:
-    problem, batch, aim, cap = flat_problem(noisy, want), noisy.initial.batch_shape, budget.aim, budget.kernels
-    verb, size = "first_passage" if want is Want.PASSAGE else "propagate", problem.dynamics.size
+    """`knots` are as in `Problem`. With `may_sample`, paths answer where no lattice fits."""
+    problem, batch, aim, cap = flat_problem(noisy, want, knots), noisy.initial.batch_shape, budget.aim, budget.kernels
+    verb = "first_passage" if want is Want.PASSAGE else "propagate" if knots is None else "propagate with own times"
+    size = problem.dynamics.size
     problem.require_few_coordinates()
     if isinstance(method, Paths):
-        return Carried(*sample(problem, budget, method.n, progress), None)
-    plan, free = method, method is None and cap is None
+        return Carried(*sample(problem.unshared, budget, method.n, progress), None)
+    plan, free = method, may_sample and method is None and cap is None
     if plan is not None:
         plan._check(verb, [problem.t0, *problem.times], size)
         plan._check_batch(batch)
@@ -67,9 +76,9 @@ def transport(
         require_plan()
     kept = relevant(problem) if plan is None else plan._kept
     if kept is not None:
-        problem = flat_problem(narrowed(noisy, kept), want)
-    if free and beyond_lattices(problem, budget):
-        return Carried(*sample(problem, budget, None, progress), None)
+        problem = flat_problem(narrowed(noisy, kept), want, knots)
+    if free and beyond_lattices(problem.unshared, budget):
+        return Carried(*sample(problem.unshared, budget, None, progress), None)
     if cap is not None and want is Want.DENSITIES:
         budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
     owner = None if plan is None else plan._owners(batch, noisy.times.device)
@@ -77,12 +86,13 @@ def transport(
         solution, misfit = solved(problem, plan, owner, budget, aim, progress)
     except Runaway as runaway:
         if plan is None and want is not Want.PASSAGE:
-            require_finite_paths(problem)
+            require_finite_paths(problem.unshared)
         raise runaway_error(runaway, plan is not None) from None
     if free and budget.runs is None and hopeless(problem, budget, float(solution.error.max())):
-        sampled = Carried(*sample(problem, budget, None, progress), None)
-        if sampled.error.max() < solution.error.max():
-            return sampled
+        with contextlib.suppress(LimitError, DivergenceError):  # too stiff for paths: the lattice's answer warns
+            sampled = Carried(*sample(problem.unshared, budget, None, progress), None)
+            if sampled.error.max() < solution.error.max():
+                return sampled
     made = plan or replace(plan_of(problem, solution, verb, batch, batch), _size=size, _kept=kept)
     kernels, values = solution.run.kernels, solution.run.values
     if kernels is not None and cap is not None and kernels.size > cap:

@@ -6,6 +6,13 @@ import torch
 
 from torchmeso._transport.runs import Route
 
+_SOURCES = {
+    "propagate": "evolution.plan",
+    "first_passage": "estimate.plan",
+    "PassageTime": "its .plan",
+    "StateSpaceModel": "this model's plan(y)",
+}
+
 
 @dataclass(frozen=True, eq=False)
 class Plan:
@@ -30,6 +37,7 @@ class Plan:
     _ratio: float = field(default=2.0, repr=False)  # of the two routes' errors
     _routes: tuple[Route, ...] = field(default=(), repr=False)  # coarse and fine; none if the model is linear
     _kept: tuple[int, ...] | None = field(default=None, repr=False)  # the coordinates that matter, if not all
+    _breakpoints: tuple[float, ...] = field(default=(), repr=False)  # for `vmap`, where none can be searched for
 
     def _owners(self, systems: torch.Size, device: torch.device) -> torch.Tensor:
         """For each of the `systems`, in their flat order, the plan's own whose frame it takes."""
@@ -37,7 +45,7 @@ class Plan:
         return index.expand(torch.broadcast_shapes(self._systems, systems)).flatten()
 
     def _check(self, verb: str, times: list[float], size: int) -> None:
-        source = {"propagate": "evolution.plan", "first_passage": "estimate.plan"}.get(verb, "this model's plan(y)")
+        source = _SOURCES[verb]
         if self._verb != verb:
             raise ValueError(f"method is a plan for {self._verb}, not for {verb}. Take one from {source}.")
         if self._times != times:

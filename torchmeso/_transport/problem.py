@@ -15,6 +15,7 @@ from torchmeso._autodiff import in_any, vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_NOISY_DIMENSION, require_within
 from torchmeso._methods.noisy import StartLaw
+from torchmeso._systems.clock import Paced
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.inspection import find_pulses, find_roots, require_noise_at_walls
 from torchmeso._transport.jumps import Jumps
@@ -53,15 +54,17 @@ class Problem:
     output: Callable[..., Tensor] | None = None  # for a passage, the limit
     series: Series | None = None
     hidden: int = 0  # leading times whose densities are not wanted
+    timed: bool = False  # whether a passage's density in time is wanted too
+    knots: Tensor | None = None  # (B, N, 1 + T): each series' real start and times, if `times` are a `Clock`'s
 
     @classmethod
-    def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any) -> "Problem":
+    def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any, **named: Any) -> "Problem":
         """The problem, once `dynamics` has learnt what its system does not declare."""
         find_roots(dynamics, t0, initial.batch_shape[0])
-        problem = cls(dynamics, initial, t0, times, *rest)
+        problem = cls(dynamics, initial, t0, times, *rest, **named)
         centre = problem.centre.detach()
         require_noise_at_walls(dynamics, [t0, t0 + 0.37 * problem.horizon, times[-1]], centre)
-        if problem.horizon and not (dynamics.discrete or problem.steady_system or vmapped()):
+        if problem.horizon and problem.knots is None and not (dynamics.discrete or problem.steady_system or vmapped()):
             find_pulses(dynamics, centre.new_tensor([t0, times[-1]]), centre)
         return problem
 
@@ -87,11 +90,15 @@ class Problem:
         series = self.series
         if series is not None:
             series = Series(series.observe, series.y[index], None if series.noise is None else series.noise[index])
-        return replace(self, dynamics=self.dynamics.select(index), initial=self.initial.select(index), series=series)
+        chosen = replace(self, series=series, knots=None if self.knots is None else self.knots[index])
+        return replace(chosen, dynamics=self.dynamics.select(index), initial=self.initial.select(index))
 
     @functools.cached_property
     def unshared(self) -> "Problem":
-        """The same problem with a system for each series."""
+        """The same problem with a system for each series, which on a clock runs at that series' pace."""
+        if self.knots is not None and not isinstance(self.dynamics, Paced):
+            alone, knots = replace(self, knots=None).unshared, self.knots.flatten(0, 1)
+            return replace(alone, dynamics=Paced(alone.dynamics, knots.diff()), knots=knots.unsqueeze(1))
         if self.series is None or self.copies == 1:
             return self
         parts = (None if part is None else part.flatten(0, 1).unsqueeze(1) for part in self.series[1:])
@@ -135,7 +142,8 @@ class Problem:
 
     @functools.cached_property
     def jumps(self) -> Jumps | None:
-        return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
+        with torch.enable_grad():  # whatever asks first
+            return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
 
     @property
     def walled(self) -> bool:
@@ -145,6 +153,13 @@ class Problem:
         """What is reported at points `(B, ..., size)`, or the limit there: `(B, ..., k)`."""
         name = "limit" if self.want is Want.PASSAGE else "output"
         return self.dynamics.call(self.output, name, t, points).reshape(*points.shape[:-1], -1)
+
+    @functools.cached_property
+    def columns(self) -> list["Problem"]:
+        """The same passage with each of the limit's columns alone."""
+        limit, count = self.output, self.shown(self.t0, self.centre.detach()).shape[-1]
+        assert limit is not None
+        return [replace(self, output=lambda *row, j=j: limit(*row).reshape(-1, count)[:, j]) for j in range(count)]
 
     def predict(self, t: float, points: Tensor) -> Prediction:
         """What `observe` gives, with a row for each of the points `(B, n, size)`."""
@@ -208,10 +223,18 @@ class Run(NamedTuple):
     error: float  # what the level's came to, where its kernels did not suffice
     size: int  # the most kernels at any time
     work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
+    curve: Any = None  # of a timed passage
 
 
 class Unsuited(Exception):
     """Cells cannot be pinned for this problem, or it is not linear: a more general way must serve it."""
+
+
+class Refit(Exception):
+    """The lattice does not suit: its steps are unstable, or else it must be `finer` `(d,)` times along its axes."""
+
+    def __init__(self, finer: Tensor | None = None) -> None:
+        self.finer = finer
 
 
 class Runaway(Exception):

@@ -14,13 +14,13 @@ from torch import Tensor
 from torchmeso._autodiff import checkpointed, vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS
-from torchmeso._methods.base import DEFAULT_TOL, Budget
+from torchmeso._methods.base import DEFAULT_TOL, Budget, divergence
 from torchmeso._progress import progress_bar
 from torchmeso._report import Report
 from torchmeso._systems.dynamics import subdivide
 from torchmeso._systems.fields import OutOfRuns
 from torchmeso._systems.inspection import jumps_in_state
-from torchmeso._transport.divergence import require_finite_paths, runaway_error
+from torchmeso._transport.divergence import require_finite_paths
 from torchmeso._transport.problem import Problem, Runaway, Want
 from torchmeso._transport.sampled_density import Densities
 from torchmeso._transport.sampled_passage import Passage
@@ -36,6 +36,7 @@ _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # as for a lattice, in about nanoseconds
 _NUMBER = 10.0  # nanoseconds for each coordinate of a row of the drift
 _FRUITLESS = 2**18  # paths without a failure, after which the search ends
 _FINEST = 1e-4  # a smaller bias would take 1e8 paths to matter
+_STIFF = " (or the system is too stiff for explicit steps over so long a time)"
 _STABLE = 16  # times the first steps' number: what still runs away is not the steps' fault
 
 
@@ -138,7 +139,7 @@ class _Search:
             if problem.want is Want.DENSITIES and tally.parts == 1:
                 require_finite_paths(problem)
             if problem.dynamics.discrete or tally.parts >= _STABLE:
-                raise runaway_error(runaway) from None
+                raise divergence(runaway.time, runaway.share, "" if problem.dynamics.discrete else _STIFF) from None
             self._restart(2 * tally.parts)
             return False
         self.paths += groups * tally.size
@@ -176,7 +177,13 @@ class _Search:
         if math.isinf(scatter):
             self.wanted = most if self.capped else min(most, _FRUITLESS)
             return self.paths >= self.wanted
-        if fit > max(self.aim, scatter / 2) and self.aim and not self.count and most > 8 * self.paths and tally.sharpen():
+        if (
+            fit > max(self.aim, scatter / 2)
+            and self.aim
+            and not self.count
+            and most > 8 * self.paths
+            and tally.sharpen()
+        ):
             self._restart(tally.parts)
             return False
         # The steps need be no better than the noise and the mixture will be.
@@ -191,7 +198,9 @@ class _Search:
         self.twinned &= bool(((bias + doubt > aim / 2) & (doubt > aim / 8)).any())
         if self.count or not self.aim:
             self.wanted = most
-        elif self.error.max() <= self.aim or (scatter <= self.aim * (1 if fit > self.aim else 0.5) and not self.twinned):
+        elif self.error.max() <= self.aim or (
+            scatter <= self.aim * (1 if fit > self.aim else 0.5) and not self.twinned
+        ):
             return True  # met, or out of the reach of more paths
         else:
             self.wanted = min(most, self.paths * max(1.1 * (scatter / self.aim) ** 2, 1.2))

@@ -26,7 +26,7 @@ from torchmeso.errors import ModelError
 _MOST_KERNELS, _MOST_PRODUCTS = 64, 2**15  # the second bounds kernels × monomials, the cost of sharing out one path
 _LEAST_BINS, _MOST_BINS, _BIAS_BINS = 12, 128, 8
 _SWEEP, _WARM_UP, _MEMORY = 2048, 12, 0.75  # paths between moves of the windows; the share of old sums that they keep
-_PRIOR = 0.003  # paths' worth of the whole density in each window, so that an empty one has a shape
+_PRIOR = 1e-5  # paths' worth of the whole density in each window, so that an empty one has a shape
 _THINNEST = 1e-8  # a window's variance, in the density's: the monomials cancel to about its inverse times rounding
 _ATOM = 0.02  # in deviations: the half-width of the bin around a value that many paths share
 _NUMBERS = 2**19  # in an array of shares
@@ -48,7 +48,9 @@ class Densities(Tally):
         self.kicked = problem.output is None and dynamics.fields.chart is None and dynamics.jumps is None
         numbers = problem.systems * len(problem.times) * 16 * size * dim
         numbers *= dim if self.kicked and dynamics.fields.constant_noise is None else 1
-        require_within(numbers, MAX_ELEMENTS, "numbers in the paths", "ask for fewer times or outputs, or a smaller batch")
+        require_within(
+            numbers, MAX_ELEMENTS, "numbers in the paths", "ask for fewer times or outputs, or a smaller batch"
+        )
 
     def _lay_out(self, bins: int) -> None:
         """A kernel has three numbers to fit: with more than one for two bins, the bins would not see its noise."""
@@ -107,10 +109,15 @@ class Densities(Tally):
         mean, end = ((part - self.origin) / self.scale for part in (mean, end))
         where = self._bin(end)
         if twin is not None:
-            own, other = (part * _BIAS_BINS // (self.bins + 2) for part in (where, self._bin((twin - self.origin) / self.scale)))
+            own, other = (
+                part * _BIAS_BINS // (self.bins + 2) for part in (where, self._bin((twin - self.origin) / self.scale))
+            )
             moved = (own != other).to(end.dtype)
             left, entered = (torch.zeros_like(self.moves[0]).scatter_add_(-1, part, moved) for part in (own, other))
-            self.moves, self.twins = self.moves + torch.stack([left - entered, left + entered]), self.twins + end.shape[1]
+            self.moves, self.twins = (
+                self.moves + torch.stack([left - entered, left + entered]),
+                self.twins + end.shape[1],
+            )
         for first in range(0, end.shape[1], _SWEEP):
             some, self.sweeps = slice(first, first + _SWEEP), self.sweeps + 1
             own = None if spread is None else spread if spread.shape[1] == 1 else spread[:, some]
@@ -160,7 +167,10 @@ class Densities(Tally):
         table, rows = coefficients(whiteners(log_weight, centre, root))[0].mT * LOG_2, self._rows(mean)
         spread = mean.new_zeros(len(mean), 1, 1, 1) if spread is None else spread
         parts = zip(*(part.split(rows) for part in (table, mean, weight, spread.flatten(2))), strict=True)
-        sums, widths = map(torch.cat, zip(*(checkpointed(_shared, _NUMBERS * mean.requires_grad, *part) for part in parts), strict=True))
+        sums, widths = map(
+            torch.cat,
+            zip(*(checkpointed(_shared, _NUMBERS * mean.requires_grad, *part) for part in parts), strict=True),
+        )
         self.recent = _MEMORY * self.recent + sums.detach()
         return sums, widths
 
@@ -175,13 +185,17 @@ class Densities(Tally):
         if not self.kicked:
             return kernels
         width = (self.widths / self.sums[..., :1]).unflatten(-1, (self.dim, self.dim))
-        return kernels._replace(covariance=kernels.covariance + width / self.scale.unsqueeze(-1) / self.scale.unsqueeze(-2))
+        return kernels._replace(
+            covariance=kernels.covariance + width / self.scale.unsqueeze(-1) / self.scale.unsqueeze(-2)
+        )
 
     @torch.no_grad()
     def errors(self) -> Errors:
         log_weight, mean, covariance = self._mixtures()
         deviation = diagonal(covariance).clamp(min=1e-30).sqrt().unsqueeze(-1)
-        below = (log_weight.exp()[..., None, None] * normal_cdf((self.edges.unsqueeze(1) - mean.unsqueeze(-1)) / deviation)).sum(1)
+        below = (
+            log_weight.exp()[..., None, None] * normal_cdf((self.edges.unsqueeze(1) - mean.unsqueeze(-1)) / deviation)
+        ).sum(1)
         share = self.counts / self.total
         misfit = (pad(pad(below, (1, 0)), (0, 1), value=1.0).diff() - share).abs().sum(-1)
         noise = (2 / math.pi * share * (1 - share).clamp(min=0) * self.squares).sqrt().sum(-1) / self.total
@@ -193,7 +207,9 @@ class Densities(Tally):
     def result(self) -> tuple[Kernels, None]:
         log_weight, mean, covariance = self._mixtures()
         covariance = covariance * self.scale.unsqueeze(-1) * self.scale.unsqueeze(-2)
-        return Kernels(log_weight, self.origin + self.scale * mean, covariance).reshape((self.problem.systems, len(self.problem.times))), None
+        return Kernels(log_weight, self.origin + self.scale * mean, covariance).reshape(
+            (self.problem.systems, len(self.problem.times))
+        ), None
 
 
 def _shared(table: Tensor, mean: Tensor, weight: Tensor, spread: Tensor) -> tuple[Tensor, Tensor]:

@@ -149,10 +149,14 @@ class Passage(Tally):
         x = step.end.where((alive & ~(margin <= 0)).unsqueeze(-1), path.x)
         return Path(x, path.best.minimum(_defined(margin, x, leg.t1))), margin, step.score
 
-    def _split(self, stepper: Stepper, prospect: Prospect, paths: list[Path], weight: Tensor) -> tuple[list[Path], Tensor]:
+    def _split(
+        self, stepper: Stepper, prospect: Prospect, paths: list[Path], weight: Tensor
+    ) -> tuple[list[Path], Tensor]:
         """Twins go with their paths, and a pair lives while either does."""
         alive, shape = torch.stack([path.best for path in paths]).amax(0) > 0, (-1, self.size)
-        parts = (part.unflatten(1, shape) for part in (weight.detach() * alive, prospect(self._state(stepper, paths[0].x))))
+        parts = (
+            part.unflatten(1, shape) for part in (weight.detach() * alive, prospect(self._state(stepper, paths[0].x)))
+        )
         parent, factor = split(*parts, stepper.random("uniform", weight.shape[1] // self.size, 1))
         index = parent.flatten() + torch.arange(weight.numel(), device=weight.device) // self.size * self.size
 
@@ -207,7 +211,10 @@ class Passage(Tally):
             self.sloped |= bool(((rise != 0).to(rise).mean(-1) > 0.5).all())
         if not (self.learnt and self.sloped):  # a limit that is only passed or failed: take it to lie across the path
             moved = (root * chord.unsqueeze(-1)).sum(-2) / (root.square().sum(-2) + 1e-150)
-            slopes, rise = slopes.where(crossing.unsqueeze(-1), moved), rise.where(crossing, moved.norm(dim=-1).square())
+            slopes, rise = (
+                slopes.where(crossing.unsqueeze(-1), moved),
+                rise.where(crossing, moved.norm(dim=-1).square()),
+            )
         length = (slopes.square().sum(-1) + 1e-200).sqrt()
         delta = (rise / length).abs().clamp(max=1e6)
         chance = 2 * stepper.random("exponential", chord.shape[1]) + 1e-30

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso._gaussian.factor import quick_factor
+from torchmeso._systems.clock import Paced
 from torchmeso._systems.definitions import ODE
 from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.fields import Extra
@@ -26,6 +27,7 @@ _MOST_STEPS = 2**13
 _LEAST_CHECKED, _CHECKED = 16, 512  # paths of each system
 _BETWEEN_CHECKS = 32  # steps
 _SEEDS = 2**31
+_MIDPOINT = Tableau(((1 / 2,),), (0, 1))  # beside a square root no higher order pays
 
 
 class Draw(NamedTuple):
@@ -59,6 +61,7 @@ class Stepper:
         self.systems = 1 if shared else problem.systems
         chart = self.dynamics.fields.chart
         self.rooted = chart if chart is not None and chart.roots else None
+        self.tableau = RK4 if self.rooted is None else _MIDPOINT
         self.extra = self.dynamics.size - self.dynamics.dim
         self._length, self._unchecked = math.inf, 1  # of `walk`'s steps; paths from a narrow start have yet to spread
         self.noises = self.dynamics.dim
@@ -110,7 +113,9 @@ class Stepper:
             return Stepped(end, (x, x, end), centre, root, 0.0)
         (first, last), half = dynamics.within(t0, t1), (t1 - t0) / 2
         before, score = self._jump(x, first, half, early)
-        centre, middle, _ = self._flow(_kicked(before, self.root(first, before) * half**0.5, early), t0, t1)
+        centre, middle, _ = self._flow(
+            _kicked(before, self.root(first, before) * half**0.5, early), t0, t1, self.tableau
+        )
         root = self.root(last, centre) * half**0.5
         after = _kicked(centre, root, late)
         end, more = self._jump(after, last, half, late)
@@ -124,13 +129,14 @@ class Stepper:
             slope = self.rooted.derivatives(self.inner(x)[..., : self.dynamics.dim].flatten(0, 1))[0]
             matrix = self.rooted.straightened(matrix.movedim(-1, 0), slope).movedim(0, -1)
         matrix = pad(matrix, (0, 0, 0, self.extra)) if self.extra else matrix
-        return matrix.unsqueeze(0) if len(matrix) == 1 else matrix.unflatten(0, x.shape[:2])
+        matrix = matrix.unsqueeze(0) if len(matrix) == 1 else matrix.unflatten(0, x.shape[:2])
+        return matrix * self.dynamics._pace(t, 4).sqrt() if isinstance(self.dynamics, Paced) else matrix
 
     def _diffusion(self, t: float, u: Tensor, extra: Extra) -> Tensor:
         fields = self.dynamics.fields
         return u.new_zeros(1, fields.dim, 1) if isinstance(fields.system, ODE) else fields.diffusion(t, u, extra)
 
-    def _flow(self, x: Tensor, t0: float, t1: float, tableau: Tableau = RK4) -> tuple[Tensor, Tensor, Tensor | None]:
+    def _flow(self, x: Tensor, t0: float, t1: float, tableau: Tableau) -> tuple[Tensor, Tensor, Tensor | None]:
         """The end, the middle as the stages tell it, and the error if the tableau has one."""
         dynamics, chart, stages = self.dynamics, self.rooted, []
         (rows, extra), (first, last) = dynamics.rows(x), dynamics.within(t0, t1)
@@ -139,14 +145,16 @@ class Stepper:
             stages.append(y)
             t, u = min(max(t, first), last), self.inner(y)
             rate = dynamics.fields.drift(t, u, extra)
-            if chart is None:
-                return rate
-            slope, bend = chart.derivatives(chart.off_walls(u))  # a straight coordinate has no term of Itô's
-            ito = 0.5 * bend * dynamics.fields.diffusion(t, u, extra).square().sum(-1)
-            return rate + chart.rooted(chart.straightened(ito, slope), 0 * rate)
+            if chart is not None:  # a straight coordinate has no term of Itô's
+                slope, bend = chart.derivatives(chart.off_walls(u))
+                ito = 0.5 * bend * dynamics.fields.diffusion(t, u, extra).square().sum(-1)
+                rate = chart.rooted(rate + chart.straightened(ito, slope), rate)
+            if isinstance(dynamics, Paced):
+                rate = (rate.unflatten(0, x.shape[:2]) * dynamics._pace(t, 3)).flatten(0, 1)
+            return rate
 
         end, error = runge_kutta(drift, t0, rows, t1 - t0, tableau)
-        end, middle = (part.unflatten(0, x.shape[:2]) for part in (end, stages[1].lerp(stages[2], 0.5)))
+        end, middle = (part.unflatten(0, x.shape[:2]) for part in (end, stages[1].lerp(stages[:3][-1], 0.5)))
         if self.extra:
             end, middle = (torch.cat([part, x[..., dynamics.dim :]], -1) for part in (end, middle))
         return end, middle, None if error is None else error.unflatten(0, x.shape[:2])
@@ -199,14 +207,16 @@ class Stepper:
         longest = span / _LEAST_NOISY_STEPS if root.shape[1] > 1 or self.dynamics.jumps else span
         count = count_steps(stop - t, min(guess, self.problem.dt or span, longest))
         kicks = root.square().sum(-1).mean(1, keepdim=True).sqrt()
-        while span * count < _MOST_STEPS * (stop - t) and not self._error(x, kicks, t, (stop - t) / count, span) <= error:
+        while (
+            span * count < _MOST_STEPS * (stop - t) and not self._error(x, kicks, t, (stop - t) / count, span) <= error
+        ):
             count *= 2
         return count
 
     def _error(self, x: Tensor, kicks: Tensor, t: float, h: float, span: float) -> float:
         """Of the steps over a span: Runge and Kutta's, and that of taking noise and drift in turn, (h × rate)² / 12."""
         jolt, dim = kicks * h**0.5 * standard(x.shape[1], x.shape[2], x), self.dynamics.dim
-        end, (jolted, _, error) = self._flow(x, t, t + h)[0], self._flow(x + jolt, t, t + h, MERSON)
+        end, (jolted, _, error) = self._flow(x, t, t + h, RK4)[0], self._flow(x + jolt, t, t + h, MERSON)
         assert error is not None
         response = jolted - end - jolt
         spread = (kicks * span**0.5 + response.abs() * (span / h) ** 1.5)[..., :dim]
