@@ -15,7 +15,7 @@ DEVIATIONS = (0.0346, 0.0343, 0.0235)  # of the displacement
 PASSAGES = {0.08: 0.230, 0.18: 9.6e-4}  # of |x| by t = 6; the second is good to 2 %
 
 
-def drift(t, state):
+def drift(t, state, params=None):
     x, v, z, soil, rate = state.unbind(-1)
     ground = 225 * soil + 18 * rate
     force = t / 2 * (1 - t / 2).exp() * ground - 0.1 * OMEGA * v - OMEGA**2 * (0.1 * x + 0.9 * z)

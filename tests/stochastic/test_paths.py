@@ -68,7 +68,7 @@ def test_a_density_meets_its_tol_with_an_honest_error(name):
 @pytest.mark.parametrize("variance", [1.9, 6.0])
 def test_square_root_noise_whether_or_not_the_drift_at_the_wall_is_weak(variance):
     system = tm.SDE(lambda t, x: 1 - x, lambda t, x: (variance * x).sqrt()[..., None], support=constraints.positive)
-    end = tm.propagate(system, tensor(0.5), tensor(0, 1), method=tm.Paths(6000))[-1].marginal(0)
+    end = tm.propagate(system, tensor(0.5), tensor(0, 1), method=tm.Paths(4000))[-1].marginal(0)
     scale, x = variance * (1 - 1 / math.e) / 4, tensor(0.1, 0.5, 1, 3)
     exact = stats.ncx2(4 / variance, 0.5 / math.e / scale, scale=scale).cdf(x.cpu())
     torch.testing.assert_close(end.cdf(x), x.new_tensor(exact), atol=0.025, rtol=0)
@@ -79,7 +79,7 @@ def test_an_allele_is_fixed_or_lost_for_good():
         return (x * (1 - x)).sqrt()[..., None]
 
     system = tm.SDE(lambda t, x: x * (1 - x), noise, support=constraints.unit_interval)
-    end = tm.propagate(system, tensor(0.3), tensor(0, 6), method=tm.Paths(2000))[-1].marginal(0)
+    end = tm.propagate(system, tensor(0.3), tensor(0, 6), tol=0.05, method=tm.Paths())[-1].marginal(0)
     fixed = math.expm1(-0.6) / math.expm1(-2)
     torch.testing.assert_close(end.sf(tensor(0.01, 0.99)), tensor(fixed, fixed), atol=0.04, rtol=0)
 
@@ -87,7 +87,7 @@ def test_an_allele_is_fixed_or_lost_for_good():
 def test_jumps_and_the_gradients_of_their_rate_and_size():
     rate, size = theta = tensor(2.0, 1.0).requires_grad_()
     system = tm.SDE(lambda t, x: -x, tensor([0.5]), jumps=(rate, Normal(size, 0.5)))
-    end = tm.propagate(system, tensor(0.0), tensor(0, 1), method=tm.Paths(20_000))[-1]
+    end = tm.propagate(system, tensor(0.0), tensor(0, 1), method=tm.Paths(12_000))[-1]
     fading = 1 - 1 / math.e
     assert end.mean.item() == pytest.approx(2 * fading, rel=0.02)
     assert end.variance.item() == pytest.approx(1.375 * (1 - math.e**-2), rel=0.04)
@@ -124,7 +124,7 @@ def test_series_with_their_own_times():
     evolution = tm.propagate(tm.SDE(lambda t, x: -x, tensor([2**0.5])), tensor(1.0), t, method=tm.Paths(8000))
     ends = tensor([0.5, 2.0], [1.0, 1.0])
     torch.testing.assert_close(evolution.mean[:, 1:, 0], (-ends).exp(), atol=0.04, rtol=0)
-    torch.testing.assert_close(evolution.variance[:, 1:, 0], -(-2 * ends).expm1(), atol=0, rtol=0.06)
+    torch.testing.assert_close(evolution.stddev[:, 1:, 0] ** 2, -(-2 * ends).expm1(), atol=0, rtol=0.06)
 
 
 def test_a_fixed_and_a_dependent_coordinate_stay_so():
@@ -137,7 +137,7 @@ def test_a_fixed_and_a_dependent_coordinate_stay_so():
 
 
 def test_the_error_counts_the_steps_bias():
-    """The variance of a fast state is short by (h × rate)² / 3, which the first steps leave at a fifth."""
+    """The first steps are only stable: they leave a fast state's variance off by about (h × rate)² / 3."""
     system = tm.SDE(lambda t, x: -50 * x, tensor([10.0]))
     evolution = tm.propagate(system, tensor(0.0), tensor(0, 1), tol=0.025, method=tm.Paths())
     assert evolution[-1].variance.item() == pytest.approx(1, abs=0.06)
@@ -200,6 +200,14 @@ def test_where_no_lattice_fits_the_default_samples(tmp_path):
     assert tm.load(tmp_path / "sampled.meso").report == evolution.report and "paths" in repr(evolution.report)
     estimate = tm.first_passage(system, start, [0, 6], lambda t, x: 0.08 - x[:, 0].abs(), rtol=0.05)
     assert_within(estimate, hysteresis.PASSAGES[0.08], 0.05)
+
+
+def test_a_lattice_that_falls_short_gives_way(monkeypatch):
+    monkeypatch.setattr("torchmeso._transport.planner._MOST_KERNELS", 16)
+    system = tm.SDE(lambda t, x: x.roll(1, 1).tanh() - x**3, torch.eye(4).double())
+    evolution = tm.propagate(system, tensor(0, 0, 0, 0), tensor(0, 1), tol=0.05)
+    (sample,) = ref.sample_paths(system.drift, system.diffusion, torch.zeros(20_000, 4).double(), [1.0], 0.02)
+    assert evolution.report.method == "paths" and ref.largest_ks(evolution[-1], sample) < 0.025
 
 
 def test_where_a_lattice_fits_it_is_kept():

@@ -10,7 +10,8 @@ from torchmeso._transport.move import MOST_RANK
 from torchmeso._transport.problem import Level, Problem, Runaway, Want
 from torchmeso._transport.survey import Survey
 
-_TRIAL, _MOVES = Level(DEFAULT_TOL, 200), 16
+_TRIAL = Level(DEFAULT_TOL, 200)
+_MOVES, _MOVES_IN_DOUBT = 12, 48
 _MOST_CELLS = 20_000  # as many as the planner allows
 # Paths hold only a density's marginals, so a lattice that holds the joint density this well is the better answer.
 _BEARABLE = {Want.DENSITIES: 0.05, Want.PASSAGE: 0.02}
@@ -35,7 +36,8 @@ def beyond_lattices(problem: Problem, budget: Budget) -> bool:
         mesh, cells = survey.taken[-1].step.mesh, survey.kernels.size * survey.widening ** (MOST_RANK / 2)
         full = cells > _MOST_CELLS or (mesh is not None and len(mesh.shape) == MOST_RANK)
         beyond = full and hopeless(problem, budget, survey.neglected / 4)  # the share that a run would report
-        if beyond or len(survey.taken) >= _MOVES:
+        doubtful = full and survey.neglected > 4 * _TRIAL.error
+        if beyond or len(survey.taken) >= (_MOVES_IN_DOUBT if doubtful else _MOVES):
             raise _Verdict(beyond)
         survey.windowed = True  # so that every step counts its directions
 

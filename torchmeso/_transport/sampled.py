@@ -31,6 +31,7 @@ _GROUP, _LEAST_GROUPS = 256, 16  # the scatter of sixteen groups is good to a fi
 _BLOCK = 2**16  # numbers in the points of one march: its arrays stay in the cache
 _GRAPH = 2**22  # the same times its steps, with gradients: a backward pass holds about forty times as many
 _SCOUTS, _FIRST_ERROR = 64, 0.2  # the first steps need only be stable
+_ASTRAY = 30.0  # times the usual travel: a scout that a step has flung so far would shorten all later steps
 _LEAST_SPANS = {Want.DENSITIES: 8, Want.PASSAGE: 32}  # paths are split between spans
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # as for a lattice, in about nanoseconds
 _NUMBER = 10.0  # nanoseconds for each coordinate of a row of the drift
@@ -87,7 +88,9 @@ def _scout(problem: Problem) -> tuple[list[float], bool]:
         stops = sorted({*stops, *early * (stops[1] - problem.t0 < 2 * longest)})
         stops = [problem.t0, *(b for gap in pairwise(stops) for _, b in subdivide(*gap, longest))]
     for t, x in stepper.walk(start.clone(), stops, problem.horizon, _FIRST_ERROR):
-        gone = ~x.isfinite().all(-1, keepdim=True)
+        travel = (x - start).abs().nan_to_num(math.inf, math.inf)
+        usual = travel.nan_to_num(posinf=0.0).median(1, keepdim=True).values
+        gone = (travel.isinf() | (travel > _ASTRAY * usual) & (usual > 0)).any(-1, keepdim=True)
         if problem.want is Want.PASSAGE:
             gone |= ~(problem.shown(t, stepper.inner(x.where(~gone, start))) > 0).all(-1, keepdim=True)
         x.copy_(x.where(~gone, start))
@@ -109,6 +112,7 @@ def _has_gradients(problem: Problem) -> bool:
 class _Search:
     def __init__(self, problem: Problem, budget: Budget, count: int | None) -> None:
         self.problem, self.budget, self.count, self.seed = problem, budget, count, 0
+        self.before = problem.dynamics.runs  # a lattice's, which has an allowance of its own
         self.capped = count is not None or budget.runs is not None
         self.aim = budget.tol or (0.0 if self.capped else DEFAULT_TOL)
         (grid, self.rough), self.graded = _scout(problem), _has_gradients(problem)
@@ -136,7 +140,7 @@ class _Search:
             groups, self.seed = self._groups(), self.seed + 1
             tally.add(checkpointed(tally.march, _GRAPH * self.graded, self.seed, groups, self.twinned))
         except Runaway as runaway:
-            if problem.want is Want.DENSITIES and tally.parts == 1:
+            if problem.want is Want.DENSITIES and (tally.parts >= 4 or problem.dynamics.discrete):
                 require_finite_paths(problem)
             if problem.dynamics.discrete or tally.parts >= _STABLE:
                 raise divergence(runaway.time, runaway.share, "" if problem.dynamics.discrete else _STIFF) from None
@@ -162,7 +166,9 @@ class _Search:
             return (dynamics.fields.most_runs - dynamics.runs) / problem.systems / rows - tally.size
         work = (_WORK if self.budget.tol is None else _WORK_FOR_A_TOL) / min(problem.systems, 16)
         row = _NUMBER * (dynamics.size + 2) * (1 if dynamics.fields.chart is None else 4)
-        return (work - row * dynamics.runs / problem.systems - self.paths * tally.work) / (row * rows + tally.work)
+        return (work - row * (dynamics.runs - self.before) / problem.systems - self.paths * tally.work) / (
+            row * rows + tally.work
+        )
 
     def _judge(self) -> bool:
         problem, tally = self.problem, self.tally

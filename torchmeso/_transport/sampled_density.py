@@ -23,7 +23,8 @@ from torchmeso._transport.stepping import Stepper
 from torchmeso._transport.tally import Errors, Tally, require_finite
 from torchmeso.errors import ModelError
 
-_MOST_KERNELS, _MOST_PRODUCTS = 64, 2**15  # the second bounds kernels × monomials, the cost of sharing out one path
+_FIRST_KERNELS, _MOST_KERNELS = 64, 512
+_MOST_PRODUCTS = 2**15  # kernels × monomials: the cost of sharing out one path
 _LEAST_BINS, _MOST_BINS, _BIAS_BINS = 12, 128, 8
 _SWEEP, _WARM_UP, _MEMORY = 2048, 12, 0.75  # paths between moves of the windows; the share of old sums that they keep
 _PRIOR = 1e-5  # paths' worth of the whole density in each window, so that an empty one has a shape
@@ -43,7 +44,7 @@ class Densities(Tally):
         # Bins go by the cube root of the paths, as in any histogram, and n paths in M bins err by 0.8 √(M / n).
         bins = 0.6 * min(paths ** (1 / 3), 0.8 * 0.6**0.5 / aim if aim else math.inf)
         self.most = min(kernels or math.inf, _MOST_KERNELS, 2 * _MOST_PRODUCTS / dim**2, paths / (8 * dim + 8))
-        self._lay_out(round(min(max(bins, _LEAST_BINS), _MOST_BINS)))
+        self._lay_out(round(min(max(bins, _LEAST_BINS), _MOST_BINS)), _FIRST_KERNELS)
         dynamics = problem.dynamics
         self.kicked = problem.output is None and dynamics.fields.chart is None and dynamics.jumps is None
         numbers = problem.systems * len(problem.times) * 16 * size * dim
@@ -52,16 +53,18 @@ class Densities(Tally):
             numbers, MAX_ELEMENTS, "numbers in the paths", "ask for fewer times or outputs, or a smaller batch"
         )
 
-    def _lay_out(self, bins: int) -> None:
+    def _lay_out(self, bins: int, kernels: int) -> None:
         """A kernel has three numbers to fit: with more than one for two bins, the bins would not see its noise."""
-        self.bins, self.slabs = bins, max(1, int(min(bins / 2, max(self.most / self.dim, min(self.most, 2)))))
-        self.columns = max(1, min(self.dim, int(self.most / self.slabs)))
+        most = min(kernels, self.most)
+        self.bins, self.slabs = bins, max(1, int(min(bins / 2, max(most / self.dim, min(most, 2)))))
+        self.columns = max(1, min(self.dim, int(most / self.slabs)))
         self.work = len(self.problem.times) * (self.slabs * self.columns * (10 + self.dim**2 / 8) + 40.0 * self.dim)
 
     def sharpen(self) -> bool:
-        if 1.5 * self.slabs * self.dim > self.most:
+        kernels = self.slabs * self.columns
+        if 1.5 * kernels > self.most or 4 * self.slabs > _MOST_BINS:
             return False
-        self._lay_out(2 * self.bins)
+        self._lay_out(max(self.bins, 4 * self.slabs), 2 * kernels)
         return True
 
     def reset(self) -> None:

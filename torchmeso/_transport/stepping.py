@@ -26,6 +26,7 @@ _LEAST_NOISY_STEPS = 16  # in a span, if the steps have order one only
 _MOST_STEPS = 2**13
 _LEAST_CHECKED, _CHECKED = 16, 512  # paths of each system
 _BETWEEN_CHECKS = 32  # steps
+_UNSTABLE = 0.75  # a step that answers a kick with three of its deviations, at any one path
 _SEEDS = 2**31
 _MIDPOINT = Tableau(((1 / 2,),), (0, 1))  # beside a square root no higher order pays
 
@@ -223,6 +224,8 @@ class Stepper:
         scale = spread + (0.01 * (end - x)[..., :dim].abs() * (span / h)).amax(1, keepdim=True) + 1e-150
         felt = kicks * h**0.5 > torch.finfo(self.dynamics.dtype).eps ** 0.75 * x.abs()
         split = (response / (kicks * h**0.5 + 1e-150) * felt).square().amax(-1) / 12
+        if not split.max() <= _UNSTABLE:
+            return math.inf
         return float(((error.abs() / scale).amax(-1) * span / h + split).mean(-1).max())
 
 
