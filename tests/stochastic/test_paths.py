@@ -203,11 +203,13 @@ def test_where_no_lattice_fits_the_default_samples(tmp_path):
 
 
 def test_a_lattice_that_falls_short_gives_way(monkeypatch):
-    monkeypatch.setattr("torchmeso._transport.planner._MOST_KERNELS", 16)
-    system = tm.SDE(lambda t, x: x.roll(1, 1).tanh() - x**3, torch.eye(4).double())
-    evolution = tm.propagate(system, tensor(0, 0, 0, 0), tensor(0, 1), tol=0.05)
-    (sample,) = ref.sample_paths(system.drift, system.diffusion, torch.zeros(20_000, 4).double(), [1.0], 0.02)
-    assert evolution.report.method == "paths" and ref.largest_ks(evolution[-1], sample) < 0.025
+    monkeypatch.setattr("torchmeso._transport.planner._FIRST_KERNELS", 1)
+    monkeypatch.setattr("torchmeso._transport.planner._WORK_FOR_A_TOL", 0)
+    system, push = tm.SDE(lambda t, x, p: p + 0 * x, tensor([0.3])), Normal(tensor(0.0)[0], 1.0)
+    arguments = {"params": push, "output": lambda t, x, p: x[:, 0].exp(), "tol": 0.05}
+    evolution = tm.propagate(system, tensor(0.0), tensor(0, 1), **arguments)
+    assert evolution.report.method == "paths"
+    assert ref.line_l1(evolution[-1], stats.lognorm(1.09**0.5).pdf, -5, 60) < 0.07
 
 
 def test_where_a_lattice_fits_it_is_kept():

@@ -36,6 +36,10 @@ Marched = tuple[Tensor, Tensor | None, Tensor, Tensor | None, Tensor]
 
 
 class Densities(Tally):
+    sums: Tensor  # (E, K, F)
+    widths: Tensor  # (E, K, k²): the sums of the paths' own covariances
+    moves: Tensor  # (2, E, k, bins): how many more paths than twins are in a coarse bin, and how many of them differ
+
     def __init__(
         self, problem: Problem, grid: list[float], size: int, aim: float, paths: float, kernels: int | None
     ) -> None:
@@ -58,6 +62,7 @@ class Densities(Tally):
         most = min(kernels, self.most)
         self.bins, self.slabs = bins, max(1, int(min(bins / 2, max(most / self.dim, min(most, 2)))))
         self.columns = max(1, min(self.dim, int(most / self.slabs)))
+        self.scattered = kernels > _FIRST_KERNELS and self.dim > 2
         self.work = len(self.problem.times) * (self.slabs * self.columns * (10 + self.dim**2 / 8) + 40.0 * self.dim)
 
     def sharpen(self) -> bool:
@@ -123,8 +128,8 @@ class Densities(Tally):
             )
         for first in range(0, end.shape[1], _SWEEP):
             some, self.sweeps = slice(first, first + _SWEEP), self.sweeps + 1
-            own = None if spread is None else spread if spread.shape[1] == 1 else spread[:, some]
-            sums, widths = self._sweep(mean[:, some], weight[:, some], own)
+            widths = None if spread is None else spread if spread.shape[1] == 1 else spread[:, some]
+            sums, widths = self._sweep(mean[:, some], weight[:, some], widths)
             trust, count = self.sweeps**0.5, weight[:, some].shape[1]  # the early windows fit less well
             self.sums, self.widths = self.sums + trust * sums, self.widths + trust * widths
             self.counts.scatter_add_(-1, where[..., some], end.new_tensor(trust).expand_as(where[..., some]))
@@ -150,7 +155,12 @@ class Densities(Tally):
         for some in mean.split(self._rows(mean)):
             rank = (some.mT[:, : self.columns].argsort().argsort().to(end) + 0.5) / some.shape[1]
             place = (1 - 2 * rank).acos() * (self.slabs / math.pi) - 0.5
-            sums.append((-(place.unsqueeze(-2) - slabs).square()).softmax(-2).flatten(1, 2) @ monomials(some).mT)
+            shares = (-(place.unsqueeze(-2) - slabs).square()).softmax(-2)
+            if self.scattered:  # every other slab gives way to the neighbourhood of a path
+                own = shares[:, :, 1::2]
+                near = (-2 * torch.cdist(some[:, : own[0, :, :, 0].numel()], some).square()).softmax(1)
+                own.copy_(near.view_as(own) * self.columns)
+            sums.append(shares.flatten(1, 2) @ monomials(some).mT)
         self.recent = torch.cat(sums) / self.columns
         self.prior = _PRIOR * self.recent.sum(1, keepdim=True) / mean.shape[1]
         for _ in range(_WARM_UP):

@@ -154,10 +154,9 @@ class Passage(Tally):
     ) -> tuple[list[Path], Tensor]:
         """Twins go with their paths, and a pair lives while either does."""
         alive, shape = torch.stack([path.best for path in paths]).amax(0) > 0, (-1, self.size)
-        parts = (
-            part.unflatten(1, shape) for part in (weight.detach() * alive, prospect(self._state(stepper, paths[0].x)))
-        )
-        parent, factor = split(*parts, stepper.random("uniform", weight.shape[1] // self.size, 1))
+        guess = prospect(self._state(stepper, paths[0].x))
+        living, chance = (part.unflatten(1, shape) for part in (weight.detach() * alive, guess))
+        parent, factor = split(living, chance, stepper.random("uniform", weight.shape[1] // self.size, 1))
         index = parent.flatten() + torch.arange(weight.numel(), device=weight.device) // self.size * self.size
 
         def inherited(part: Tensor) -> Tensor:
