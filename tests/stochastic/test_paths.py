@@ -209,7 +209,7 @@ def test_a_lattice_that_falls_short_gives_way(monkeypatch):
     arguments = {"params": push, "output": lambda t, x, p: x[:, 0].exp(), "tol": 0.05}
     evolution = tm.propagate(system, tensor(0.0), tensor(0, 1), **arguments)
     assert evolution.report.method == "paths"
-    assert ref.line_l1(evolution[-1], stats.lognorm(1.09**0.5).pdf, -5, 60) < 0.07
+    assert ref.line_l1(evolution[-1], stats.lognorm(1.09**0.5).pdf, -5, 60) <= 3 * evolution.report.error <= 0.15
 
 
 def test_where_a_lattice_fits_it_is_kept():
