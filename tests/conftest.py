@@ -1,3 +1,4 @@
+import contextlib
 import os
 from pathlib import Path
 
@@ -24,6 +25,13 @@ def seeded_on_device(device):
     else:
         with device:
             yield
+
+
+@pytest.fixture
+def on_cpu(device):
+    """The reference problems and their exact answers live on the CPU."""
+    with contextlib.nullcontext() if device.type == "cpu" else torch.device("cpu"):
+        yield
 
 
 @pytest.fixture(scope="session")

@@ -12,6 +12,7 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods import classic, emulate
 from torchmeso._methods.base import Budget, Outcome, Simulator
 from torchmeso._methods.classic import Classic
+from torchmeso._methods.emulate import traced
 from torchmeso._mixture import from_kernels
 from torchmeso._propagation.common import (
     Method,
@@ -48,7 +49,7 @@ def approximate(
         outcome = classic.approximate(method, law, budget)
     else:
         outcome = emulate.approximate(law, budget)
-    warn_if_short(outcome.report, budget)
+    warn_if_short(outcome.report, budget, law)
     return only_mixture(outcome, law, law.scalar)
 
 
@@ -75,23 +76,40 @@ def pushforward(
     Raises:
         ModelError: If the model gives NaN or infinite values.
     """
-    if not callable(model):
-        raise TypeError(f"model must be a function, but got {type(model).__name__}. The order is (model, law).")
+    require_model(model)
     budget = Budget(kernels, runs, tol)
     method, inputs = choose_method(method, budget), as_law(law, "law")
     require_dimension(inputs, "law")
     responses = Responses("model")
+    simulate = simulator(model, inputs, responses)
+    if torch.jit.is_tracing() and inputs.dim:
+        if isinstance(method, Classic):
+            raise ValueError("Classic cannot be traced, since its EM ends by the values: drop `method` or jit_compile.")
+        outcome = traced.carry(inputs, simulate, budget, lambda report: warn_if_short(report, budget, inputs))
+    else:
+        outcome = carry(method, inputs, simulate, budget)
+        warn_if_short(outcome.report, budget, inputs)
+    return only_mixture(outcome, inputs, responses.scalar)
+
+
+def require_model(model: Any) -> None:
+    if not callable(model):
+        raise TypeError(f"model must be a function, but got {type(model).__name__}. The order is (model, law).")
+
+
+def simulator(function: Callable[[Any], Any], law: Law, responses: Responses) -> Simulator:
+    """The user's function of a law's inputs, which may answer in NumPy."""
 
     def run(theta: Tensor) -> Tensor:
-        # A copy, since the model may write to its input.
-        values = model(inputs.pack(theta.clone(), result_dtype(inputs)))
+        # A copy, since the function may write to its input.
+        values = function(law.pack(theta.clone(), result_dtype(law)))
         if isinstance(values, np.ndarray):
+            if torch.jit.is_tracing():
+                raise TypeError(f"{responses.name} gave an array, which a trace would take for a constant: use torch.")
             values = torch.tensor(values.copy(), device=theta.device)
-        return responses(check_rows(values, len(theta), "model")).to(theta.dtype).unsqueeze(1)
+        return responses(check_rows(values, len(theta), responses.name)).to(theta.dtype).unsqueeze(1)
 
-    outcome = carry(method, inputs, Simulator(run, None, describer(inputs)), budget)
-    warn_if_short(outcome.report, budget)
-    return only_mixture(outcome, inputs, responses.scalar)
+    return Simulator(run, None, describer(law))
 
 
 def result_dtype(law: Law) -> torch.dtype:
