@@ -78,3 +78,10 @@ def test_a_plan_keeps_a_pulse_under_vmap():
     plan = mean(100.0)[1]
     assert torch.vmap(lambda height: mean(height, plan)[0])(tensor(50, 100)).tolist() == pytest.approx([0.5, 1])
     assert torch.func.grad(lambda height: mean(height)[0])(tensor(50.0)[0]).item() == pytest.approx(0.01)
+
+
+def test_a_signal_beside_a_wall():
+    system = tm.SDE(lambda t, x, p: p["push"][:, None], tensor([1.0]), reflect=torch.distributions.constraints.positive)
+    params = {"push": tm.Signal([0, 20.3], [-1.0, -2.0])}
+    evolution = tm.propagate(system, tensor(1.0), tensor(0, 20, 30), params=params)
+    assert evolution.mean[1:, 0].tolist() == pytest.approx([0.5, 0.25], rel=0.005)

@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import anywhere
 from torchmeso._gaussian.blocks import blocks, blockwise
 from torchmeso._tracing import as_one_step
 
@@ -31,7 +32,7 @@ def tail(x: Tensor, weight: Tensor, mean: Tensor, scale: Tensor, *, upper: bool)
     atom = scale == 0
     slope = (SQRT_HALF if upper else -SQRT_HALF) / scale.masked_fill(atom, 1.0)
     mass = blockwise(_smooth_tail, mean.shape[-1], finite, weight.masked_fill(atom, 0.0), mean, slope)
-    if atom.any():
+    if anywhere(atom):
         steps = _atoms_above if upper else _atoms_below
         mass = mass + blockwise(steps, mean.shape[-1], finite.detach(), weight.masked_fill(~atom, 0.0), mean.detach())
     # The weights' rounding must not give a probability above one; the gradient is left as it is.

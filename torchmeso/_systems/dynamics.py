@@ -66,8 +66,15 @@ class Dynamics:
 
     def ignores_time(self, call: Callable[["Dynamics"], Any]) -> bool:
         """Whether the user's functions that `call` reaches leave `t` unread."""
-        if isinstance(self.params, Driven):
-            return False
+        return not isinstance(self.params, Driven) and self.leaves_unread(call)
+
+    @property
+    def stepwise(self) -> bool:
+        """Whether there are signals, and all hold their values between their times."""
+        return isinstance(self.params, Driven) and not any(track.linear for track in self.params.tracks.values())
+
+    def leaves_unread(self, call: Callable[["Dynamics"], Any]) -> bool:
+        """`ignores_time`, for which signals do not count."""
         caller = self.fields.caller
         self.fields.caller = caller.blind()
         try:

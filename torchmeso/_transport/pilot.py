@@ -328,8 +328,9 @@ def affordable(problem: Problem, lattice: Lattice, usual: float, error: float) -
     """The most cells with which pinning costs less than carrying would, in spans of `usual`; costs are nanoseconds."""
     gaps, width = schedule(problem, lattice.span), len(lattice.stencil.offsets)
     steps, dim = sum(gap.steps for gap in gaps), problem.dynamics.size
-    steady = is_steady(problem)
+    steady = is_steady(problem) or problem.stepwise
     matrices = len(distinct(problem, [gap.part(0) for gap in gaps])[0]) if steady else steps / lattice.hold
+    matrices += 2 * len(problem.dynamics.breakpoints) * problem.stepwise
     calls = lattice.substeps * (1 if problem.dynamics.fields.constant_noise is not None else 6)
     each = matrices * (25 * width + 2e3 * dim * calls) + steps * 1.5 * width * (1 + problem.copies / 6)
     carried = max(problem.horizon / usual, len(gaps)) + 2 * len(problem.seen)

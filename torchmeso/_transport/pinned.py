@@ -22,7 +22,7 @@ from torchmeso._transport.move import Span
 from torchmeso._transport.observation import log_likelihood
 from torchmeso._transport.problem import DEEPEST, Level, Problem, Refit, Unsuited, Want
 from torchmeso._transport.readout import beside_walls
-from torchmeso._transport.schedule import Gap, distinct, is_steady, schedule
+from torchmeso._transport.schedule import Gap, distinct, schedule, stretches
 from torchmeso._transport.smoothing import heaviest
 from torchmeso._transport.transfer import Shares, Transfer, shares
 from torchmeso._transport.windows import Frame, from_masses
@@ -71,12 +71,11 @@ class March:
         self.gaps = gaps_of(problem, span, lead)
         self.repeats, spans, uses = [], [], []  # of each gap's matrices
         for gap in self.gaps:
-            parts = min(gap.steps, 1) if is_steady(problem) else math.ceil(gap.steps / hold)
-            ends = [gap.steps * (i + 1) // parts for i in range(parts)]
+            ends = stretches(problem, gap, hold)
             self.repeats.append([end - begin for begin, end in pairwise([0, *ends])])
             spans += [gap.part((begin + end - 1) / 2) for begin, end in pairwise([0, *ends])]
-            spans += [(gap.part(gap.steps - 1)[0], problem.times[row]) for row in gap.later if parts]
-            uses += self.repeats[-1] + [0] * len(gap.later) * bool(parts)
+            spans += [(gap.part(gap.steps - 1)[0], problem.times[row]) for row in gap.later if ends]
+            uses += self.repeats[-1] + [0] * len(gap.later) * bool(ends)
         spans, self.order = distinct(problem, spans)
         self.last_use = {kind: place for place, kind in enumerate(self.order)}
         counts = [0] * len(spans)

@@ -18,8 +18,8 @@ _SOURCES = {
 class Plan:
     """The lattices and time steps that were chosen for a system with noise. Pass it as `method` to keep them.
 
-    Plans come from the `plan` of an `Evolution`, `Estimate`, `PassageTime` or `StateSpaceModel`. With one, the result is
-    smooth in the inputs, no time goes into choosing, and `torch.vmap` works. A plan holds no gradients and no
+    Plans come from the `plan` of an `Evolution`, `Estimate`, `PassageTime` or `StateSpaceModel`. With one, the
+    result is smooth in the inputs, no time goes into choosing, and `torch.vmap` works. A plan holds no gradients and no
     functions, so it can be pickled. It serves the same verb at the same times, with any series, and any start and
     parameters near enough to those that it was made for.
 

@@ -72,7 +72,7 @@ def solve(problem: Problem, budget: Budget, aim: float | None, progress: bool | 
             search.pilot = _pilot(problem)
             search.order = min(search.order, 0.5 if search.pilot.rough else 1.0)
             return search.run()
-        search.pilot = search.best = None
+        search.pilot, search.best, search.most = None, None, most
         return search.run()
     except OutOfRuns:
         if search.best is None:
@@ -145,7 +145,7 @@ class _Search:
             kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
             # The coarser run must be converging too. A smoother draws on the tails of the filter.
             error /= 8 if problem.want is Want.SMOOTHED else 3
-        else:  # a first guess: with its skew, a span errs by more than its square; in a plain density, by the square of that
+        else:  # a first guess: with its skew, a span errs by more than its square, above all in a plain density
             plain = (
                 problem.dynamics.size > 1
                 and problem.series is None
@@ -154,10 +154,11 @@ class _Search:
             )
             cheap = (
                 problem.dynamics.size == 1
-                and problem.steady_system
+                and (problem.steady_system or (problem.stepwise and len(problem.dynamics.breakpoints) <= 8))
                 and (problem.systems <= 32 or self.order < 1 or problem.series is not None)
             )
-            error, kernels = REFERENCE * (error / REFERENCE) ** (0.5 if plain else 0.8), self.most
+            error = REFERENCE * (error / REFERENCE) ** (0.5 if plain else 0.8)
+            kernels = self.most = self.budget.kernels or 4 * self.most  # a pinned cell costs less than a carried one
             error /= (
                 (8 if problem.series is None or problem.systems > 32 else 32)
                 if cheap
@@ -244,7 +245,8 @@ class _Search:
             if self.last is not None and self.pilot and not problem.dynamics.discrete:
                 actual = (self.last.span / snapped(problem.even, self.last.span / ratio**0.5, self.last.span)) ** 2
             growth, cost = actual**power, actual ** (power + 0.4)
-            fits = fine.size * growth <= 1.2 * self.most or fine.size == 1 or (self.pilot and not self.budget.kernels)
+            unshown = self.pilot and not self.budget.kernels and (problem.series or problem.want is Want.PASSAGE)
+            fits = fine.size * growth <= 1.2 * self.most or fine.size == 1 or unshown
             if (
                 fits
                 and fine.work * cost <= most_work

@@ -204,6 +204,17 @@ class Problem:
         )
 
     @functools.cached_property
+    def stepwise(self) -> bool:
+        """Whether the system changes only at its signals' times, so that equal spans between two are the same."""
+        dynamics, t, x = self.dynamics, self.t0, self.centre.detach()
+        if not dynamics.stepwise or dynamics.discrete or self.knots is not None or self.timed:
+            return False
+        limit = self.want is Want.PASSAGE
+        return dynamics.leaves_unread(
+            lambda blind: (blind.coefficients(t, x), blind.jumps and blind.jump_rate(t, x), limit and self.shown(t, x))
+        )
+
+    @functools.cached_property
     def has_gradients(self) -> bool:
         """Whether the system's functions carry gradients at the start. If so, it pays to keep little of each step."""
         with torch.enable_grad():

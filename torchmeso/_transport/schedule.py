@@ -1,6 +1,7 @@
 """The spans between the times, for pinned cells. Equal spans share a matrix, so as many as can be are equal."""
 
 import math
+from bisect import bisect_right
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -71,11 +72,28 @@ def is_steady(problem: Problem) -> bool:
     return problem.steady_system and (problem.want is not Want.PASSAGE or problem.steady_weighing)
 
 
+def stretches(problem: Problem, gap: Gap, hold: int) -> list[int]:
+    """The numbers of a gap's spans after which its matrix changes. At most `hold` share one if the system reads t."""
+    if not problem.stepwise:
+        parts = min(gap.steps, 1) if is_steady(problem) else math.ceil(gap.steps / hold)
+        return [gap.steps * (i + 1) // parts for i in range(parts)]
+    inner = [(t - gap.begin) / gap.span for t, _ in problem.dynamics.pieces(gap.begin, gap.part(gap.steps)[0])[1:]]
+    ends = {end for at in inner for end in (math.floor(at + _ROUNDING), math.ceil(at - _ROUNDING))}
+    return sorted({*ends, gap.steps} - {0})
+
+
 def distinct(problem: Problem, spans: list[Span]) -> tuple[list[Span], list[int]]:
     """The spans that need a matrix of their own, in the order of their first use, and which of them each span is."""
-    if not is_steady(problem):
+    if not (is_steady(problem) or problem.stepwise):
         return spans, list(range(len(spans)))
-    kinds: dict[float, tuple[int, Span]] = {}
-    keys = (0 if problem.dynamics.discrete else round(math.log(b - a) / (20 * _ROUNDING)) for a, b in spans)
-    which = [kinds.setdefault(key, (len(kinds), span))[0] for key, span in zip(keys, spans, strict=True)]
+    dynamics = problem.dynamics
+
+    def key(a: float, b: float) -> tuple[float, ...]:
+        if problem.stepwise and len(dynamics.pieces(a, b)) > 1:
+            return a, b, 0
+        stretch = bisect_right(dynamics.breakpoints, (a + b) / 2) if problem.stepwise else 0
+        return stretch, 0 if dynamics.discrete else round(math.log(b - a) / (20 * _ROUNDING))
+
+    kinds: dict[tuple[float, ...], tuple[int, Span]] = {}
+    which = [kinds.setdefault(key(*span), (len(kinds), span))[0] for span in spans]
     return [span for _, span in kinds.values()], which
