@@ -274,3 +274,12 @@ def test_what_is_not_supported_is_named():
         tm.propagate(sinking(constraints.positive), tensor(1.0), tensor(0, 1), method=tm.Classic())
     with pytest.raises(ValueError, match="initial puts probability outside"):
         tm.propagate(sinking(constraints.positive), normal(1.0, 1.0), tensor(0, 1))
+
+
+def test_passage_beside_an_absorbing_wall_and_onto_it():
+    genes = tm.SDE(lambda t, x: 0 * x, lambda t, x: (x * (1 - x)).sqrt()[..., None], support=constraints.unit_interval)
+    estimate = tm.first_passage(genes, tensor(0.3), tensor(0, 20), lambda t, x: 0.8 - x[:, 0])
+    assert estimate.value[-1].item() == pytest.approx(0.3 / 0.8, rel=0.02)
+    branching = tm.SDE(lambda t, x: 0 * x, lambda t, x: x.sqrt()[..., None], support=constraints.nonnegative)
+    extinct = tm.first_passage(branching, tensor(0.5), tensor(0, 1), lambda t, x: x[:, 0])
+    assert extinct.value[-1].item() == pytest.approx(math.exp(-1), rel=0.02)

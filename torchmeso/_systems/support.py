@@ -168,6 +168,11 @@ class Chart:
                 unit = torch.where(self._logit, u.sigmoid(), torch.where(self._log, (u * self._log).exp(), unit))
         return (self._origin + self.extent * unit).clamp(*self._inside)
 
+    def touched(self, u: Tensor) -> Tensor:
+        """x(u), but exactly on a wall wherever u is on it or past it."""
+        x = torch.where(self._wall & (u <= 2 * _TINY**0.5), self._origin, self.state(u))
+        return torch.where(self._wall & self.interval & (u >= 1), self.upper.nan_to_num(0.0, 0.0), x)
+
     def coordinates(self, x: Tensor) -> Tensor:
         """u(x); not finite outside the bounds, or on one that is never reached."""
         unit, open_ = (x - self._origin) / self.extent, self._logit | self._log

@@ -347,8 +347,11 @@ def _spill(problem: Problem, run: Run) -> Tensor:
 
     That width falls like the fifth root of the level, too slowly for two runs to show. A rarer passage feels it more.
     """
-    if problem.want is not Want.PASSAGE or run.values is None or run.route.lattice or problem.dynamics.discrete:
+    if problem.want is not Want.PASSAGE or run.values is None or problem.dynamics.discrete:
         return 0 * run.lost
+    if run.route.lattice is not None:  # the same holds for the bridge where the noise vanishes, which it does not know
+        chart = problem.dynamics.fields.chart
+        return 0 * run.lost + 1e-3 * bool(chart and chart.roots and run.beside > _UNREACHED)
     rarity = (-2 * passage_scale(run.values)[:, 0].clamp(0.01, 1.0).log()).sqrt()
     return 0.004 * run.error**0.2 * (1 + rarity) * (run.values[:, -1] > 0)
 

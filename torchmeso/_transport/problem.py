@@ -178,7 +178,13 @@ class Problem:
     def shown(self, t: float, points: Tensor) -> Tensor:
         """What is reported at points `(B, ..., size)`, or the limit there: `(B, ..., k)`."""
         name = "limit" if self.want is Want.PASSAGE else "output"
-        return self.dynamics.call(self.output, name, t, points).reshape(*points.shape[:-1], -1)
+        values, fields = self.dynamics.call(self.output, name, t, points), self.dynamics.fields
+        if self.want is Want.PASSAGE and self.output is not None and fields.chart is not None and fields.chart.walls:
+            # A limit that is zero on a wall is reached where the wall is, although no state lies beyond it.
+            u, extra = self.dynamics.rows(points)
+            there = fields.caller.rows(self.output, name, t, fields.chart.touched(u), extra).reshape(values.shape)
+            values = torch.where((there <= 0) & (values > 0), -values, values)
+        return values.reshape(*points.shape[:-1], -1)
 
     @functools.cached_property
     def columns(self) -> list["Problem"]:

@@ -119,7 +119,8 @@ def cut_between(problem: Problem, before: Kernels, moved: Moved, spans: Sequence
     path = torch.stack([start, middle, end], -1) @ parabola
     width = torch.stack([first, halfway.nan_to_num(1.0), torch.ones_like(end)], -1) @ parabola
     nearest, when = (path / torch.maximum(width, s.square() / 2 + 1e-9)).min(-1)
-    smooth = (when > 0) & (normal_cdf(-nearest) > bridge.moments()[0]) & (start > 0)
+    found = (distances < FAR * math.sqrt(after.dim) - 1e-6).unflatten(1, (3, -1)).any(1)
+    smooth = found & (when > 0) & (normal_cdf(-nearest) > bridge.moments()[0]) & (start > 0)
     return Cut(torch.where(smooth, nearest, end), normal, bridge.rate.masked_fill(smooth, math.inf))
 
 
