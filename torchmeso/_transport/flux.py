@@ -116,10 +116,16 @@ def _differences(times: np.ndarray) -> np.ndarray:
 
 
 @torch.no_grad()
-def log_gap(fine: Curve, coarse: Curve) -> Tensor:
-    """`(E,)`: the largest difference in nats, at and between the finer curve's times."""
+def log_gap(fine: Curve, coarse: Curve, shared: float = 0.0) -> Tensor:
+    """`(E,)`: the largest difference in nats, at and between the finer curve's times.
+
+    At the earliest times both curves come from one move, and share its error. That grows like 1 / t, so a difference
+    up to the time `shared`, where the coarser has made two, is carried back to the first time that is judged.
+    """
     t = torch.cat([fine.times, (fine.times[1:] + fine.times[:-1]) / 2]).unsqueeze(0)
     first, second = fine.log_density(t), coarse.log_density(t)
     peak = first.amax((1, 2), keepdim=True)
     judged = (first > peak + math.log(_JUDGED)) & (peak + fine.times[-1].log() > math.log(_FAINT))
-    return ((first - second).abs() * judged).nan_to_num(1.0).amax((1, 2))
+    t = t.unsqueeze(-1)
+    growth = torch.where(t <= shared, t / torch.where(judged, t, math.inf).amin(1, keepdim=True), 1.0)
+    return ((first - second).abs() * judged * growth).nan_to_num(1.0).amax((1, 2))

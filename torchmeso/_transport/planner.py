@@ -70,7 +70,8 @@ def solve(problem: Problem, budget: Budget, aim: float | None, progress: bool | 
     try:
         with contextlib.suppress(Unsuited):
             search.pilot = _pilot(problem)
-            search.order = min(search.order, 0.5 if search.pilot.rough else 1.0)
+            halved = search.pilot.rough or (size == 1 and _skewed_at_a_wall(problem))
+            search.order = min(search.order, 0.5 if halved else 1.0)
             return search.run()
         search.pilot, search.best, search.most = None, None, most
         return search.run()
@@ -203,7 +204,10 @@ class _Search:
                 1.0 if self.pilot else 0.9
             )
             earlier = self.best and float(self.best.error.max())
-            self.best = Solution(fine, estimate(problem, coarse, fine, ratio), (coarse.route, fine.route), ratio)
+            errors = estimate(problem, coarse, fine, ratio)
+            if self.best and self.pilot and _skewed_at_a_wall(problem):  # two runs may agree by chance
+                errors = torch.maximum(errors, self.best.error / ratio)
+            self.best = Solution(fine, errors, (coarse.route, fine.route), ratio)
             found, pace = float(self.best.error.max()), self.order
             if problem.timed and problem.dynamics.size > 1:
                 pace = pace / 2
@@ -333,13 +337,24 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
     if fine.values is not None and coarse.values is not None:
         scale = passage_scale(fine.values)
         gap = ((fine.values - coarse.values).abs() / scale).amax(-1)
-        gap = gap if fine.curve is None else torch.maximum(gap, log_gap(fine.curve, coarse.curve))
+        if fine.curve is not None:
+            shared = 2 * coarse.route.lattice.span if _skewed_at_a_wall(problem) and coarse.route.lattice else 0.0
+            gap = torch.maximum(gap, log_gap(fine.curve, coarse.curve, shared))
         order = 0.75 if problem.dynamics.size == 1 else 0.5  # a wall is a jump in the density unless noise crosses it
         return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0] + _spill(problem, fine))
     assert fine.kernels is not None and coarse.kernels is not None
     gap = density_gap(fine.kernels, coarse.kernels)
     # Runs that are far apart are not yet converging, and their distance is the best guess.
     return torch.hypot(gap / (1 + (ratio - 2) / (1 + (4 * gap).square())), unseen).clamp(max=2.0)
+
+
+def _skewed_at_a_wall(problem: Problem) -> bool:
+    """Noise that depends on the state skews a span, which a wall's cut ignores: the error is first order in the span.
+
+    The density of a passage time in one state has spans so short that other errors lead.
+    """
+    short = problem.timed and problem.dynamics.size == 1
+    return problem.want is Want.PASSAGE and problem.dynamics.fields.constant_noise is None and not short
 
 
 def _spill(problem: Problem, run: Run) -> Tensor:
