@@ -49,7 +49,7 @@ class Verbs:
         return tm.StateSpaceModel(system, start, t, first, self.variance, **{"tol": 0.3} | options)
 
     def approximate(self):
-        mixture = tm.approximate(LogNormal(*self.tensor(0.0, 0.2)), kernels=3)
+        mixture = tm.approximate(LogNormal(*self.tensor(0.0, 0.2)), tol=0.2)
         tails = [mixture.sf(1.5), mixture.cvar(0.9)]
         return [*tails, mixture.reduce(2).variance, mixture.expect(torch.sin), mixture.entropy(), mixture.mode]
 
@@ -67,7 +67,7 @@ class Verbs:
         return [found.first, found.total]
 
     def ode(self):
-        return self._moments(well, runs=16, kernels=1, tol=None)
+        return self._moments(well, runs=16, tol=0.3)
 
     def stiff_ode(self):
         return self._moments(tm.ODE(well, solver="stiff"), self.point)
@@ -149,8 +149,8 @@ class Verbs:
 
     def paths(self):
         system, method = tm.SDE(well, self.noise), tm.Paths(256)
-        passage = tm.first_passage(system, self.point, self.t[:2], lambda t, x: x[:, 0], rtol=0.5, method=method)
-        return [passage.value, *self._moments(system, method=method, kernels=2, tol=None)]
+        passage = tm.first_passage(system, self.point, [0, 0.1], lambda t, x: x[:, 0] - 0.4, rtol=0.5, method=method)
+        return [passage.value, *self._moments(system, method=method, tol=0.5)]
 
     def fit(self):
         x = self.tensor(*range(-10, 10))[:, None] ** 3
@@ -162,7 +162,7 @@ class Verbs:
             return [tm.load(Path(folder, "saved"), device=self.t.device).mean]
 
     def study(self):
-        study = tm.Study(self.line, runs=16, kernels=1)
+        study = tm.Study(self.line, runs=16, tol=0.3)
         x = self.tensor(*stats.norm(0.5, 0.4).ppf([(i + 0.5) / 16 for i in range(16)]))[:, None]
         study.add(x, x[:, 0].exp())
         return [study.result().mean]
