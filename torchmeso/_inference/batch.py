@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.filtering import Filtered, Means, filtered
+from torchmeso._inference.paths import draw_paths
 from torchmeso._inference.positivity import keep_positive
 from torchmeso._inference.simulation import simulate
 from torchmeso._inference.update import DEFAULT_NATS
@@ -121,6 +122,18 @@ class Together:
         return Marginals(kernels, responses.scalar, report)
 
     @torch.no_grad()
+    def paths(self, y: Tensor, count: int) -> Tensor:
+        """`(*batch, T, count, d)`."""
+        problem, rows = self.problem(y, Want.SMOOTHED)
+        problem = dataclasses.replace(problem, pinnable=False)  # pinned cells would give paths on their lattice
+        result = self.solve(problem, rows)
+        if result.failure is not None:
+            raise result.failure
+        means = Means(self.observed.budget, self.observed.aim, None, self.observed.classic)
+        drawn = rows.scatter(draw_paths(problem, means, result, count).unflatten(0, (problem.systems, -1)))
+        return drawn if self.clock is None else self.clock.picked(drawn, 2)
+
+    @torch.no_grad()
     def planned(self, y: Tensor) -> Plan:
         problem, rows = self.problem(y, Want.LIKELIHOOD)
         result = self.solve(problem, rows, planning=True)
@@ -218,6 +231,10 @@ class Apart:
         if last:
             whole = Kernels(*(part.narrow(-rank, -last, last) for rank, part in enumerate(whole, 2)))
         return Marginals(whole, parts[0].scalar, combined([part.report for part in parts]))
+
+    def paths(self, y: Tensor, count: int) -> Tensor:
+        groups, parts = self._each(y, lambda batch, own: batch.paths(own, count))
+        return groups.joined([part[..., group.rows, :, :] for group, part in zip(groups, parts, strict=True)], 3)
 
     def planned(self, y: Tensor) -> Plan:
         return Plans.of(self._each(y, Together.planned)[1], torch.broadcast_shapes(y.shape[:-2], self.batch))

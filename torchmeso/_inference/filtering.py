@@ -21,6 +21,7 @@ from torchmeso._transport.plan import Plan
 from torchmeso._transport.planner import Solution
 from torchmeso._transport.problem import Problem, Runaway, Unsuited
 from torchmeso._transport.verbs import solved, spoiled
+from torchmeso.errors import DivergenceError
 
 
 class Filtered(NamedTuple):
@@ -43,6 +44,12 @@ class Means(NamedTuple):
     classic: Classic | None = None
     planning: bool = False  # for a plan, which must serve under `vmap`, where the ODE solvers cannot
 
+    def may_be_exact(self, problem: Problem) -> bool:
+        """Whether to try the Kalman recursion. The cubature filter is that recursion, for a linear model."""
+        if self.classic is None:
+            return self.plan is None or not self.plan._routes
+        return (start := problem.initial.gaussian) is not None and start.size == 1
+
 
 def filtered(problem: Problem, means: Means, owner: Tensor | None) -> Filtered:
     """A series that fails is taken out and the others are solved again, so that it cannot harm their gradients."""
@@ -56,9 +63,7 @@ def filtered(problem: Problem, means: Means, owner: Tensor | None) -> Filtered:
             return result
     except Runaway as runaway:
         failed = runaway.elements.repeat_interleave(len(elements) // len(runaway.elements))
-        if problem.knots is not None:
-            runaway.time = real_time(problem.knots.flatten(0, 1)[failed][0], runaway.time)
-        failure = runaway_error(runaway, means.plan is not None)  # type: ignore[assignment]
+        failure = named_runaway(problem, runaway, means.plan is not None)  # type: ignore[assignment]
     if failed.all():
         return Filtered(elements[:0], problem.initial.zeros(0), None, None, failed[:0], failure)
     failed, kept = failed.reshape(problem.systems, -1), elements[~failed]
@@ -71,10 +76,22 @@ def filtered(problem: Problem, means: Means, owner: Tensor | None) -> Filtered:
     return rest._replace(elements=kept[rest.elements], failure=failure)
 
 
+def named_runaway(problem: Problem, runaway: Runaway, planned: bool) -> DivergenceError:
+    """In real time, also on a clock."""
+    if problem.knots is not None:
+        runaway.time = real_time(problem.knots.flatten(0, 1)[runaway.elements][0], runaway.time)
+    return runaway_error(runaway, planned)
+
+
+def checked(solution: Solution) -> Solution:
+    if not vmapped() and solution.run.undefined.max() > TOLERATED:
+        raise undefined_observation(float(solution.run.undefined.max()))
+    return solution
+
+
 def _filtered(problem: Problem, elements: Tensor, means: Means, owner: Tensor | None) -> Filtered:
     (budget, aim, plan, classic, planning), fitting = means, torch.zeros_like(elements, dtype=torch.bool)
-    one_path, start = known.is_known(problem), problem.initial.gaussian
-    if (plan is None or not plan._routes) and (classic is None or (start is not None and start.size == 1)):
+    if means.may_be_exact(problem):
         with contextlib.suppress(Unsuited):
             return Filtered(elements, *exact.filtered(problem, aim), None, fitting)
     if not vmapped() and (excess := _overdetermined(problem)).any():
@@ -82,14 +99,12 @@ def _filtered(problem: Problem, elements: Tensor, means: Means, owner: Tensor | 
             elements, problem.initial.zeros(len(elements)).masked_fill(excess, -math.inf), None, None, fitting
         )
     stiff = getattr(problem.dynamics.fields.system, "solver", None) == "stiff"
-    if one_path and not vmapped() and (stiff or not planning):
+    if known.is_known(problem) and not vmapped() and (stiff or not planning):
         return Filtered(elements, *known.filtered(problem), None, fitting)
     if classic is not None:
         return Filtered(elements, *cubature.filtered(problem, classic), None, fitting)
     solution, misfit = solved(problem, plan, owner, budget, aim, None)
-    run = solution.run
-    if not vmapped() and run.undefined.max() > TOLERATED:
-        raise undefined_observation(float(run.undefined.max()))
+    run = checked(solution).run
     assert run.values is not None
     misfit = misfit | (run.undefined > TOLERATED)
     kernels = run.kernels and run.kernels._replace(log_weight=spoiled(run.kernels.log_weight, misfit))

@@ -19,25 +19,35 @@ def is_known(problem: Problem) -> bool:
 def filtered(problem: Problem) -> tuple[Tensor, Kernels | None]:
     """The log-likelihoods, and the paths as kernels without width if they are wanted."""
     problem = problem if problem.knots is None else problem.unshared
+    total, states = followed(problem)
+    if problem.want is Want.LIKELIHOOD:
+        return total, None
+    shown = [problem.shown(t, states[:, i]) for i, t in enumerate(problem.times) if problem.shows(i)]
+    return total, points(torch.stack(shown, 1).repeat_interleave(problem.copies, 0))
+
+
+def points(x: Tensor) -> Kernels:
+    mean = x.unsqueeze(-2)
+    return Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+
+
+def followed(problem: Problem) -> tuple[Tensor, Tensor]:
+    """The log-likelihoods `(E,)`, and the `paths`."""
     assert problem.series is not None
     (_, y, noise), states, count = problem.series, paths(problem), len(problem.seen)
     # Where `observe` leaves t unread, one call serves all times.
     blocks = [slice(count)] if problem.steady_weighing else [slice(i, i + 1) for i in range(count) if problem.seen[i]]
     total = 0 * states[:, 0].sum(-1)
     for rows in blocks:
-        points, values = states[:, rows], y[:, :, rows].transpose(0, 1).flatten(1, 2)  # (N, B × rows, m)
-        own = None if noise is None else noise.transpose(0, 1).repeat_interleave(points.shape[1], 1)
-        prediction = problem.predict(problem.times[rows.start or 0], points)
+        x, values = states[:, rows], y[:, :, rows].transpose(0, 1).flatten(1, 2)  # (N, B × rows, m)
+        own = None if noise is None else noise.transpose(0, 1).repeat_interleave(x.shape[1], 1)
+        prediction = problem.predict(problem.times[rows.start or 0], x)
         terms = log_likelihood(prediction, values, own, problem.dynamics.dtype)
         total = total + terms.reshape(problem.copies, problem.systems, -1).sum(-1)
     total = total.expand(problem.copies, -1).mT.flatten()
     if total.isnan().any():
         raise undefined_observation(1.0)
-    if problem.want is Want.LIKELIHOOD:
-        return total, None
-    shown = [problem.shown(t, states[:, i, None]) for i, t in enumerate(problem.times) if problem.shows(i)]
-    mean = torch.stack(shown, 1).repeat_interleave(problem.copies, 0)
-    return total, Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+    return total, states
 
 
 def paths(problem: Problem) -> Tensor:

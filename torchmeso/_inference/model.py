@@ -13,9 +13,10 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
 from torchmeso._autodiff import anywhere, in_any
-from torchmeso._checks import broadcast, check_times
+from torchmeso._checks import broadcast, check_count, check_times
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.batch import Apart, Marginals, Observed, Together
+from torchmeso._inference.online import Online
 from torchmeso._inference.values import as_observations
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
@@ -179,6 +180,26 @@ class StateSpaceModel(TorchDistribution):
             own = own or Timetable(setting, times, times.new_tensor(self._t0), self._params, eps)
             batch = self._batch(None, output, dataclasses.replace(own, t=times))
         return self._evolution(shown, batch.marginals(y, Want.DENSITIES, output, later.shape[-1]), shape)
+
+    def sample_paths(self, y: Any, n: int) -> Tensor:
+        """`n` whole paths of the state given the series, `(n, *batch, T, d)`, from the global random state.
+
+        They have no gradients, and make their own choices in place of a plan's.
+        """
+        (y, shape), count = self._read(y), check_count(n, "n")
+        drawn = self._batch(None).paths(y.expand(*shape, -1, -1), count)
+        return drawn.movedim(-2, 0).contiguous().to(self._setting.dtype)
+
+    def online(self) -> Online:
+        """A filter that starts at `t0` and takes one observation at a time, at any later times: see `Online.step`."""
+        own, setting = self._timetable, self._setting
+        start = setting.times.new_tensor(self._t0)
+        if own is not None:
+            start = own.t.detach()[..., 0] if own.start is None else own.start
+            start = start.flatten()[0] if (start == start.flatten()[0]).all() else start
+        return Online(
+            self._observed, setting, self._params, start, (*self.batch_shape, self.event_shape[1]), rounding(self.t)
+        )
 
     def plan(self, y: Any) -> Plan:
         """Choose grids and steps for `y` at the present parameters, to pass as `method` to models at other ones."""

@@ -60,7 +60,7 @@ def kalman(model: LinearModel, y: Tensor, spread: Spread | None = None) -> Kalma
     series = (*moves, observation.matrix, observation.noise, innovation.unsqueeze(-1))
     ahead, mean, residual, before, update = _recursion(first, spread._replace(rounding=None), series, at_once)
     fixed = torch.zeros_like(update.variance, dtype=torch.bool)
-    if _cancels(before, update, observation):
+    if spread.rounding is not None or _cancels(before, update, observation):
         spread = spread._replace(rounding=0 * spread.rest.detach()) if spread.rounding is None else spread
         ahead, mean, residual, before, update = _recursion(first, spread, series, one_by_one)
         fixed = update.variance == 0
@@ -119,6 +119,10 @@ def _each(spread: Spread, change: Callable[[Tensor], Tensor]) -> Spread:
     return Spread(*(None if part is None else change(part) for part in spread))  # type: ignore[arg-type]
 
 
+def last_of(spread: Spread) -> Spread:
+    return _each(spread, lambda part: part[-1])
+
+
 def _backward(model: LinearModel, run: KalmanPass) -> Iterator[tuple[Tensor, Tensor, Spread]]:
     """Rauch, Tung and Striebel's pass, from the last time but one: the gain, what it leaves, and the smoothed spread.
 
@@ -126,7 +130,7 @@ def _backward(model: LinearModel, run: KalmanPass) -> Iterator[tuple[Tensor, Ten
     """
     count, least = run.increments.shape[-1], torch.finfo(run.increments.dtype).eps ** _AMPLIFIED
     matrix, _, noise = (part[len(part) - count + 1 :] for part in _for_kernels(model.transition))
-    filtered, later = _each(run.spread, lambda part: part[:-1]), _each(run.spread, lambda part: part[-1])
+    filtered, later = _each(run.spread, lambda part: part[:-1]), last_of(run.spread)
     most = least * diagonal(filtered.mapped(matrix, noise).covariance).detach().unsqueeze(-1)
     steps, doubtful = at_once(filtered, matrix, noise), [False] * (count - 1)
     if anywhere(~_sound(filtered, steps, matrix)):
@@ -173,7 +177,7 @@ def draw_paths(model: LinearModel, run: KalmanPass, count: int) -> Tensor:
         return chosen(root) @ torch.randn(batch, count, root.shape[-1], 1, dtype=like.dtype, device=like.device)
 
     own, ahead = (kernels.mean.unsqueeze(-1).unbind(1)[::-1] for kernels in (run.filtered, run.predicted))
-    last = _each(run.spread, operator.itemgetter(-1))
+    last = last_of(run.spread)
     points = [chosen(own[0]) + kick(last.root) + kick(factor(last._replace(root=0 * last.root).covariance))]
     for (gain, rest, _), mean, predicted in zip(_backward(model, run) if own[1:] else (), own[1:], ahead, strict=False):
         points.append(chosen(mean) + chosen(gain) @ (points[-1] - chosen(predicted)) + kick(factor(rest)))

@@ -311,7 +311,7 @@ def filtered(taken: list[Taken]) -> dict[int, Kernels]:
 def smoothed(problem: Problem, taken: list[Taken], last: Kernels) -> dict[int, Kernels]:
     """The kernels at each observed row given all of y, from those after the last step."""
     rows: dict[int, Kernels] = {}
-    for step, *_, trail, _ in reversed(taken):
+    for step, trail in ((one.step, one.trail) for one in reversed(taken)):
         if step.kind is Kind.OBSERVE:
             rows[step.rows[0]] = last
         elif trail is not None:

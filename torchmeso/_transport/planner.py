@@ -88,6 +88,7 @@ def _pilot(problem: Problem) -> Pilot:
     dynamics, noise = problem.dynamics, problem.series and problem.series.noise
     if (
         not problem.horizon
+        or not problem.pinnable
         or problem.knots is not None
         or dynamics.size > min(3, dynamics.dim)
         or (noise is not None and torch.linalg.cholesky_ex(noise).info.any())

@@ -56,6 +56,7 @@ class Problem:
     hidden: int = 0  # leading times whose densities are not wanted
     knots: Tensor | None = None  # (B, N, 1 + T): each series' real start and times, if `times` are a `Clock`'s
     timed: bool = False  # whether a passage's density in time is wanted too
+    pinnable: bool = True  # False: cells are carried
 
     @classmethod
     def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any, **named: Any) -> "Problem":
@@ -223,6 +224,7 @@ class Run(NamedTuple):
     size: int  # the most kernels at any time
     work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
     curve: Any = None  # of a timed passage
+    end: Any = None  # to go on from: the `March` of pinned cells, or else the last kernels
 
 
 class Unsuited(Exception):

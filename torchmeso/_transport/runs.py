@@ -171,6 +171,7 @@ def _finish(
         size,
         work,
         _curve(problem, taken, march) if problem.timed else None,
+        march or last,
     )
 
 

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmeso import _cubature as cubature
 from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.conditioning import conditional
+from torchmeso._gaussian.conditioning import Conditional, conditional
 from torchmeso._gaussian.density import from_monomials, log_terms, whiteners
 from torchmeso._gaussian.factor import diagonal, gram, quick_factor
 from torchmeso._gaussian.kernels import Kernels
@@ -25,17 +25,22 @@ def heaviest(kernels: Kernels, count: int) -> Kernels:
     return Kernels(*(part.take_along_dim(index.reshape(*index.shape, *[1] * i), 1) for i, part in enumerate(kernels)))
 
 
+def backward_step(start: Kernels, moved: Moved, dtype: torch.dtype) -> tuple[Tensor, Conditional]:
+    """The root of each kernel at the move's end, and its start given its end."""
+    assert moved.slope is not None
+    end = moved.kernels
+    lifted, root = Frame.of(end.mean, end.covariance, dtype).root, quick_factor(start.covariance)
+    image = moved.slope.nan_to_num(0.0, 0.0, 0.0) @ root
+    return lifted, conditional(root, image, gram(lifted) - gram(image))
+
+
 def pull_back(start: Kernels, moved: Moved, later: Kernels, dtype: torch.dtype) -> Kernels:
     """The law at the move's start given all of y, from the filter's kernels there and that law at the move's end.
 
     Start and end are jointly a Gaussian mixture. Each node of `later` is shared among its kernels by their densities
     there, and each kernel takes a Rauch-Tung-Striebel step towards the nodes that it got.
     """
-    assert moved.slope is not None
-    end = moved.kernels
-    lifted, root = Frame.of(end.mean, end.covariance, dtype).root, quick_factor(start.covariance)
-    image = moved.slope.nan_to_num(0.0, 0.0, 0.0) @ root
-    backward = conditional(root, image, gram(lifted) - gram(image))
+    end, (lifted, backward) = moved.kernels, backward_step(start, moved, dtype)
     log_weight, shift, scatter = _gather(end, lifted, heaviest(later, _MOST_LATER).normalised())
     covariance = backward.covariance + backward.gain @ scatter @ backward.gain.mT
     return Kernels(log_weight, start.mean + backward.shift(shift), (covariance + covariance.mT) / 2)
