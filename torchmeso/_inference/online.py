@@ -27,9 +27,9 @@ from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Timetable, rounding, series_name
 from torchmeso._report import Report
 from torchmeso._transport.observation import ImpossibleObservation
-from torchmeso._transport.pinned import March, Refit
+from torchmeso._transport.pinned import March
 from torchmeso._transport.planner import solve
-from torchmeso._transport.problem import Problem, Runaway, Series, Unsuited, Want
+from torchmeso._transport.problem import Problem, Refit, Runaway, Series, Unsuited, Want
 from torchmeso._transport.resuming import Resumed, Stream
 from torchmeso._transport.runs import displayed
 from torchmeso.errors import AccuracyWarning

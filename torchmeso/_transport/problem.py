@@ -54,9 +54,9 @@ class Problem:
     output: Callable[..., Tensor] | None = None  # for a passage, the limit
     series: Series | None = None
     hidden: int = 0  # leading times whose densities are not wanted
-    knots: Tensor | None = None  # (B, N, 1 + T): each series' real start and times, if `times` are a `Clock`'s
     timed: bool = False  # whether a passage's density in time is wanted too
     pinnable: bool = True  # False: cells are carried
+    knots: Tensor | None = None  # (B, N, 1 + T): each series' real start and times, if `times` are a `Clock`'s
 
     @classmethod
     def of(cls, dynamics: Dynamics, initial: Law, t0: float, times: list[float], *rest: Any, **named: Any) -> "Problem":
@@ -143,7 +143,8 @@ class Problem:
 
     @functools.cached_property
     def jumps(self) -> Jumps | None:
-        return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
+        with torch.enable_grad():  # whatever asks first
+            return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
 
     @property
     def walled(self) -> bool:
@@ -229,6 +230,13 @@ class Run(NamedTuple):
 
 class Unsuited(Exception):
     """Cells cannot be pinned for this problem, or it is not linear: a more general way must serve it."""
+
+
+class Refit(Exception):
+    """The lattice does not suit: its steps are unstable, or else it must be `finer` `(d,)` times along its axes."""
+
+    def __init__(self, finer: Tensor | None = None) -> None:
+        self.finer = finer
 
 
 class Runaway(Exception):

@@ -12,8 +12,8 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.cells import SINKS
-from torchmeso._transport.pinned import March, Refit
-from torchmeso._transport.problem import Problem
+from torchmeso._transport.pinned import March
+from torchmeso._transport.problem import Problem, Refit
 from torchmeso._transport.schedule import distinct, is_steady, schedule
 from torchmeso.laws._base import Law
 from torchmeso.laws._gaussian import Gaussian
