@@ -56,7 +56,11 @@ class Cubature:
     def run(self) -> tuple[Tensor, list[Kernels], list[Trail]]:
         """The log-likelihoods, the kernels at each time, and if they are to be smoothed, the moves that led there."""
         problem, total, rows, trails = self.problem, 0 * self.kernels.mean.sum((1, 2)), [], []
+        # On a clock `dt` is that of the longest gap of all, and a row of shorter gaps needs fewer steps.
+        lengths = [1.0] * len(problem.times) if problem.knots is None else problem.knots.diff().amax((0, 1)).tolist()
         for row, (begin, end) in enumerate(problem.gaps):
+            if problem.dt is not None:
+                self.step = 2 * problem.dt * max(lengths) / lengths[row] if lengths[row] else math.inf
             start, slope = self.kernels, identity(self.kernels.dim, total)
             for piece in problem.dynamics.pieces(begin, end) if end > begin else ():
                 slope = self._cross(*piece, slope if problem.want is Want.SMOOTHED else None)
@@ -68,8 +72,8 @@ class Cubature:
 
     def _cross(self, begin: float, end: float, slope: Tensor | None) -> Tensor | None:
         """Without `dt`, the steps are halved until Merson's estimate of their error is small."""
-        problem, span = self.problem, end - begin
-        count = count_steps(span, min(self.step if problem.dt is None else 2 * problem.dt, span))
+        span = end - begin
+        count = count_steps(span, min(self.step, span))
         while True:
             kernels, later, error = self._steps(begin, end, count, slope)
             excess = ~(kernels.mean + diagonal(kernels.covariance)).isfinite().flatten(1).all(-1)

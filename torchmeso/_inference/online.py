@@ -5,6 +5,7 @@ import copy
 import dataclasses
 import math
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import torch
@@ -17,6 +18,7 @@ from torchmeso._inference import known
 from torchmeso._inference.batch import Observed, Together
 from torchmeso._inference.cubature import Cubature
 from torchmeso._inference.filtering import checked, named_runaway
+from torchmeso._inference.simulation import simulate
 from torchmeso._inference.values import as_observations, caller_depth
 from torchmeso._linear import affine, exact, kalman
 from torchmeso._linear.spread import Spread
@@ -26,21 +28,18 @@ from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Timetable, rounding, series_name
 from torchmeso._report import Report
+from torchmeso._transport.cells import Lattice
 from torchmeso._transport.observation import ImpossibleObservation
-from torchmeso._transport.pinned import March
 from torchmeso._transport.planner import solve
-from torchmeso._transport.problem import Problem, Refit, Runaway, Series, Unsuited, Want
+from torchmeso._transport.problem import Level, Problem, Refit, Runaway, Series, Unsuited, Want
 from torchmeso._transport.resuming import Resumed, Stream
-from torchmeso._transport.runs import displayed
-from torchmeso.errors import AccuracyWarning
+from torchmeso._transport.runs import displayed, plan_pinned
+from torchmeso.errors import AccuracyWarning, ModelError
 from torchmeso.laws._base import as_tensor
 
 _SHARE = 0.2  # of `tol`, for one step: errors of either sign then add up to `tol` over some dozens of steps
-_AUDITS = (
-    8,
-    64,
-    256,
-)  # steps at which pinned cells are compared with a fresh choice; after that, at multiples of the last
+_REHEARSED = 16  # of the model's times, for which a series is simulated to choose a lattice
+_AUDIT = 256  # steps, after each of which pinned cells are compared with carried ones
 
 
 class _Posterior(NamedTuple):
@@ -60,10 +59,11 @@ class Online:
         self._batch, self._size = torch.Size(row[:-1]), row[-1]
         self._last: _Posterior | None = None
         self._steady: tuple[Problem, Rows] | None = None  # a step to copy, if nothing reads the time
-        self._stream: Stream | None = None
-        self._linear: tuple[float, kalman.LinearModel] | None = None  # the gap that it is for
+        self._linear: tuple[float, kalman.LinearModel] | None = None  # with the gap that it is for
         self._spread: Spread | None = None
         self._may_be_linear = self._may_pin = True
+        self._lattice: tuple[Level, Lattice, float] | None = None  # with its estimated error
+        self._stream: Stream | None = None
 
     @torch.no_grad()
     def step(self, t: Any, y: Any) -> tuple[GaussianMixture, Tensor]:
@@ -162,34 +162,65 @@ class Online:
         if self._observed.classic is not None:
             total, rows, _ = Cubature(self._resumed(problem).unshared, self._observed.classic).run()
             return _Posterior(total, rows[-1], None)
-        stream, self._stream, pinned = self._stream, None, None
-        if stream is not None and self._last is not None and problem.knots is None:
-            with contextlib.suppress(Refit, Unsuited):
-                pinned = _Posterior(stream.step(problem), stream.kernels_now(), self._last.error)
-        audited = self._count in _AUDITS or self._count % _AUDITS[-1] == 0
-        fresh = None if pinned and not audited else self._afresh(problem)
-        if pinned and (fresh is None or (pinned.log_evidence - fresh.log_evidence).abs().max() <= self._aim):
-            self._stream = stream
+        pinned = self._pinned(problem) if problem.knots is None and problem.horizon else None
+        if pinned is not None and (self._count + 1) % _AUDIT:
             return pinned
-        assert fresh is not None
-        return fresh
+        stream, self._stream = self._stream, None
+        carried = self._carried(problem)
+        if pinned is None:
+            return carried
+        if (pinned.log_evidence - carried.log_evidence).abs().max() > self._observed.aim:
+            self._lattice = None
+            return carried
+        self._stream = stream
+        return pinned
 
-    @property
-    def _aim(self) -> float:
-        return _SHARE * self._observed.aim
+    def _carried(self, problem: Problem) -> _Posterior:
+        """The step as a series of its own, with its own estimate of the error."""
+        problem = dataclasses.replace(self._resumed(problem), pinnable=False)
+        solution = checked(solve(problem, self._observed.budget, _SHARE * self._observed.aim, False))
+        assert solution.run.values is not None
+        return _Posterior(solution.run.values.sum(-1), solution.run.end, float(solution.error.max()))
 
-    def _afresh(self, problem: Problem) -> _Posterior:
-        """Plan the step as a series of its own. Once that has chosen carried cells, only audits try pinned ones."""
-        trying = self._may_pin or self._count in _AUDITS or self._count % _AUDITS[-1] == 0
-        problem = dataclasses.replace(self._resumed(problem), pinnable=trying and problem.knots is None)
-        solution = checked(solve(problem, self._observed.budget, self._aim, False))
-        run, error = solution.run, float(solution.error.max())
-        assert run.values is not None
-        if not isinstance(run.end, March):
-            self._may_pin = self._may_pin and (self._last is None or self._last.kernels.size == 1)
-            return _Posterior(run.values.sum(-1), run.end, error)
-        self._stream, self._may_pin = Stream(run.end), True
-        return _Posterior(run.values.sum(-1), self._stream.kernels_now(), error)
+    def _pinned(self, problem: Problem) -> _Posterior | None:
+        """None where the lattice does not suit this step: the gap is too short, or y too sharp or too far out."""
+        if self._may_pin:
+            self._lattice, self._may_pin = self._rehearsed(problem), False
+        stream, self._stream = self._stream, None
+        if self._lattice is None:
+            return None
+        level, lattice, error = self._lattice
+        try:
+            if stream is None:
+                most = 4 * len(lattice.cells) + 256
+                run = plan_pinned(self._resumed(dataclasses.replace(problem, hidden=1)), level, lattice, most, float)
+                stream = Stream(run.end)
+            else:
+                stream.step(problem)
+            evidence = stream.evidence()
+        except Refit:
+            return None
+        except Unsuited:
+            self._lattice = None
+            return None
+        self._stream = stream
+        return _Posterior(evidence, stream.kernels_now(), error)
+
+    def _rehearsed(self, step: Problem) -> tuple[Level, Lattice, float] | None:
+        """The lattice that suits a simulated series: at the model's first times, or at more steps like this one."""
+        observed, setting = self._observed, self._setting
+        times = setting.times[:_REHEARSED].tolist()
+        if len(times) < _REHEARSED and step.steady_system and step.steady_weighing:
+            times = [times[0] + i * step.horizon for i in range(_REHEARSED)]
+        blank = setting.times.new_zeros(len(times), self._size)
+        problem = Together(observed, setting, min(step.t0, times[0]), times, None).problem(blank, Want.LIKELIHOOD)[0]
+        assert problem.series is not None
+        with contextlib.suppress(ModelError, Runaway), _seeded(blank.device):
+            problem = dataclasses.replace(problem, series=problem.series._replace(y=simulate(problem)))
+            solution = solve(problem, observed.budget, 2 * _SHARE * observed.aim, False)
+            (level, _, lattice, *_), error = solution.run.route, float(solution.error.max())
+            return (level, lattice, error) if lattice is not None and error <= observed.aim else None
+        return None
 
     def _exactly(self, problem: Problem) -> _Posterior:
         """The functions are read once if they can be, and confirmed to be affine at every step."""
@@ -217,3 +248,13 @@ class Online:
                 **{} if spread.rounding is not None else {"rounding": None}
             )
         return _Posterior(total, Kernels(*(part[:, -1] for part in run.filtered)), 0.0)
+
+
+@contextlib.contextmanager
+def _seeded(device: torch.device) -> Iterator[None]:
+    """The same draws each time, and the user's random state as it was."""
+    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+        torch.default_generator.manual_seed(0)
+        if device.type != "cpu":
+            torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(0).get_state(), device)
+        yield

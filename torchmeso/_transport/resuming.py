@@ -78,8 +78,8 @@ class Stream(March):
         vars(self).update(vars(march))
         self.growing, self.usage = True, None
 
-    def step(self, problem: Problem) -> Tensor:
-        """The log-evidence `(E,)` of the problem's only row. Raises `Refit` if the lattice no longer suits."""
+    def step(self, problem: Problem) -> None:
+        """Go on to the problem's only row."""
         cells, (gap,) = self.cells, schedule(problem, self.cells.lattice.span)
         self.problem = cells.problem = problem
         spans = [gap.part(i) for i in range(1 if is_steady(problem) else gap.steps)]
@@ -99,6 +99,9 @@ class Stream(March):
             self._advance(kind, gap.steps // len(spans))
         self._observe(0)
         self.sinks.append(self.weight[:, :SINKS])
+
+    def evidence(self) -> Tensor:
+        """The log-evidence `(E,)` of the last row. Raises `Refit` if the lattice did not suit it."""
         leaked, _, aliased, surprise = self.losses()
         reach = -math.log(self.floor / self.level.error) - 2
         if not ((leaked + aliased <= self.level.error) & (surprise <= reach)).all():
