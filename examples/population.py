@@ -13,7 +13,7 @@ import torchmeso as tm
 from reference import population
 from reference.output import save
 
-SUBJECTS, STEPS, DRAWS = 30, 500, 400
+SUBJECTS, STEPS, DRAWS = 30, 300, 400
 TRUTH = {"k": population.TYPICAL[0], "V": population.TYPICAL[1], "spread": population.SPREAD, "noise": 0.7}
 CUBATURE = {"method": tm.Classic(), "kernels": 1, "dt": 1.0}
 

@@ -39,7 +39,7 @@ def _filled(y: Any) -> Any:
 
 
 def watching_the_cut(observe: Callable[..., Any], y: Tensor, noise: Tensor | None, leading: int) -> Callable[..., Any]:
-    """`observe`, which warns if it jumps by a turn close to y, as a bearing does. The state follows `leading` arguments.
+    """`observe`, which warns if it jumps by a turn close to y, as a bearing does. x follows `leading` arguments.
 
     Gaussian noise knows no turns, so it would rule out all states on the far side.
     """

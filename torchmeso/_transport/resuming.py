@@ -4,7 +4,6 @@ import functools
 import math
 from dataclasses import dataclass, fields
 
-import torch
 from torch import Tensor
 
 from torchmeso._gaussian.factor import factor
