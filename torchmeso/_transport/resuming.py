@@ -88,13 +88,13 @@ class Stream(March):
             cells.spans = []
         cells.spans, kinds = distinct(problem, cells.spans + spans)
         cells.uses = [_ROWS * gap.steps * problem.copies if is_steady(problem) else 1] * len(cells.spans)
+        self.strains, self.entry_misfit = [], 0 * self.entry_misfit
         self.sinks, self.evidences, self.rarities, self.values, self._table = [], [], [], {}, None
         self.imbalances = (
             self.imbalances[1 - _ROWS :] if len(self.imbalances) < _ROWS else self.imbalances[_ROWS // 2 :]
         )
         for kind in kinds[-len(spans) :]:
-            made = cells.columns(kind)
-            self.misfits = [(made.misfit.unsqueeze(1) @ made.spread(cells.padded(self.weight)))[:, 0]]
+            self._gauge(kind)
             self._advance(kind, gap.steps // len(spans))
         self._observe(0)
         self.sinks.append(self.weight[:, :SINKS])
