@@ -11,7 +11,7 @@ from reference import oscillator
 from reference.output import save
 
 SERIES, BATCH = 1024, 64
-ROUGH_STEPS, EXACT_STEPS, STEPS_A_PLAN = 120, 30, 10
+ROUGH_STEPS, EXACT_STEPS, STEPS_A_PLAN = 80, 30, 10
 
 
 def train(network, data, steps, rate, options):
@@ -41,7 +41,7 @@ def main():
         return {"method": plans[-1], "tol": 0.1}
 
     # Far from the answer one Gaussian points the way, for less. The exact likelihood then removes its bias.
-    history = train(network, data, ROUGH_STEPS, 0.04, lambda *_: {"method": tm.Classic(), "kernels": 1, "dt": 0.25})
+    history = train(network, data, ROUGH_STEPS, 0.05, lambda *_: {"method": tm.Classic(), "kernels": 1, "dt": 0.25})
     with warnings.catch_warnings(action="once", category=tm.AccuracyWarning):
         history += train(network, data, EXACT_STEPS, 0.005, planned)
 

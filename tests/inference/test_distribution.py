@@ -219,7 +219,7 @@ def plain(**changes):
         (lambda: plain(t=T.flip(0)), ValueError, "t must be strictly increasing"),
         (lambda: plain(t0=1.0), ValueError, "t0 must be"),
         (lambda: plain(tol=0), ValueError, "tol must be positive"),
-        (lambda: plain(method=tm.Classic()), TypeError, "method must be"),
+        (lambda: plain(method="classic"), TypeError, "method must be"),
         (lambda: plain(t=T + 1, method=plain().plan(Y)), ValueError, "plan for other times"),
         (lambda: plain(method=plain().plan(Y.expand(2, 4, 1))).log_prob(Y), ValueError, "plan for the batch"),
         (lambda: plain().forecast(Y, [2.0]), ValueError, "t_new must not start before"),

@@ -126,6 +126,16 @@ def test_an_exact_observation_that_contradicts_is_impossible_alone():
     assert total.tolist() == pytest.approx([-math.inf, Normal(0.0, 1.0).log_prob(torch.tensor(0.3)).item()])
 
 
+def test_what_is_fixed_is_noticed_in_an_update_and_beside_noise():
+    prior = MultivariateNormal(torch.zeros(2), torch.eye(2))
+    posterior, _ = tm.update(prior, lambda x: x.sum(-1), 0.3, 0.0)
+    with pytest.raises(ValueError, match="no density"):
+        tm.update(posterior, lambda x: x.sum(-1), 0.3, 0.0)
+    system = tm.Map(lambda t, x: torch.stack([x[:, 0], x[:, 1].sin()], -1), torch.tensor([0.0, 1]).diag())
+    with pytest.warns(tm.AccuracyWarning, match="no density"):
+        assert tm.StateSpaceModel(system, prior, [0, 1], lambda t, x: x[:, 0], 0.0).log_prob([[0.3]] * 2) == -math.inf
+
+
 def bearing(x):
     return torch.atan2(x[:, 1], x[:, 0])
 

@@ -91,8 +91,22 @@ def test_one_plan_serves_other_times_with_right_gradients():
     assert total[2].item() == pytest.approx(model(1.0, t[2]).log_prob(y[2]).item(), abs=0.02)
     difference = (model(1.0001, t, plan).log_prob(y) - model(0.9999, t, plan).log_prob(y)).sum() / 2e-4
     assert torch.autograd.grad(total.sum(), a)[0].item() == pytest.approx(difference.item(), rel=1e-4)
+    torch.testing.assert_close(model(1.0, t[1:], plan).log_prob(y[1:]), total[1:], atol=1e-3, rtol=0)
+    with pytest.warns(tm.AccuracyWarning, match="no longer fits"):
+        assert model(1.0, torch.arange(5.0)[None], plan).log_prob(torch.zeros(5, 1)).isfinite()
     with pytest.raises(ValueError, match="own times"):
         model(1.0, torch.arange(4.0), plan)
+
+
+def test_a_plan_for_functions_that_read_t_serves_its_own_times_only():
+    def model(t, method=None):
+        system = tm.SDE(lambda t, x: t.sin() - x**3, unit())
+        return tm.StateSpaceModel(system, Normal(0.5, 0.3), t, first, 0.2, method=method)
+
+    plan = model(times()).plan(series())
+    torch.testing.assert_close(model(times(), plan).log_prob(series()), model(times()).log_prob(series()))
+    with pytest.raises(ValueError, match="other times than those of series"):
+        model(times() + 1, plan).log_prob(series())
 
 
 def test_one_diverging_series_is_named_and_spares_the_others():

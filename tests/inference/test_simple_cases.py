@@ -12,14 +12,15 @@ from reference import filters, population
 
 pytestmark = pytest.mark.usefixtures("float64")
 CUBATURE = {"method": tm.Classic(), "kernels": 1}
+FINE = {"step_size": 0.05}
 
 
-def drug(theta, t, reads_time=False, dt=None, **solver):
+def drug(theta, t, reads_time=False, dt=None, method=None, **solver):
     def observe(t, x, p):
         return population.measurement(x[:, 1] + (0 * t if reads_time else 0))
 
     system = tm.ODE(lambda t, x, p: population.rates(x, *p.unbind(-1)), **solver)
-    return tm.StateSpaceModel(system, torch.tensor([50.0, 0]), t, observe, t0=0, params=theta, dt=dt)
+    return tm.StateSpaceModel(system, torch.tensor([50.0, 0]), t, observe, t0=0, params=theta, dt=dt, method=method)
 
 
 @pytest.mark.parametrize("reads_time", [False, True])
@@ -45,6 +46,14 @@ def test_a_known_path_takes_the_users_solver_and_its_own_times():
     assert drug(theta, t).log_prob(y)[1].item() == pytest.approx(right.item(), abs=1e-4)
     smoothed = drug(theta, t).smooth(y, output=lambda t, x, p: x[:, 0])
     torch.testing.assert_close(smoothed.mean, 50 * (-theta[:, :1] * t.nan_to_num(4.0)).exp(), atol=1e-4, rtol=0)
+
+
+def test_a_known_path_works_under_torch_func():
+    theta, t, y = population.subjects(2), torch.tensor([0.2, 0.5]), torch.tensor([[10.0], [20.0]])
+    plan = drug(theta[0], t).plan(y)
+    slopes = torch.vmap(torch.func.grad(lambda p: drug(p, t, method=plan).log_prob(y)))(theta)
+    right = torch.func.grad(lambda p: population.torchdiffeq_likelihood(p, t, y, method="rk4", options=FINE).sum())
+    torch.testing.assert_close(slopes, right(theta), atol=0.01, rtol=0.01)
 
 
 def test_a_known_path_that_diverges_spares_the_others():

@@ -69,17 +69,16 @@ class Together:
     plan: Plan | None
     clock: Clock | None = None
     group: Group | None = None  # of a larger batch
+    outgrown: bool = False  # whether the series have more rows than the plan that was given
 
     def __post_init__(self) -> None:
         plan, setting = self.plan, self.setting
         if plan is not None:
-            outgrown = self.clock is not None and len(self.times) >= len(plan._times) and plan._times[0] == self.t0
+            outgrown = self.clock is not None and len(self.times) >= len(plan._times) and plan._times[:1] == [self.t0]
             size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
             plan._check(self._verb, plan._times if outgrown else [self.t0, *self.times], size)
             if outgrown:
-                if plan._routes:
-                    warn_of_misfit(caller_depth())
-                self.plan = None
+                self.plan, self.outgrown = None, bool(plan._routes)
 
     @property
     def _verb(self) -> str:
@@ -139,9 +138,11 @@ class Together:
         result = self.solve(problem, rows, planning=True)
         if result.failure is not None:
             raise result.failure
+        systems = self.setting.inputs.batch_shape
+        batch = rows.shape if self.clock is None else systems  # minibatches may differ in size
         if result.solution is None:
-            return Plan(rows.shape, 0.0, [self.t0, *self.times], problem.dynamics.size, self._verb)
-        return plan_of(problem, result.solution, self._verb, rows.shape, self.setting.inputs.batch_shape)
+            return Plan(batch, 0.0, [self.t0, *self.times], problem.dynamics.size, self._verb)
+        return plan_of(problem, result.solution, self._verb, batch, systems)
 
     def problem(self, y: Tensor, want: Want) -> tuple[Problem, Rows]:
         """The batch as systems and their series, and its order."""
@@ -180,7 +181,7 @@ class Together:
             return result
         if result.failure is not None and (rows.shape or self.group):
             result.failure.args = (f"{result.failure} This is in {self._first_missing(result.elements, rows)}.",)
-        if result.misfit.any():
+        if self.outgrown or result.misfit.any():
             warn_of_misfit(caller_depth())
         elif plan is None and result.solution is not None and not result.solution.error.max() <= aim:
             message = (

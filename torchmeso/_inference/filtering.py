@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._autodiff import vmapped
+from torchmeso._autodiff import transformed, vmapped
 from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference import cubature, known
@@ -42,7 +42,7 @@ class Means(NamedTuple):
     aim: float
     plan: Plan | None = None
     classic: Classic | None = None
-    planning: bool = False  # for a plan, which must serve under `vmap`, where the ODE solvers cannot
+    planning: bool = False  # for a plan, which must serve under `torch.func`, where torchdiffeq cannot
 
     def may_be_exact(self, problem: Problem) -> bool:
         """Whether to try the Kalman recursion. The cubature filter is that recursion, for a linear model."""
@@ -99,7 +99,7 @@ def _filtered(problem: Problem, elements: Tensor, means: Means, owner: Tensor | 
             elements, problem.initial.zeros(len(elements)).masked_fill(excess, -math.inf), None, None, fitting
         )
     stiff = getattr(problem.dynamics.fields.system, "solver", None) == "stiff"
-    if known.is_known(problem) and not vmapped() and (stiff or not planning):
+    if known.is_known(problem) and not vmapped() and (stiff or not (planning or transformed())):
         return Filtered(elements, *known.filtered(problem), None, fitting)
     if classic is not None:
         return Filtered(elements, *cubature.filtered(problem, classic), None, fitting)

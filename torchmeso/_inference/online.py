@@ -39,7 +39,7 @@ from torchmeso.laws._base import as_tensor
 
 _SHARE = 0.2  # of `tol`, for one step: errors of either sign then add up to `tol` over some dozens of steps
 _REHEARSED = 16  # of the model's times, for which a series is simulated to choose a lattice
-_AUDIT = 256  # steps, after each of which pinned cells are compared with carried ones
+_AUDIT = 256  # steps, after each of which pinned cells are compared with a fresh choice
 
 
 class _Posterior(NamedTuple):
@@ -166,21 +166,26 @@ class Online:
         if pinned is not None and (self._count + 1) % _AUDIT:
             return pinned
         stream, self._stream = self._stream, None
-        carried = self._carried(problem)
+        alone = self._alone(problem)
         if pinned is None:
-            return carried
-        if (pinned.log_evidence - carried.log_evidence).abs().max() > self._observed.aim:
+            return alone
+        if (pinned.log_evidence - alone.log_evidence).abs().max() > self._observed.aim:
             self._lattice = None
-            return carried
+            return alone
         self._stream = stream
         return pinned
 
-    def _carried(self, problem: Problem) -> _Posterior:
+    def _alone(self, problem: Problem) -> _Posterior:
         """The step as a series of its own, with its own estimate of the error."""
-        problem = dataclasses.replace(self._resumed(problem), pinnable=False)
+        # A lattice for a single gap is finer than need be, which only a line can afford.
+        pinnable = problem.dynamics.size == 1 and problem.knots is None and self._lattice is not None
+        problem = dataclasses.replace(self._resumed(problem), pinnable=pinnable)
         solution = checked(solve(problem, self._observed.budget, _SHARE * self._observed.aim, False))
-        assert solution.run.values is not None
-        return _Posterior(solution.run.values.sum(-1), solution.run.end, float(solution.error.max()))
+        values, end = solution.run.values, solution.run.end
+        assert values is not None
+        return _Posterior(
+            values.sum(-1), end if isinstance(end, Kernels) else Stream(end).kernels_now(), float(solution.error.max())
+        )
 
     def _pinned(self, problem: Problem) -> _Posterior | None:
         """None where the lattice does not suit this step: the gap is too short, or y too sharp or too far out."""
@@ -253,8 +258,10 @@ class Online:
 @contextlib.contextmanager
 def _seeded(device: torch.device) -> Iterator[None]:
     """The same draws each time, and the user's random state as it was."""
-    with torch.random.fork_rng([] if device.type == "cpu" else [device], device_type=device.type):
+    module = torch.get_device_module(device)
+    own = [device] if hasattr(module, "get_rng_state") else []  # the CPU's state is always kept
+    with torch.random.fork_rng(own, device_type=device.type):
         torch.default_generator.manual_seed(0)
-        if device.type != "cpu":
-            torch.get_device_module(device).set_rng_state(torch.Generator(device).manual_seed(0).get_state(), device)
+        if own:
+            module.set_rng_state(torch.Generator(device).manual_seed(0).get_state(), device)
         yield

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmeso import _cubature
 from torchmeso._cubature import Rule
 from torchmeso._gaussian.conditioning import conditional
-from torchmeso._gaussian.factor import diagonal, gram, precision, quick_factor
+from torchmeso._gaussian.factor import diagonal, gram, invert_root, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._transport.observation import Observation, hidden_density, hide, log_likelihood
 
@@ -30,6 +30,7 @@ _CELL = 0.05  # variance that a node stands for; it keeps a kernel wide when a b
 _ABSORBED = 0.2  # share of a small misfit that still matters once quadrature has put it into the moments
 _DOUBT = 9.0  # factor on the residual's variance when asking how much weight a kernel might deserve
 _MOST_DIMENSIONS_AT_DEGREE_FIVE = 16
+_ROUNDING = 2e3  # in d·eps: ten times what `quick_factor` adds to a variance
 
 
 class Tilted(NamedTuple):
@@ -110,6 +111,7 @@ def _tilt_by_mean(
             distance = (update.whitener @ innovation.unsqueeze(-1)).square().sum((-2, -1))
             hope = log_weight + 0.5 * distance * (1 - 1 / (1 + _DOUBT * misfit))
             whole, trust = gram(slope), _trust(misfit, _TRUSTED_LINE)
+            fixed = _is_fixed(root, level, slope, noise, update.whitener, observation.dtype)
         step, widening = trust[..., 0] * (centre - point), trust * (quick_factor(update.covariance + floor) - spread)
         change = torch.linalg.solve_triangular(spread, torch.cat([step.unsqueeze(-1), widening], -1), upper=False)
         stale = square.sum(-1) * change.square().sum((-2, -1)).square()  # the fit's error where the posterior now is
@@ -124,12 +126,23 @@ def _tilt_by_mean(
         ridge, along = bend_of(rule, (thin.whitener @ rest).square().sum(-2))
         misfit, bend = misfit + ridge, bend + spread @ along @ spread.mT
     # An exact observation has no density under a kernel on which `observe` is constant; an overflow has none either.
-    log_weight = log_weight.masked_fill(log_weight.isnan() & ~level.isnan().any(-1), -math.inf)
+    log_weight = log_weight.masked_fill(fixed | (log_weight.isnan() & ~level.isnan().any(-1)), -math.inf)
     covariance = gram(root @ quick_factor(update.covariance))
-    mean = _placed(kernels.mean, root, centre)
+    mean = _placed(kernels.mean, root, centre).masked_fill(fixed.unsqueeze(-1), math.nan)  # no split can help
     return Tilted(
         log_weight, mean, covariance, torch.fmax(hope, log_weight), misfit, bend, distance.detach().sqrt()
     ), turn + 1
+
+
+@torch.no_grad()
+def _is_fixed(
+    root: Tensor, level: Tensor, slope: Tensor, noise: Tensor, whitener: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Whether an exact component's variance is no more than rounding: of its value, or of the kernel's covariance."""
+    terms = (slope @ invert_root(root)).square() @ root.square().sum(-1, keepdim=True)
+    lift = _ROUNDING * root.shape[-1] * torch.finfo(root.dtype).eps
+    floor = lift * terms[..., 0] + (4 * torch.finfo(dtype).eps * level).square()
+    return ((diagonal(noise) == 0) & (diagonal(whitener).square() * floor > 1)).any(-1)
 
 
 def _tilt_by_likelihood(
