@@ -11,6 +11,7 @@ from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.classic import Classic
 from torchmeso._mixture import GaussianMixture, ScalarMixture
 from torchmeso._propagation import Evolution, approximate, propagate, pushforward, stationary
+from torchmeso._propagation.sensitivity import Sensitivity, sensitivity
 from torchmeso._reliability import Estimate, failure_probability, first_passage
 from torchmeso._reliability.passage_time import PassageTime
 from torchmeso._report import Report
@@ -39,6 +40,7 @@ __all__ = [
     "Plan",
     "Report",
     "ScalarMixture",
+    "Sensitivity",
     "Signal",
     "StateSpaceModel",
     "Study",
@@ -53,6 +55,7 @@ __all__ = [
     "propagate",
     "pushforward",
     "save",
+    "sensitivity",
     "stationary",
     "update",
 ]
