@@ -61,9 +61,10 @@ class Cubature:
         for row, (begin, end) in enumerate(problem.gaps):
             if problem.dt is not None:
                 self.step = 2 * problem.dt * max(lengths) / lengths[row] if lengths[row] else math.inf
-            start, slope = self.kernels, identity(self.kernels.dim, total)
+            start = self.kernels
+            slope = identity(start.dim, total) if problem.want is Want.SMOOTHED else None
             for piece in problem.dynamics.pieces(begin, end) if end > begin else ():
-                slope = self._cross(*piece, slope if problem.want is Want.SMOOTHED else None)
+                slope = self._cross(*piece, slope)
             trails.append(Trail(start, Moved(self.kernels, slope=slope)))
             if row < len(problem.seen) and problem.seen[row]:
                 total = total + self._update(row)

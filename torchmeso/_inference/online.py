@@ -198,7 +198,8 @@ class Online:
         try:
             if stream is None:
                 most = 4 * len(lattice.cells) + 256
-                run = plan_pinned(self._resumed(dataclasses.replace(problem, hidden=1)), level, lattice, most, float)
+                resumed = self._resumed(dataclasses.replace(problem, hidden=1))
+                run = plan_pinned(resumed, level, lattice, most, lambda t: None)
                 stream = Stream(run.end)
             else:
                 stream.step(problem)
@@ -249,9 +250,8 @@ class Online:
         affine.confirm(problem, model, run)
         total = exact.judged(run).increments.sum(-1)
         if total.isfinite().all():
-            self._spread = kalman.last_of(run.spread)._replace(
-                **{} if spread.rounding is not None else {"rounding": None}
-            )
+            last = kalman.last_of(run.spread)
+            self._spread = last._replace(rounding=None) if spread.rounding is None else last
         return _Posterior(total, Kernels(*(part[:, -1] for part in run.filtered)), 0.0)
 
 

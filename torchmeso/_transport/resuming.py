@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 from torch import Tensor
 
@@ -56,7 +56,7 @@ class Resumed(Problem):
         mean, covariance = pooled.marginal(slice(problem.dynamics.dim)).moments()
         outline = _Outline(Gaussian(mean, factor(covariance)), problem.dynamics)
         known = {field.name: getattr(problem, field.name) for field in fields(Problem)}
-        return cls(**known | {"initial": outline}, kernels=kernels)
+        return replace(cls(**known, kernels=kernels), initial=outline)
 
     @functools.cached_property
     def start(self) -> StartLaw:

@@ -141,7 +141,7 @@ def _is_fixed(
     """Whether an exact component's variance is no more than rounding: of its value, or of the kernel's covariance."""
     terms = (slope @ invert_root(root)).square() @ root.square().sum(-1, keepdim=True)
     lift = _ROUNDING * root.shape[-1] * torch.finfo(root.dtype).eps
-    floor = lift * terms[..., 0] + (4 * torch.finfo(dtype).eps * level).square()
+    floor = lift * terms[..., 0] + (64 * torch.finfo(dtype).eps * level).square()
     return ((diagonal(noise) == 0) & (diagonal(whitener).square() * floor > 1)).any(-1)
 
 
