@@ -11,12 +11,12 @@ from reference import oscillator
 from reference.output import save
 
 SERIES, BATCH = 1024, 64
-ROUGH_STEPS, EXACT_STEPS, STEPS_A_PLAN = 80, 30, 10
+ROUGH_STEPS, EXACT_STEPS, STEPS_A_PLAN = 150, 30, 10
 
 
 def train(network, data, steps, rate, options):
     """`options(step, y)` chooses the filter. Returns the log-likelihood of a series at each step."""
-    optimiser, history, start = torch.optim.Adam(network.parameters(), rate), [], time.perf_counter()
+    optimiser, history, start = torch.optim.Adam(network.parameters(), rate, (0.9, 0.9)), [], time.perf_counter()
     schedule = torch.optim.lr_scheduler.LinearLR(optimiser, 1.0, 0.2, steps)
     for step in range(steps):
         y = data[torch.randperm(len(data))[:BATCH]]
@@ -41,9 +41,9 @@ def main():
         return {"method": plans[-1], "tol": 0.1}
 
     # Far from the answer one Gaussian points the way, for less. The exact likelihood then removes its bias.
-    history = train(network, data, ROUGH_STEPS, 0.05, lambda *_: {"method": tm.Classic(), "kernels": 1, "dt": 0.25})
+    history = train(network, data, ROUGH_STEPS, 0.1, lambda *_: {"method": tm.Classic(), "kernels": 1, "dt": 0.25})
     with warnings.catch_warnings(action="once", category=tm.AccuracyWarning):
-        history += train(network, data, EXACT_STEPS, 0.005, planned)
+        history += train(network, data, EXACT_STEPS, 0.01, planned)
 
     with torch.no_grad():
         learnt = oscillator.model(network).log_prob(held_out)

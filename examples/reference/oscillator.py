@@ -26,7 +26,7 @@ class Force(nn.Module):
         self.layers = nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 1)).double()
 
     def forward(self, x):
-        return 2 * self.layers(x / 2) - 0.5 * x.sum(-1, keepdim=True)
+        return 0.3 * self.layers(x) - 0.5 * x.sum(-1, keepdim=True)
 
 
 def fitted_network():
