@@ -9,6 +9,7 @@ from torchmeso._fit import MixtureEM
 from torchmeso._inference import Plan, StateSpaceModel, update
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.classic import Classic
+from torchmeso._methods.paths import Paths
 from torchmeso._mixture import GaussianMixture, ScalarMixture
 from torchmeso._propagation import Evolution, approximate, propagate, pushforward, stationary
 from torchmeso._propagation.sensitivity import Sensitivity, sensitivity
@@ -37,6 +38,7 @@ __all__ = [
     "MixtureEM",
     "ModelError",
     "PassageTime",
+    "Paths",
     "Plan",
     "Report",
     "ScalarMixture",

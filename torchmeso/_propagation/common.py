@@ -15,6 +15,7 @@ from torchmeso._methods import classic, emulate
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
 from torchmeso._methods.classic import Classic
+from torchmeso._methods.paths import Paths
 from torchmeso._report import Report
 from torchmeso._systems.signals import Track
 from torchmeso.errors import AccuracyWarning
@@ -26,11 +27,23 @@ Method = Adaptive | Classic
 def choose_method(method: Any, budget: Budget) -> Method:
     if method is None:
         return Adaptive()
+    if isinstance(method, Paths):
+        refuse_without_noise(method)
     if not isinstance(method, Method):
         raise TypeError(f"method must be tm.Adaptive() or tm.Classic(), but got {method!r}.")
     if isinstance(method, Classic) and budget.tol is not None:
         raise ValueError("tol needs an estimate of the error, which Classic has not: pass `kernels`, or drop `method`.")
     return method
+
+
+def refuse_without_noise(method: object) -> None:
+    """`method` is `Paths`, a plan, or None."""
+    if isinstance(method, Paths):
+        raise ValueError(
+            "method is tm.Paths, which serves only propagate and first_passage of a system with noise. Leave it out."
+        )
+    if method is not None:
+        raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
 
 
 def require_dimension(law: Law, name: str) -> None:
@@ -101,7 +114,8 @@ def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:
 def warn_if_short(report: Report, budget: Budget, law: Law | None = None) -> None:
     """Call from the verb itself, so that the warning points at the user's line."""
     if not report.converged and budget.aim is not None and report.error is not None:
-        remedy = "Raise `kernels` or `runs`, ask for fewer outputs"
+        caps = "Paths' `n` or `runs`" if report.method else "`kernels` or `runs`"
+        remedy = f"Raise {caps}, ask for fewer outputs"
         if law is not None and law.draws < math.inf:
             remedy = f"It counts the sampling error of the law's {law.draws:,.0f} draws: give more of them"
         warnings.warn(

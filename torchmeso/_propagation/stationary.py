@@ -72,7 +72,7 @@ def stationary(
         for times, last in _horizons(span, problem.dynamics.discrete, size):
             with contextlib.suppress(LimitError):
                 noisy = replace(noisy, times=noisy.times.new_tensor(times))
-                result, _, _, report, _ = transport(noisy, Want.DENSITIES, budget, None, None)
+                result, _, _, report, _ = transport(noisy, Want.DENSITIES, budget, None, None, may_sample=False)
                 assert result is not None and report.error is not None
                 later, earlier = (Kernels(*(part[:, [row]] for part in result)) for row in (-1, len(times) // 2))
                 change, end = float(density_gap(later, earlier).max()), times[-1]

@@ -11,7 +11,8 @@ from torch import Tensor
 from torchmeso._methods import classic
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.classic import Classic
-from torchmeso._propagation.common import Method, Responses, carry, choose_method, warn_if_short
+from torchmeso._methods.paths import Paths
+from torchmeso._propagation.common import Method, Responses, carry, choose_method, refuse_without_noise, warn_if_short
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
@@ -37,7 +38,7 @@ def propagate(
     kernels: int | None = None,
     runs: int | None = None,
     tol: float | None = None,
-    method: Method | Plan | None = None,
+    method: Method | Paths | Plan | None = None,
     progress: bool | None = None,
 ) -> Evolution:
     """The law of a system's state at each of the times `t`.
@@ -54,7 +55,7 @@ def propagate(
         kernels: The most kernels at any time. `Classic` uses exactly this many.
         runs: The most trajectories; with noise, the most rows given to the drift, summed over all its calls.
         tol: The L1 error to aim for. Default: 0.01, unless a cap is given, which is then put to the best use.
-        method: `tm.Adaptive()`, the default, `tm.Classic(...)`, or the `plan` of an earlier result.
+        method: `tm.Adaptive()`, the default, `tm.Classic(...)`, `tm.Paths()`, or the `plan` of an earlier result.
         progress: Whether to show a progress bar. Default: on long work at a terminal.
 
     Raises:
@@ -69,7 +70,8 @@ def propagate(
     def report(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
         return x if output is None else responses(check_rows(output(t, x, *extra), len(x), "output"))
 
-    job = _Job(choose_method(None if given else method, budget), budget, output and report, progress)
+    chosen = method if isinstance(method, Paths) else choose_method(None if given else method, budget)
+    job = _Job(chosen, budget, output and report, progress)
     if are_own(t):
         timetable = Timetable.of(system, initial, t, None, params, dt)
         setting, times = timetable.setting, timetable.t
@@ -89,7 +91,7 @@ def propagate(
 
 @dataclass(frozen=True)
 class _Job:
-    method: Method
+    method: Method | Paths
     budget: Budget
     output: Callable[..., Tensor] | None
     progress: bool | None
@@ -98,9 +100,10 @@ class _Job:
         """On a clock, `knots` `(*batch, 1 + T)` are the real times."""
         batch = torch.broadcast_shapes(setting.inputs.batch_shape, () if knots is None else knots.shape[:-1])
         knots = None if knots is None else knots.expand(*batch, -1).reshape(batch.numel(), -1)
+        steer = self.method if isinstance(self.method, Paths) else plan
         if not is_noisy(setting.system):
-            if plan is not None:
-                raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
+            refuse_without_noise(steer)
+            assert not isinstance(self.method, Paths)
             law, lengths = setting.inputs, None if knots is None else knots.diff()
             if knots is not None:
                 law = join(law, fixed(torch.arange(len(knots), device=knots.device).reshape(batch), 0))
@@ -109,7 +112,7 @@ class _Job:
         if isinstance(self.method, Classic):
             return classic.evolve(self.method, noisy, self.budget, self.progress), None
         knots = None if knots is None else knots.detach().unsqueeze(1)
-        kernels, _, _, report, plan = transport(noisy, Want.DENSITIES, self.budget, plan, self.progress, knots)
+        kernels, _, _, report, plan = transport(noisy, Want.DENSITIES, self.budget, steer, self.progress, knots)
         assert kernels is not None
         return Outcome(kernels.reshape((*batch, len(setting.times))), report), plan
 
@@ -131,4 +134,4 @@ class _Job:
             plans += [made] if made else []
         kernels = groups.joined_kernels([outcome.kernels for outcome in outcomes])
         whole = Outcome(kernels, combined([outcome.report for outcome in outcomes]))
-        return whole, Plans.of(plans, batch) if plans else None
+        return whole, Plans.of(plans, batch) if plans and not whole.report.method else None

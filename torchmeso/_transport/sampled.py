@@ -1,0 +1,213 @@
+"""`Paths`: more paths until the noise meets the aim, and shorter steps until their bias does.
+
+Some paths have twins that meet the same noise in steps of twice the length. So few of them show the bias.
+"""
+
+import math
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso._autodiff import checkpointed, vmapped
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_STEPS
+from torchmeso._methods.base import DEFAULT_TOL, Budget, divergence
+from torchmeso._progress import progress_bar
+from torchmeso._report import Report
+from torchmeso._systems.dynamics import subdivide
+from torchmeso._systems.fields import OutOfRuns
+from torchmeso._systems.inspection import jumps_in_state
+from torchmeso._transport.divergence import require_finite_paths
+from torchmeso._transport.problem import Problem, Runaway, Want
+from torchmeso._transport.sampled_density import Densities
+from torchmeso._transport.sampled_passage import Passage
+from torchmeso._transport.stepping import Stepper
+from torchmeso._transport.tally import Tally, without_gradient
+
+_GROUP, _LEAST_GROUPS = 256, 16  # the scatter of sixteen groups is good to a fifth
+_BLOCK = 2**16  # numbers in the points of one march: its arrays stay in the cache
+_GRAPH = 2**22  # the same times its steps, with gradients: a backward pass holds about forty times as many
+_SCOUTS, _FIRST_ERROR = 64, 0.2  # the first steps need only be stable
+_ASTRAY = 30.0  # times the usual travel: a scout that a step has flung so far would shorten all later steps
+_LEAST_SPANS = {Want.DENSITIES: 8, Want.PASSAGE: 32}  # paths are split between spans
+_WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # as for a lattice, in about nanoseconds
+_NUMBER = 10.0  # nanoseconds for each coordinate of a row of the drift
+_FRUITLESS = 2**18  # paths without a failure, after which the search ends
+_FINEST = 1e-4  # a smaller bias would take 1e8 paths to matter
+_STIFF = " (or the system is too stiff for explicit steps over so long a time)"
+_STABLE = 16  # times the first steps' number: what still runs away is not the steps' fault
+
+
+class Sampled(NamedTuple):
+    kernels: Kernels | None
+    values: Tensor | None
+    error: Tensor  # (B,)
+    report: Report
+
+
+def sample(problem: Problem, budget: Budget, count: int | None, progress: bool | None) -> Sampled:
+    """With `count` paths; without, as many as the budget's aim needs."""
+    if vmapped():
+        raise ValueError("tm.Paths chooses from the values, which torch.vmap forbids. Give the inputs a batch axis.")
+    fields, aim = problem.dynamics.fields, budget.aim if count is None else budget.tol
+    fields.most_runs = (budget.runs or math.inf) * problem.systems
+    try:
+        with progress_bar(1.0, "Paths", progress) as bar:
+            search = _Search(problem, budget, count)
+            while not search.advance():
+                bar.update(max(0.0, search.paths / search.wanted - bar.n))
+    except OutOfRuns:
+        raise ValueError(
+            f"runs={budget.runs} is too few for paths. Each row of each call of the drift counts: four for each step "
+            "of each path. Raise `runs`, or cap the cost with tm.Paths(n)."
+        ) from None
+    finally:
+        fields.most_runs = math.inf  # a backward pass repeats steps
+    (kernels, values), worst = search.tally.result(), float(search.error.max())
+    if search.rough:
+        cause = "the system jumps in the state, which a path's derivative does not see. Smooth the jump."
+        kernels = kernels and Kernels(*(without_gradient(part, part, cause) for part in kernels))
+        values = None if values is None else without_gradient(values, values, cause)
+    size = search.paths if kernels is None else kernels.size
+    report = Report(problem.dynamics.runs, size, worst, 0.0, aim is None or worst <= aim, "paths")
+    return Sampled(kernels, values, search.error, report)
+
+
+@torch.no_grad()
+def _scout(problem: Problem) -> tuple[list[float], bool]:
+    """Times between which steps are stable, and whether the system jumps in the state."""
+    stepper = Stepper(replace(problem, dt=problem.dt and 2 * problem.dt), 0)
+    start = stepper.start(stepper.random("normal", _SCOUTS, problem.start.dim))
+    grid, stops, seen = [problem.t0], sorted({problem.t0, *problem.times}), [start]
+    if not problem.dynamics.discrete and problem.horizon:
+        longest = problem.horizon / _LEAST_SPANS[problem.want]
+        early = [problem.t0 + (stops[1] - problem.t0) * i / 4 for i in (1, 2, 3)]  # a point spreads by powers of t
+        stops = sorted({*stops, *early * (stops[1] - problem.t0 < 2 * longest)})
+        stops = [problem.t0, *(b for gap in pairwise(stops) for _, b in subdivide(*gap, longest))]
+    for t, x in stepper.walk(start.clone(), stops, problem.horizon, _FIRST_ERROR):
+        travel = (x - start).abs().nan_to_num(math.inf, math.inf)
+        usual = travel.nan_to_num(posinf=0.0).median(1, keepdim=True).values
+        gone = (travel.isinf() | (travel > _ASTRAY * usual) & (usual > 0)).any(-1, keepdim=True)
+        if problem.want is Want.PASSAGE:
+            gone |= ~(problem.shown(t, stepper.inner(x.where(~gone, start))) > 0).all(-1, keepdim=True)
+        x.copy_(x.where(~gone, start))
+        grid.append(t)
+        seen.append(x)
+    x = stepper.inner(torch.cat(seen[:: math.ceil(len(seen) / 8)], 1))
+    return grid, jumps_in_state(problem.dynamics, grid[(len(grid) - 1) // 2], x, x.roll(_SCOUTS + 1, 1))
+
+
+def _has_gradients(problem: Problem) -> bool:
+    dynamics, x = problem.dynamics, problem.centre
+    parts = [x, problem.shown(problem.t0, x)]
+    if dynamics.jumps is not None:
+        law = dynamics.jumps[1]
+        parts += [dynamics.jump_rate(problem.t0, x), law.transform(x.new_zeros(1, law.dim))]
+    return torch.is_grad_enabled() and (problem.has_gradients or any(part.requires_grad for part in parts))
+
+
+class _Search:
+    def __init__(self, problem: Problem, budget: Budget, count: int | None) -> None:
+        self.problem, self.budget, self.count, self.seed = problem, budget, count, 0
+        self.before = problem.dynamics.runs  # a lattice's, which has an allowance of its own
+        self.capped = count is not None or budget.runs is not None
+        self.aim = budget.tol or (0.0 if self.capped else DEFAULT_TOL)
+        (grid, self.rough), self.graded = _scout(problem), _has_gradients(problem)
+        self.rows = len(grid) * (1 if problem.dynamics.discrete else 8)  # for the drift, of a path in the first steps
+        affordable = (budget.runs or math.inf) / self.rows
+        size = math.ceil(min(_GROUP, (count or math.inf) / _LEAST_GROUPS, max(affordable / 128, _LEAST_GROUPS)))
+        self.tally: Tally = (
+            Passage(problem, grid, size)
+            if problem.want is Want.PASSAGE
+            else Densities(problem, grid, size, self.aim, count or affordable, budget.kernels)
+        )
+        self.error = torch.full_like(problem.centre.detach()[:, 0, 0], math.inf)
+        self._restart(1)
+
+    def _restart(self, parts: int) -> None:
+        self.tally.parts, self.paths, self.twinned = parts, 0, not self.problem.dynamics.discrete
+        self.wanted = float(_LEAST_GROUPS * self.tally.size)
+
+    def advance(self) -> bool:
+        """One more block of paths. Returns whether that was the last."""
+        tally, problem = self.tally, self.problem
+        try:
+            if not self.paths:
+                tally.reset()
+            groups, self.seed = self._groups(), self.seed + 1
+            tally.add(checkpointed(tally.march, _GRAPH * self.graded, self.seed, groups, self.twinned))
+        except Runaway as runaway:
+            if problem.want is Want.DENSITIES and (tally.parts >= 4 or problem.dynamics.discrete):
+                require_finite_paths(problem)
+            if problem.dynamics.discrete or tally.parts >= _STABLE:
+                raise divergence(runaway.time, runaway.share, "" if problem.dynamics.discrete else _STIFF) from None
+            self._restart(2 * tally.parts)
+            return False
+        self.paths += groups * tally.size
+        return self._judge()
+
+    def _groups(self) -> int:
+        """In the next block. It is no larger than all before it, since the steps may yet prove too long."""
+        problem, tally = self.problem, self.tally
+        if not self.paths:
+            return _LEAST_GROUPS
+        numbers = min(_BLOCK, _GRAPH / (tally.parts * len(tally.grid)) if self.graded else math.inf)
+        block = max(numbers / (problem.systems * (problem.dynamics.size + 2)), _LEAST_GROUPS * tally.size / 4)
+        return math.ceil(min(block, self.paths, self.wanted - self.paths) / tally.size)
+
+    def _room(self, parts: int) -> float:
+        """How many more paths the caps allow."""
+        problem, dynamics, tally = self.problem, self.problem.dynamics, self.tally
+        rows = self.rows * parts * (1.5 if self.twinned or parts > tally.parts else 1)
+        if self.capped:
+            return (dynamics.fields.most_runs - dynamics.runs) / problem.systems / rows - tally.size
+        work = (_WORK if self.budget.tol is None else _WORK_FOR_A_TOL) / min(problem.systems, 16)
+        row = _NUMBER * (dynamics.size + 2) * (1 if dynamics.fields.chart is None else 4)
+        return (work - row * (dynamics.runs - self.before) / problem.systems - self.paths * tally.work) / (
+            row * rows + tally.work
+        )
+
+    def _judge(self) -> bool:
+        problem, tally = self.problem, self.tally
+        noise, misfit, shift, doubt = tally.errors()
+        additive = problem.dynamics.fields.constant_noise is not None and not problem.walled
+        # Of order two, the bias is a third of the shift. A half also covers a kink in the drift, of order one.
+        order = 2 if additive and tally.smooth and not self.rough else 1
+        bias, doubt = shift / order, doubt / order
+        self.error = torch.hypot(torch.maximum(noise, misfit), torch.maximum(bias, doubt)).amax(-1)
+        most = min(self.count or math.inf, self.paths + max(self._room(tally.parts), 0.0))
+        scatter, fit = float(noise.max()), float((misfit.square() - noise.square()).max().clamp(min=0).sqrt())
+        if math.isinf(scatter):
+            self.wanted = most if self.capped else min(most, _FRUITLESS)
+            return self.paths >= self.wanted
+        if (
+            fit > max(self.aim, scatter / 2)
+            and self.aim
+            and not self.count
+            and most > 8 * self.paths
+            and tally.sharpen()
+        ):
+            self._restart(tally.parts)
+            return False
+        # The steps need be no better than the noise and the mixture will be.
+        aim = max(self.aim, fit, scatter * math.sqrt(self.paths / most), _FINEST)
+        sure = float((bias - 2.5 * doubt).max())
+        if sure > aim / 2:
+            parts = math.ceil(tally.parts * min((2.5 * sure / aim) ** (1 / order), 4))
+            needed = max(self.paths * (scatter / sure) ** 2, _LEAST_GROUPS * tally.size)  # to do better than now
+            if self._room(parts) > needed and 2 * parts * len(tally.grid) <= MAX_STEPS:
+                self._restart(parts)
+                return False
+        self.twinned &= bool(((bias + doubt > aim / 2) & (doubt > aim / 8)).any())
+        if self.count or not self.aim:
+            self.wanted = most
+        elif self.error.max() <= self.aim or (
+            scatter <= self.aim * (1 if fit > self.aim else 0.5) and not self.twinned
+        ):
+            return True  # met, or out of the reach of more paths
+        else:
+            self.wanted = min(most, self.paths * max(1.1 * (scatter / self.aim) ** 2, 1.2))
+        return self.paths >= self.wanted
