@@ -14,6 +14,7 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.filtering import Filtered, Means, filtered
+from torchmeso._inference.paths import draw_paths
 from torchmeso._inference.positivity import keep_positive
 from torchmeso._inference.simulation import simulate
 from torchmeso._inference.update import DEFAULT_NATS
@@ -68,17 +69,16 @@ class Together:
     plan: Plan | None
     clock: Clock | None = None
     group: Group | None = None  # of a larger batch
+    outgrown: bool = False  # whether the series have more rows than the plan that was given
 
     def __post_init__(self) -> None:
         plan, setting = self.plan, self.setting
         if plan is not None:
-            outgrown = self.clock is not None and len(self.times) >= len(plan._times) and plan._times[0] == self.t0
+            outgrown = self.clock is not None and len(self.times) >= len(plan._times) and plan._times[:1] == [self.t0]
             size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
             plan._check(self._verb, plan._times if outgrown else [self.t0, *self.times], size)
             if outgrown:
-                if plan._routes:
-                    warn_of_misfit(caller_depth())
-                self.plan = None
+                self.plan, self.outgrown = None, bool(plan._routes)
 
     @property
     def _verb(self) -> str:
@@ -121,14 +121,28 @@ class Together:
         return Marginals(kernels, responses.scalar, report)
 
     @torch.no_grad()
+    def paths(self, y: Tensor, count: int) -> Tensor:
+        """`(*batch, T, count, d)`."""
+        problem, rows = self.problem(y, Want.SMOOTHED)
+        problem = dataclasses.replace(problem, pinnable=False)  # pinned cells would give paths on their lattice
+        result = self.solve(problem, rows)
+        if result.failure is not None:
+            raise result.failure
+        means = Means(self.observed.budget, self.observed.aim, None, self.observed.classic)
+        drawn = rows.scatter(draw_paths(problem, means, result, count).unflatten(0, (problem.systems, -1)))
+        return drawn if self.clock is None else self.clock.picked(drawn, 2)
+
+    @torch.no_grad()
     def planned(self, y: Tensor) -> Plan:
         problem, rows = self.problem(y, Want.LIKELIHOOD)
         result = self.solve(problem, rows, planning=True)
         if result.failure is not None:
             raise result.failure
+        systems = self.setting.inputs.batch_shape
+        batch = rows.shape if self.clock is None else systems  # minibatches may differ in size
         if result.solution is None:
-            return Plan(rows.shape, 0.0, [self.t0, *self.times], problem.dynamics.size, self._verb)
-        return plan_of(problem, result.solution, self._verb, rows.shape, self.setting.inputs.batch_shape)
+            return Plan(batch, 0.0, [self.t0, *self.times], problem.dynamics.size, self._verb)
+        return plan_of(problem, result.solution, self._verb, batch, systems)
 
     def problem(self, y: Tensor, want: Want) -> tuple[Problem, Rows]:
         """The batch as systems and their series, and its order."""
@@ -167,7 +181,7 @@ class Together:
             return result
         if result.failure is not None and (rows.shape or self.group):
             result.failure.args = (f"{result.failure} This is in {self._first_missing(result.elements, rows)}.",)
-        if result.misfit.any():
+        if self.outgrown or result.misfit.any():
             warn_of_misfit(caller_depth())
         elif plan is None and result.solution is not None and not result.solution.error.max() <= aim:
             message = (
@@ -218,6 +232,10 @@ class Apart:
         if last:
             whole = Kernels(*(part.narrow(-rank, -last, last) for rank, part in enumerate(whole, 2)))
         return Marginals(whole, parts[0].scalar, combined([part.report for part in parts]))
+
+    def paths(self, y: Tensor, count: int) -> Tensor:
+        groups, parts = self._each(y, lambda batch, own: batch.paths(own, count))
+        return groups.joined([part[..., group.rows, :, :] for group, part in zip(groups, parts, strict=True)], 3)
 
     def planned(self, y: Tensor) -> Plan:
         return Plans.of(self._each(y, Together.planned)[1], torch.broadcast_shapes(y.shape[:-2], self.batch))

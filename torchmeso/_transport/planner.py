@@ -90,6 +90,7 @@ def _pilot(problem: Problem) -> Pilot:
     dynamics, noise = problem.dynamics, problem.series and problem.series.noise
     if (
         not problem.horizon
+        or not problem.pinnable
         or (
             problem.knots is not None
             and (dynamics.discrete or bool(dynamics.fields.chart and dynamics.fields.chart.roots))

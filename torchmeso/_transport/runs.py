@@ -183,6 +183,7 @@ def _finish(
         _curve(problem, taken, march) if problem.timed else None,
         strain,
         _beside(problem, taken, march) if survey is not None and problem.walled else 0.0,
+        march or last,
     )
 
 
