@@ -1,6 +1,8 @@
 """Working under `torch.vmap` and `torch.func.grad`, and keeping little for a backward pass."""
 
-from collections.abc import Callable
+import contextlib
+import warnings
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import torch
@@ -9,6 +11,7 @@ from torch._C import _functorch
 from torch.utils.checkpoint import checkpoint
 
 T = TypeVar("T")
+_FEW_TIMES = 8  # a call under `vmap` costs about as much as this many plain ones
 _SMALL_STEP = 2**14  # numbers: the inside of a smaller step takes less memory than a checkpoint takes time
 
 
@@ -51,6 +54,18 @@ class _InAny(torch.autograd.Function):
     @staticmethod
     def vmap(info: Any, in_dims: tuple[int], mask: Tensor) -> tuple[Tensor, None]:
         return _InAny.apply(mask.any(in_dims[0])), None
+
+
+def at_times(work: Callable[[Any, Tensor], Tensor], times: Sequence[float], points: Tensor) -> Tensor | None:
+    """`work(t, part)` for the g-th of equal parts of points `(B, n, ...)` at `times[g]`, joined, in one call.
+
+    None where the caller should loop: for few times, and for a function that branches on t or reads it as a number.
+    """
+    if len(times) > _FEW_TIMES:
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
+            parts = points.unflatten(1, (len(times), -1))
+            return torch.vmap(work, (0, 1), 1)(points.new_tensor(times), parts).flatten(1, 2)
+    return None
 
 
 def checkpointed(work: Callable[..., T], numbers: int, *arguments: Any) -> T:

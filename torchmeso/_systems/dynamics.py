@@ -3,7 +3,7 @@
 import copy
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso import _cubature as cubature
-from torchmeso._autodiff import anywhere
+from torchmeso._autodiff import anywhere, at_times
 from torchmeso._cubature import Rule
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
@@ -183,6 +183,25 @@ class Dynamics:
     ) -> tuple[Tensor, Tensor | None]:
         """Carry points along the drift in equal steps: where they end, and the steps' error `(..., dim)`."""
         return self.overshooting_flow(points, t0, t1, tableau, steps)[:2]
+
+    def flows(self, points: Tensor, spans: Sequence[tuple[float, float]], steps: int) -> Tensor | None:
+        """`flow` for the g-th of equal parts of points `(B, n, ...)` over `spans[g]`, if they can go together."""
+        h, chart = (spans[0][1] - spans[0][0]) / steps, self.fields.chart
+        if self.abrupt or (chart and chart.roots) or any(abs((b - a) / steps - h) > 1e-9 * h for a, b in spans):
+            return None
+
+        def carry(begin: Any, part: Tensor) -> Tensor:
+            u, extra = self.rows(part)
+            for i in range(steps):
+                u = runge_kutta(lambda t, u: self.fields.drift(begin + t, u, extra), i * h, u, h)[0]
+            return self._with_state(part, u)
+
+        runs = self.fields.runs
+        ends = at_times(carry, [a for a, _ in spans], points) if type(self) is Dynamics else None
+        self.fields.runs = runs
+        if ends is not None:
+            self.fields.count(4 * steps * points[..., 0].numel())
+        return ends
 
     def overshooting_flow(
         self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4, steps: int = 1

@@ -83,7 +83,7 @@ class Fields:
         """The user's coordinates. Within a support they are legal also where u has diverged, and that stays NaN."""
         return u if self.chart is None else self.chart.state(u.nan_to_num(0.0))
 
-    def _count(self, rows: int) -> None:
+    def count(self, rows: int) -> None:
         if self.runs + rows > self.most_runs:
             raise OutOfRuns
         self.runs += rows
@@ -92,7 +92,7 @@ class Fields:
         """du/dt of an ODE or SDE; where the noise vanishes at a wall, the rate of the chart's straight coordinate."""
         system = self.system
         assert not isinstance(system, Map)
-        self._count(len(u))
+        self.count(len(u))
         if isinstance(system, ODE):
             return self.caller.vector(system.f, "f", t, u, extra)
         drift, chart = self.caller.vector(system.drift, "drift", t, self.state(u), extra), self.chart
@@ -147,7 +147,7 @@ class Fields:
     def transition(self, t: float, u: Tensor, extra: Extra) -> tuple[Tensor, Tensor]:
         """The mean `(n, dim)` and covariance `(n or 1, dim, dim)` of a Map's next state."""
         assert isinstance(self.system, Map)
-        self._count(len(u))
+        self.count(len(u))
         x = self.state(u)
         mean, noise = self.caller.vector(self.system.step, "step", t, x, extra), self._map_noise(t, x, extra)
         if self.chart is None:

@@ -238,6 +238,8 @@ def transform_skew(skew: Tensor, matrix: Tensor) -> Tensor:
 
 def _advect(dynamics: Dynamics, nodes: Nodes, state: Moved, spans: list[Span], substeps: int, slopes: bool) -> Moved:
     points, root = nodes.place(state.kernels)
+    if (together := dynamics.flows(points, spans, substeps)) is not None:
+        return _recombine(nodes, state, root, together, slopes)[0]
     parts = zip(points.chunk(len(spans), 1), spans, strict=True)
     ends, _, beyond = zip(
         *(dynamics.overshooting_flow(part, *span, steps=substeps) for part, span in parts), strict=True

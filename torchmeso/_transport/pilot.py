@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import at_times
 from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import count_steps
@@ -113,7 +114,10 @@ def _paths(problem: Problem) -> Pilot:
             x, t = after, ends[len(points)] if dynamics.discrete else t + h
             points.append(x)
             times.append(t)
-            if len(points) == _STEPS or t >= ends[-1] - 1e-9 * problem.horizon:
+            if (
+                len(points) == (_STEPS // 2 if dynamics.size == 1 and problem.series else _STEPS)
+                or t >= ends[-1] - 1e-9 * problem.horizon
+            ):
                 break
         h = min(
             h
@@ -222,7 +226,9 @@ def _haste(problem: Problem, x: Tensor, covariance: Tensor, span: float) -> floa
         return math.inf
     x, variance, dynamics = x[:, :: _LOOKS * 2], diagonal(covariance).mean(1, keepdim=True), problem.dynamics
     times = [problem.t0 + problem.horizon * i / count for i in range(count + 1)]
-    change = (torch.stack([dynamics.drift(t, x) for t in times]).diff(dim=0) / variance.sqrt()).abs().max()
+    drift = at_times(dynamics.drift, times, x.repeat(1, len(times), 1))
+    drift = torch.cat([dynamics.drift(t, x) for t in times], 1) if drift is None else drift
+    change = (drift.unflatten(1, (len(times), -1)).diff(dim=1) / variance.sqrt().unsqueeze(1)).abs().max()
     if dynamics.fields.constant_noise is None:
         noise = torch.stack([diagonal(dynamics.noise(t, x)).expand_as(x) for t in times])
         change = change + (noise.diff(dim=0) / variance).abs().max()

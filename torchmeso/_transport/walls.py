@@ -10,15 +10,14 @@ Each is a lower bound on the chance, and is exact for its own kind of path; the 
 multiplied by (1 − exp(−rate·b)) for b > 0, whose moments have a closed form.
 """
 
-import contextlib
 import math
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import at_times
 from torchmeso._gaussian.factor import identity, invert_root
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
@@ -32,7 +31,6 @@ _GONE = -6.0  # and one this far behind it leaves 1e-9, which is not followed
 _LOOKS = 8  # along a ray in each round of the search, and along a smooth path
 _ROUNDS = 5  # they leave a bracket so short that its secant is exact to rounding
 _ASIDE = 0.05  # in deviations: the distance between the points of the wall that give its normal
-_MAPPED = 8  # times, from which one call under `vmap` costs less than a call for each
 _STEEPEST = 25.0  # a rate whose exponentials are still in range; past it the bridge's share falls like 1 / rate
 
 
@@ -182,12 +180,8 @@ def _margin(problem: Problem, points: Tensor, times: Sequence[float]) -> Tensor:
     """The least of the limit's columns. Where it is NaN, far from the kernels, there is no wall."""
     if problem.steady_weighing:
         return problem.shown(times[0], points).amin(-1)
-    if len(times) > _MAPPED:
-        # A limit that branches on t, or reads it as a number, is called for each time.
-        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-            limit: Callable[..., Tensor] = problem.shown
-            each = torch.vmap(limit, (0, 1), 1)(points.new_tensor(times), points.unflatten(1, (len(times), -1)))
-            return each.flatten(1, 2).amin(-1)
+    if (together := at_times(problem.shown, times, points)) is not None:
+        return together.amin(-1)
     parts = zip(times, points.chunk(len(times), 1), strict=True)
     return torch.cat([problem.shown(t, part).amin(-1) for t, part in parts], 1)
 

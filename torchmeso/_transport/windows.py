@@ -76,8 +76,9 @@ def occupancy(log_weight: Tensor, prints: Footprints, stencil: Stencil, box: Box
     """The probability `(B, volume)` under each window of the box, and the numbers `(B, K, S)` of each kernel's."""
     centre = prints.centre.nan_to_num(0.0)
     anchor = box.widened([-r for r in stencil.radius]).clamp(centre.round())
-    logits = exponents(centre - anchor, prints.whitener.nan_to_num(1.0)) @ terms(stencil.offsets).mT
-    mass = (logits + log_weight.unsqueeze(-1)).clamp(min=FAINTEST).exp()
+    table = exponents(centre - anchor, prints.whitener.nan_to_num(1.0))
+    table = table + pad(log_weight.clamp(min=2 * FAINTEST).unsqueeze(-1), (0, table.shape[-1] - 1))
+    mass = (table @ terms(stencil.offsets).mT).clamp_min_(FAINTEST).exp_()
     numbers = box.number(anchor).unsqueeze(-1) + box.steps(stencil.offsets)
     return mass.new_zeros(len(mass), box.volume).scatter_add(1, numbers.flatten(1), mass.flatten(1)), numbers
 
@@ -116,7 +117,7 @@ def _merge(
         index = near.clamp(min=0).flatten(1).unsqueeze(-1)
         local = own.gather(1, index.expand(-1, -1, own.shape[-1])).unflatten(1, near.shape[1:])
         logits = (coefficients.unsqueeze(-2) @ local.mT).squeeze(-2).masked_fill(near < 0, -1e30)
-    share = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=FAINTEST / 2).exp()
+    share = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=FAINTEST / 2).exp_()
     seen = share @ local if near is None else (share.unsqueeze(-2) @ local).squeeze(-2)
     weight = (kernels.log_weight.clamp(min=FAINTEST).exp() * reached + math.exp(FAINTEST)) / seen[..., 0]
     table = _pieces(moved, origin, prints, *from_monomials(seen / seen[..., :1], rank)) * weight[..., None, None]
