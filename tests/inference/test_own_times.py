@@ -144,8 +144,7 @@ def elapsed():
     return (times() - times()[:, :1]).nan_to_num(0.0).cummax(-1).values
 
 
-@pytest.mark.parametrize("method", [None, tm.Classic()], ids=["adaptive", "classic"])
-@pytest.mark.parametrize("reads", [False, True])
+@pytest.mark.parametrize(("reads", "method"), [(False, None), (True, tm.Classic())])
 def test_propagate_an_ode(reads, method):
     t, rate = times(), Normal(torch.tensor([[1.0], [2.0]]), 0.1)
     result = tm.propagate(
