@@ -1,6 +1,7 @@
 """Systems with noise, beside release 0.1.0 on the same work. Planning and the error estimate are counted.
 
-The release solves a batch one element after another, so it is timed on two of them, and that is scaled.
+The release solves a batch one element after another, so it is timed on two of them, and that is scaled. So
+are its small steps, from t = 2.
 """
 
 import resource
@@ -61,8 +62,8 @@ def barrier():
     tm.first_passage(drifting, times(0), times(*range(9)), lambda t, x: 2 - x[:, 0])
 
 
-def small_steps():
-    tm.propagate(tm.SDE(lambda t, x: -0.5 * x, times([0.8])), times(3), times(0, 30), dt=0.001)
+def small_steps(end):
+    tm.propagate(tm.SDE(lambda t, x: -0.5 * x, times([0.8])), times(3), times(0, end), dt=0.001)
 
 
 def well_filter(**options):
@@ -80,16 +81,16 @@ def epidemic():
 
 
 FOUR = (0, *ref.DUFFING_TIMES)
-BATCHES = {
+SCALED = {
     "64 Duffing series, with the gradient": (series, 64),
     "double-well filter at 64 depths": (depths, 64),
     "1,024 transitions of Beneš": (transitions, 1024),
+    "a linear drift with `dt=0.001`, to t = 30": (small_steps, 30),
 }
 SINGLES = {
     "double well at 40 times": well,
     "three states": partial(evolve, ref.three_states, (0, 10)),
     "Duffing's size passing 4.5": size_passing,
-    "a linear drift with `dt=0.001`": small_steps,
     "forced Duffing": partial(evolve, ref.forced_duffing, FOUR),
     "Duffing": partial(evolve, ref.duffing, FOUR),
     "Beneš": partial(evolve, ref.benes, (0, 5)),
@@ -115,13 +116,13 @@ def timed(work):
 def main(wanted):
     torch.set_num_threads(2)
     rows = []
-    for name, work in (BATCHES | SINGLES).items():
+    for name, work in (SCALED | SINGLES).items():
         if wanted and not any(word in name for word in wanted):
             continue
-        if name in BATCHES:
+        if name in SCALED:
             work, count = work
             ours = timed(partial(work, count))
-            theirs = count / 2 * under_release(partial(work, 2), 1 if work is series else 4)[0]
+            theirs = count / 2 * under_release(partial(work, 2), 1 if work in (series, small_steps) else 4)[0]
         else:
             ours, theirs = timed(work), under_release(work)[0]
             theirs = under_release(work, 1 + repeats(theirs))[0] if theirs < 5 else theirs

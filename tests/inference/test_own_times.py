@@ -7,6 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal, Normal, constraints
 
 import torchmeso as tm
+from reference import diffusions
 
 NAN = math.nan
 pytestmark = pytest.mark.usefixtures("float64")
@@ -178,3 +179,17 @@ def test_propagate_with_noise():
     root = tm.SDE(lambda t, x: 1 - x, lambda t, x: x.sqrt().unsqueeze(-1), support=constraints.positive)
     got = tm.propagate(root, torch.tensor([0.5]), times(), tol=0.05).mean[..., 0]
     torch.testing.assert_close(got, 1 - 0.5 * decay, atol=0.01, rtol=0)
+
+
+def test_two_states_at_their_own_times_share_their_matrices():
+    t = (0.1 + 0.6 * torch.rand(12, 6, dtype=torch.float64)).cumsum(-1)
+    (system, start), y = diffusions.duffing(), diffusions.duffing_series(12, 6)
+
+    def model(t):
+        return tm.StateSpaceModel(system, start, t, lambda t, x: x[:, 0], 0.25, t0=0)
+
+    together, few = model(t).smooth(y), model(t[:2]).smooth(y[:2])
+    assert together.report.runs < 2 * few.report.runs
+    alone = model(t[0])
+    assert model(t).log_prob(y)[0].item() == pytest.approx(alone.log_prob(y[0]).item(), abs=0.05)
+    torch.testing.assert_close(together.mean[0], alone.smooth(y[0]).mean, atol=0.03, rtol=0)

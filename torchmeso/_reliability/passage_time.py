@@ -5,9 +5,8 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from pyro.distributions import TorchDistribution
 from torch import Tensor
@@ -18,94 +17,26 @@ from torchmeso._checks import check_positive
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget, percent
-from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.noisy import flat_problem
 from torchmeso._propagation.setting import Setting
+from torchmeso._reliability.incidence import NEGLIGIBLE, Incidence, at_nodes, averaged, quadrature_nodes
 from torchmeso._reliability.verbs import real, require_function
 from torchmeso._report import Report
 from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import SDE
 from torchmeso._systems.signals import Driven
 from torchmeso._transport.divergence import runaway_error
-from torchmeso._transport.flux import Curve, log_gap
-from torchmeso._transport.lattice import Stencil
 from torchmeso._transport.pilot import EVER, natural_span
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import Solution
 from torchmeso._transport.problem import Problem, Runaway, Want
 from torchmeso._transport.schedule import is_steady
 from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
 from torchmeso.errors import AccuracyWarning, DivergenceError
-from torchmeso.laws._gaussian import fixed
 
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 _FIRST_END = 32  # times the time in which noise and drift reach a wall; by then a decay is mostly exponential
 _LONGER, _TRIES = 8, 5
-_NEGLIGIBLE = 1e-5  # a probability of passage after the end that no member need know the time of
-_REACH, _SPACING = 5.2, 0.4  # of the trapezoid rule in the standard normals of random parameters
 _TABLE = 32  # points between two of the curve's times, for drawing
-
-
-class _Solved(NamedTuple):
-    """The batch is flat."""
-
-    curve: Curve
-    scale: Tensor  # (B, 1, 1): added to the curve, so that it sums to the probability of passage
-    survival: Tensor  # (B,): at the curve's last time
-    misfit: Tensor
-    report: Report
-    plan: Plan
-
-    @property
-    def end(self) -> Tensor:
-        return self.curve.times[-1]
-
-    @property
-    def edges(self) -> Tensor:
-        return torch.cat([0 * self.curve.times[:1], self.curve.times])
-
-    def log_density(self, t: Tensor) -> Tensor:
-        return self.curve.log_density(t) + self.scale
-
-    def integral(self, low: Tensor, high: Tensor, power: int = 0) -> Tensor:
-        """`(B, N, k)`: of t to the `power` times the density, within pieces of the curve, for times `(B or 1, N)`."""
-        half = (high - low).unsqueeze(-1) / 2
-        t = (low.unsqueeze(-1) + half * (1 + low.new_tensor(_NODES))).clamp(min=1e-100 * self.end)
-        density = self.log_density(t.flatten(1)).clamp(min=-600).exp().unflatten(1, t.shape[1:])
-        return ((half * low.new_tensor(_WEIGHTS) * t**power).unsqueeze(-2) @ density).squeeze(-2)
-
-    def pieces(self, power: int = 0) -> Tensor:
-        return self.integral(self.edges[None, :-1], self.edges[None, 1:], power)
-
-    @property
-    def rate(self) -> Tensor:
-        """`(B, k)`: of the exponential tail, which can hold no more than what has survived."""
-        last = self.log_density(self.end.reshape(1, 1))[:, 0].clamp(min=-600).exp()
-        return torch.maximum(self.curve.decay, last.sum(-1, keepdim=True) / self.survival.clamp(min=1e-100)[:, None])
-
-    @property
-    def tail(self) -> Tensor:
-        """`(B, k)`: the probability of passage after the end."""
-        return self.log_density(self.end.reshape(1, 1))[:, 0].clamp(min=-600).exp() / self.rate
-
-    def around(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        """The probabilities `(B, N, k)` of passage by times `(B or 1, N)`, and `(B, N)` of none."""
-        inside, pieces = torch.minimum(t.clamp(min=0), self.end), self.pieces()
-        piece = (torch.searchsorted(self.edges, inside.detach().contiguous()) - 1).clamp(0, pieces.shape[1] - 1)
-        index, part = piece.unsqueeze(-1), self.integral(self.edges[piece], inside)
-        decay = self.rate.unsqueeze(1) * (t - self.end).clamp(min=0).unsqueeze(-1)
-        tail = self.tail.unsqueeze(1)
-        before = (pieces.cumsum(1) - pieces).take_along_dim(index, 1) + part - tail * (-decay).expm1()
-        # Sums of what is still to come keep their relative accuracy where little has survived.
-        after = (pieces.flip(1).cumsum(1).flip(1).take_along_dim(index, 1) - part).clamp(min=0) + tail * (-decay).exp()
-        return before, after.sum(-1) + self.never.unsqueeze(-1)
-
-    @property
-    def never(self) -> Tensor:
-        """`(B,)`: what has survived beyond the tail; nothing, if that is within the error."""
-        rest = self.survival - self.tail.sum(-1)
-        return rest * (rest > _NEGLIGIBLE / 10 + 0.01 * self.survival)
 
 
 class PassageTime(TorchDistribution):
@@ -159,10 +90,8 @@ class PassageTime(TorchDistribution):
         self._plan = method if isinstance(method, Plan) else None
         params, like = self._setting.params, self._setting.times
         few = params is not None and 0 < params.dim <= 2 and params.smooth and not isinstance(params, Driven)
-        self._nodes = (
-            Stencil.within([_REACH / _SPACING] * params.dim, like).offsets * _SPACING if params and few else None
-        )
-        self._cache: list[tuple[_Solved, bool]] = []  # which expanded copies share
+        self._nodes = quadrature_nodes(params.dim, like) if params and few else None
+        self._cache: list[tuple[Incidence, bool]] = []  # which expanded copies share
         super().__init__(self._setting.inputs.batch_shape, torch.Size([2]), validate_args)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "PassageTime":
@@ -201,7 +130,7 @@ class PassageTime(TorchDistribution):
             return self._shaped(found.integral(grid[:, :-1], grid[:, 1:], 1).sum((1, 2)) + self.horizon * left, found)
         # A slope of log f is less exact than a ratio of f to what has survived.
         wait = found.survival / (found.tail * found.rate).sum(-1)
-        wait = torch.where(found.survival > _NEGLIGIBLE, wait, 1 / found.rate.amin(-1))
+        wait = torch.where(found.survival > NEGLIGIBLE, wait, 1 / found.rate.amin(-1))
         return self._shaped(found.pieces(1).sum((1, 2)) + found.survival * (found.end + wait), found)
 
     def incidence(self, t: Any) -> Tensor:
@@ -259,11 +188,11 @@ class PassageTime(TorchDistribution):
             raise ValueError(f"{name} must be finite. Give a trial that has no response its last time and the wall −1.")
         return values
 
-    def _shaped(self, flat: Tensor, found: _Solved) -> Tensor:
+    def _shaped(self, flat: Tensor, found: Incidence) -> Tensor:
         own = spoiled(flat, found.misfit).reshape((*self._setting.inputs.batch_shape, *flat.shape[1:]))
         return own.expand((*self.batch_shape, *flat.shape[1:])).to(self._setting.dtype)
 
-    def _whole(self, member: str, certain: bool = False) -> _Solved:
+    def _whole(self, member: str, certain: bool = False) -> Incidence:
         found = self._solution()
         if not self._cache[0][1] or (certain and anywhere(found.never > 0)):
             raise ValueError(
@@ -272,7 +201,7 @@ class PassageTime(TorchDistribution):
             )
         return found
 
-    def _solution(self, t: Tensor | None = None) -> _Solved:
+    def _solution(self, t: Tensor | None = None) -> Incidence:
         """One that serves the times `t`. It keeps its gradients, whatever asks for it first."""
         if not self._cache:
             with torch.enable_grad():
@@ -289,7 +218,7 @@ class PassageTime(TorchDistribution):
             self._cache.append(self._solve(float(t.detach().max())))
         return self._cache[-1][0]
 
-    def _first(self) -> tuple[_Solved, bool]:
+    def _first(self) -> tuple[Incidence, bool]:
         if self._plan is not None and self._plan._verb == "PassageTime":
             return self._solve(max(self._plan._times[-1], self.horizon or 0.0))
         if self._plan is not None or self.horizon is not None:
@@ -301,7 +230,7 @@ class PassageTime(TorchDistribution):
             found, settled = self._solve(end, quiet=True)
             if settled or not left:
                 break
-            wait = (3 * found.survival / _NEGLIGIBLE).log() / found.curve.decay.clamp(min=0).amin(-1)
+            wait = (3 * found.survival / NEGLIGIBLE).log() / found.curve.decay.clamp(min=0).amin(-1)
             end = min(_LONGER * end, end + max(end / 4, float(wait.detach().nan_to_num(0.0).max())))
         _warn_if_short(found.report, self._aim)
         return found, settled
@@ -311,10 +240,10 @@ class PassageTime(TorchDistribution):
             return real(check_rows(self._limit(t, x, *extra), len(x), "limit"))
 
         noisy = self._setting.noisy(checked)
-        noisy = noisy if self._nodes is None else _at_nodes(noisy, self._nodes)
+        noisy = noisy if self._nodes is None else at_nodes(noisy, self._nodes)
         return replace(flat_problem(replace(noisy, times=noisy.times.new_tensor([0.0, end])), Want.PASSAGE), timed=True)
 
-    def _solve(self, end: float, quiet: bool = False) -> tuple[_Solved, bool]:
+    def _solve(self, end: float, quiet: bool = False) -> tuple[Incidence, bool]:
         """The solution up to `end`, and whether the rest is negligible or an exponential decay."""
         problem, plan, batch, owner = self._problem(end), self._plan, self._setting.inputs.batch_shape, None
         systems = batch if self._nodes is None else torch.Size([*batch, len(self._nodes)])
@@ -329,14 +258,14 @@ class PassageTime(TorchDistribution):
         assert solution.run.values is not None
         values, curve = solution.run.values, solution.run.curve
         if self._nodes is not None:
-            values, curve, error = _averaged(solution, self._nodes)
+            values, curve, error = averaged(solution, self._nodes)
             solution, misfit = solution._replace(error=error), misfit.reshape(len(values), -1).any(-1)
         start, passed = values.clamp(max=1.0).unbind(-1)
         if anywhere(start > self._aim):
             raise ValueError("initial is at or past the limit, where the passage has no time. Start inside the walls.")
         report = report_of(problem, solution, solution.run.size, self._aim)
         made = plan or plan_of(problem, solution, "PassageTime", batch, systems)
-        found = _Solved(curve, 0 * passed[:, None, None], 1 - passed, misfit, report, made)
+        found = Incidence(curve, 0 * passed[:, None, None], 1 - passed, misfit, report, made)
         scale = (passed.clamp(min=1e-100) / found.pieces().sum((1, 2)).clamp(min=1e-100)).log()
         found = found._replace(scale=scale[:, None, None])
         if plan is not None and not vmapped() and misfit.any():
@@ -346,31 +275,9 @@ class PassageTime(TorchDistribution):
         with torch.no_grad():
             tail = (found.tail * found.rate / found.curve.decay).nan_to_num(0.0).clamp(min=0).sum(-1)
             rising = ((found.curve.decay <= 0) & (found.tail * found.rate * end > 1e-100)).any(-1)
-            decayed = ((tail - found.survival).abs() < 0.005 * found.survival) | ((tail < _NEGLIGIBLE / 10) & ~rising)
-            settled = (found.survival < _NEGLIGIBLE) | (decayed & is_steady(problem))
+            decayed = ((tail - found.survival).abs() < 0.005 * found.survival) | ((tail < NEGLIGIBLE / 10) & ~rising)
+            settled = (found.survival < NEGLIGIBLE) | (decayed & is_steady(problem))
         return found, not anywhere(~settled)
-
-
-def _at_nodes(noisy: NoisyProblem, z: Tensor) -> NoisyProblem:
-    """Random parameters never change, so each of their values is a system of its own, along a last batch axis."""
-    law, batch = noisy.params, noisy.initial.batch_shape
-    assert law is not None
-    theta = law.transform(z.reshape(len(z), *[1] * len(batch), -1)).movedim(0, -2)
-    params = fixed(theta, 1).replaced(layout=law.layout, dtype=law.dtype)
-    return replace(
-        noisy, params=params, initial=noisy.initial.select(noisy.initial.indices()[..., None].expand(*batch, len(z)))
-    )
-
-
-def _averaged(solution: Solution, z: Tensor) -> tuple[Tensor, Curve, Tensor]:
-    """The probabilities and the curve over all nodes; and the error, with the rule's own, from every other node."""
-    run, level = solution.run, -z.square().sum(-1) / 2
-    assert run.values is not None
-    flux = run.curve.log_density(run.curve.times[None]).clamp(min=-600).exp().unflatten(0, (-1, len(z)))
-    weight, half = level.softmax(0), level.masked_fill((z / _SPACING).round().sum(-1) % 2 == 1, -math.inf).softmax(0)
-    curve, coarser = (Curve.through(run.curve.times.tolist(), flux.movedim(1, -1) @ w) for w in (weight, half))
-    error = solution.error.reshape(-1, len(z)) @ weight + log_gap(curve, coarser).clamp(max=1.0) ** 2
-    return weight @ run.values.unflatten(0, (-1, len(z))), curve, error
 
 
 def _warn_if_short(report: Report, aim: float) -> None:
