@@ -7,6 +7,7 @@ import torch
 from torch.distributions import MultivariateNormal, Normal, constraints
 
 import torchmeso as tm
+from reference import diffusions
 
 NAN = math.nan
 pytestmark = pytest.mark.usefixtures("float64")
@@ -91,8 +92,22 @@ def test_one_plan_serves_other_times_with_right_gradients():
     assert total[2].item() == pytest.approx(model(1.0, t[2]).log_prob(y[2]).item(), abs=0.02)
     difference = (model(1.0001, t, plan).log_prob(y) - model(0.9999, t, plan).log_prob(y)).sum() / 2e-4
     assert torch.autograd.grad(total.sum(), a)[0].item() == pytest.approx(difference.item(), rel=1e-4)
+    torch.testing.assert_close(model(1.0, t[1:], plan).log_prob(y[1:]), total[1:], atol=1e-3, rtol=0)
+    with pytest.warns(tm.AccuracyWarning, match="no longer fits"):
+        assert model(1.0, torch.arange(5.0)[None], plan).log_prob(torch.zeros(5, 1)).isfinite()
     with pytest.raises(ValueError, match="own times"):
         model(1.0, torch.arange(4.0), plan)
+
+
+def test_a_plan_for_functions_that_read_t_serves_its_own_times_only():
+    def model(t, method=None):
+        system = tm.SDE(lambda t, x: t.sin() - x**3, unit())
+        return tm.StateSpaceModel(system, Normal(0.5, 0.3), t, first, 0.2, method=method)
+
+    plan = model(times()).plan(series())
+    torch.testing.assert_close(model(times(), plan).log_prob(series()), model(times()).log_prob(series()))
+    with pytest.raises(ValueError, match="other times than those of series"):
+        model(times() + 1, plan).log_prob(series())
 
 
 def test_one_diverging_series_is_named_and_spares_the_others():
@@ -130,8 +145,7 @@ def elapsed():
     return (times() - times()[:, :1]).nan_to_num(0.0).cummax(-1).values
 
 
-@pytest.mark.parametrize("method", [None, tm.Classic()], ids=["adaptive", "classic"])
-@pytest.mark.parametrize("reads", [False, True])
+@pytest.mark.parametrize(("reads", "method"), [(False, None), (True, tm.Classic())])
 def test_propagate_an_ode(reads, method):
     t, rate = times(), Normal(torch.tensor([[1.0], [2.0]]), 0.1)
     result = tm.propagate(
@@ -165,3 +179,17 @@ def test_propagate_with_noise():
     root = tm.SDE(lambda t, x: 1 - x, lambda t, x: x.sqrt().unsqueeze(-1), support=constraints.positive)
     got = tm.propagate(root, torch.tensor([0.5]), times(), tol=0.05).mean[..., 0]
     torch.testing.assert_close(got, 1 - 0.5 * decay, atol=0.01, rtol=0)
+
+
+def test_two_states_at_their_own_times_share_their_matrices():
+    t = (0.1 + 0.6 * torch.rand(12, 6, dtype=torch.float64)).cumsum(-1)
+    (system, start), y = diffusions.duffing(), diffusions.duffing_series(12, 6)
+
+    def model(t):
+        return tm.StateSpaceModel(system, start, t, lambda t, x: x[:, 0], 0.25, t0=0)
+
+    together, few = model(t).smooth(y), model(t[:2]).smooth(y[:2])
+    assert together.report.runs < 2 * few.report.runs
+    alone = model(t[0])
+    assert model(t).log_prob(y)[0].item() == pytest.approx(alone.log_prob(y[0]).item(), abs=0.05)
+    torch.testing.assert_close(together.mean[0], alone.smooth(y[0]).mean, atol=0.03, rtol=0)

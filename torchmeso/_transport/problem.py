@@ -55,6 +55,7 @@ class Problem:
     series: Series | None = None
     hidden: int = 0  # leading times whose densities are not wanted
     timed: bool = False  # whether a passage's density in time is wanted too
+    pinnable: bool = True  # False: cells are carried
     knots: Tensor | None = None  # (B, N, 1 + T): each series' real start and times, if `times` are a `Clock`'s
 
     @classmethod
@@ -269,6 +270,7 @@ class Run(NamedTuple):
     curve: Any = None  # of a timed passage
     strain: Tensor | None = None  # (E, 3): how far pinned cells' kernels move, widen and skew, on average
     beside: float = 0.0  # the most probability that was beside a wall, when the run was planned
+    end: Any = None  # to go on from: the `March` of pinned cells, or else the last kernels
 
 
 class Unsuited(Exception):
