@@ -125,6 +125,13 @@ class Verbs:
         planned = self._series(system, self.line, method=model.plan(self.y), tol=None).log_prob(self.y)
         return [planned, *torch.autograd.grad(planned, scale), model.smooth(self.y).mean, 0 * model.sample()]
 
+    def online_and_whole_paths(self):
+        system = tm.SDE(well, self.noise)
+        model, cubature = self._series(system, self.line), {"method": tm.Classic(), "kernels": 1, "tol": None}
+        posterior, evidence = model.online().step(self.t[1], self.y[1])
+        single = self._series(system, self.line, dt=0.2, **cubature).log_prob(self.y)
+        return [posterior.mean, evidence, single, 0 * model.sample_paths(self.y, 2)]
+
     def series_without_noise(self):
         return [self._series(well, self.line).log_prob(self.y)]
 
