@@ -182,14 +182,13 @@ def test_propagate_with_noise():
 
 
 def test_two_states_at_their_own_times_share_their_matrices():
-    t = (0.1 + 0.6 * torch.rand(12, 6, dtype=torch.float64)).cumsum(-1)
-    (system, start), y = diffusions.duffing(), diffusions.duffing_series(12, 6)
+    t = (0.1 + 0.6 * torch.rand(6, 3, dtype=torch.float64)).cumsum(-1)
+    (system, start), y = diffusions.duffing(), diffusions.duffing_series(6, 3)
 
     def model(t):
         return tm.StateSpaceModel(system, start, t, lambda t, x: x[:, 0], 0.25, t0=0)
 
-    together, few = model(t).smooth(y), model(t[:2]).smooth(y[:2])
-    assert together.report.runs < 2 * few.report.runs
-    alone = model(t[0])
+    together, alone = model(t).smooth(y), model(t[0])
+    assert model(t.repeat(2, 1)).filter(y.repeat(2, 1, 1)).report.runs < 1.5 * model(t).filter(y).report.runs
     assert model(t).log_prob(y)[0].item() == pytest.approx(alone.log_prob(y[0]).item(), abs=0.05)
     torch.testing.assert_close(together.mean[0], alone.smooth(y[0]).mean, atol=0.03, rtol=0)

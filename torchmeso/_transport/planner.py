@@ -36,7 +36,7 @@ _FINEST, _COARSEST = 1e-8, 0.1
 _FIRST_KERNELS, _MOST_KERNELS = 1500, 20_000  # of carried cells, unless the user gives a cap
 _WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # of one run
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
-_WITNESSES = 8
+_WITNESSES, _FEW = 8, 32  # series that stand for a batch; and systems whose cost is mostly overhead
 _UNREACHED = 1e-3  # so little probability beside a wall does not slow the convergence
 _STRAIN = 1.3  # in squares, so about a seventh more, which the plan's margin on its error covers
 _LONG = 1e3  # spans: one Gaussian would be exact, but powers of a matrix cost less
@@ -120,6 +120,23 @@ def _pilot(problem: Problem) -> Pilot:
     return pilot
 
 
+def _first_level(problem: Problem, error: float, rough: bool) -> float:
+    """A guess at the pinned level that has this error. It decides the time that is spent, and not the accuracy."""
+    line, passage, series = problem.dynamics.size == 1, problem.want is Want.PASSAGE, problem.series is not None
+    few = problem.systems <= _FEW
+    # With its skew, a span errs by more than its square, above all in a smooth density.
+    level = REFERENCE * (error / REFERENCE) ** (0.8 if line or series or passage or error > REFERENCE else 0.5)
+    powers = problem.steady_system or (problem.stepwise and len(problem.dynamics.breakpoints) <= _FEW // 4)
+    if line and powers and (few or rough or series):  # short spans cost next to nothing, and a third run would not
+        if series:
+            return level / (32 if few else 8) / (16 if rough else 1)
+        return min(level, REFERENCE) / (128 if rough else 1 if problem.timed else 8)
+    if problem.timed:
+        level = level if problem.steady_system else level / 4
+        return level if line else max(level, REFERENCE / _RATIO)
+    return level / 4 if passage else level
+
+
 @contextlib.contextmanager
 def _ticks(problem: Problem, label: str, progress: bool | None) -> Iterator[Tick]:
     with progress_bar(problem.horizon, label, progress) as bar:
@@ -147,30 +164,9 @@ class _Search:
             kernels = self.budget.kernels or min(self.most, _FIRST_KERNELS)
             # The coarser run must be converging too. A smoother draws on the tails of the filter.
             error /= 8 if problem.want is Want.SMOOTHED else 3
-        else:  # a first guess: with its skew, a span errs by more than its square, above all in a plain density
-            plain = (
-                problem.dynamics.size > 1
-                and problem.series is None
-                and problem.want is Want.DENSITIES
-                and error < REFERENCE
-            )
-            cheap = (
-                problem.dynamics.size == 1
-                and (problem.steady_system or (problem.stepwise and len(problem.dynamics.breakpoints) <= 8))
-                and (problem.systems <= 32 or self.order < 1 or problem.series is not None)
-            )
-            error = REFERENCE * (error / REFERENCE) ** (0.5 if plain else 0.8)
+        else:
+            error = _first_level(problem, error, self.order < 1)
             kernels = self.most = self.budget.kernels or 4 * self.most  # a pinned cell costs less than a carried one
-            error /= (
-                (8 if problem.series is None or problem.systems > 32 else 32)
-                if cheap
-                else 4
-                if problem.want is Want.PASSAGE
-                else 1
-            )
-            error *= 4 if problem.timed and not cheap and problem.steady_system else 1
-            error /= 16 if cheap and self.order < 1 else 1 / 8 if cheap and problem.timed else 1
-            error = max(error, REFERENCE / _RATIO) if problem.timed and problem.dynamics.size > 1 else error
         step = _RATIO ** (1 / self.order if self.pilot else 1)
         error = min(error, _COARSEST / step)
         coarse = None

@@ -189,6 +189,8 @@ class Transfer:
             return self._settled(message, count, True)
         if count > 1 or 1 in self._powers:
             return torch.bmm(self.matrix(count).mT, message)
+        if self._sorted is not None and not (message.requires_grad or self.share.requires_grad):
+            return self._sorted.times(message, transposed=True)
         return (self.share.unsqueeze(-2) @ _gathered(message, self.target)).squeeze(-2)
 
     def applied(self, count: int, weight: Tensor, transposed: bool) -> Tensor:
