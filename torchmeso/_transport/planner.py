@@ -269,6 +269,8 @@ class _Search:
                 )
             require_sound(self.problem, run)
             short = float(shortfall(self.problem, run).max())
+            if self.pilot and self.problem.series:  # what left the cells counts as if it had been the likeliest of all
+                short = max(short, float((run.lost.max() / max(level.error, (self.aim or 0.0) / 4)).log()))
             if not short > 0 or self.deeper >= DEEPEST or (self.pilot is None and run.size >= kernels / 1.2):
                 return run
             self.deeper = min(DEEPEST, self.deeper + max(short + 3, self.deeper / 2))
