@@ -38,6 +38,7 @@ class Lattice(NamedTuple):
     entry: Stencil | None = None  # for the kernels that arrive from carried cells
     shown: int = 0  # kernels in each result
     folds: Folds | None = None
+    settling: float = math.inf  # products after which the weights were seen to have stopped turning
     signed: bool = False  # whether spans that are too short for the lattice must be served too
 
 
@@ -169,7 +170,7 @@ class Cells:
                 )
             # Noise mixes a line of cells in the square of its length, and a ring in a plane is at least eight wide.
             settling = max(len(self) ** 2 / (64 if len(self.lattice.stencil.radius) > 1 else 0.25), 1e3)
-            self._transfers[i] = Transfer(share, target, len(self), self.uses[i], settling)
+            self._transfers[i] = Transfer(share, target, len(self), self.uses[i], min(settling, self.lattice.settling))
         return self._transfers[i]
 
     @torch.no_grad()
@@ -195,6 +196,10 @@ class Cells:
         if not len(new):
             raise Unsuited
         self._number(torch.cat([old, new]))
+
+    def settle(self, products: int) -> None:
+        self.lattice = self.lattice._replace(settling=products)
+        self._transfers.clear()
 
     def padded(self, weight: Tensor) -> Tensor:
         """Weights `(B, K, N)` from before the last cells were added."""

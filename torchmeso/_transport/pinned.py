@@ -163,10 +163,9 @@ class March:
         while count:
             transfer = cells.transfer(kind)
             stride, before, squarings = transfer.stride(count, uses), cells.padded(self.weight), transfer.squarings
-            if (
-                stride > transfer.settling and scouting and not self.squared
-            ):  # products find cells for less than solves do
-                stride, scouting = 1, scouting - 1
+            # Products find cells for less than solves do, and show whether a solve may take over sooner.
+            scouts = scouting > 0 and count > min(transfer.settling, 8 * _SCOUTING) and not self.squared
+            stride, scouting = (1, scouting - 1) if scouts else (stride, scouting)
             after = transfer.forward(before, stride)
             self.squared |= stride > 1
             cells.work += (transfer.squarings - squarings) * transfer.squaring
@@ -189,6 +188,8 @@ class March:
                     )
                     continue
                 self._use(before)
+                if scouts and not scouting and (after - before).detach().abs().sum(1).max() < self.level.error / 100:
+                    cells.settle(4 * _SCOUTING)
             if self.problem.want is Want.SMOOTHED:
                 self.trail.append(functools.partial(transfer.applied, stride))
             self.weight, count = after, count - stride
