@@ -176,3 +176,13 @@ def test_many_states_that_do_not_bend_under_a_force_in_time():
     density = tm.propagate(system, tensor(*[0.0] * 6), tensor(0, 2))[-1]
     assert density.mean.tolist() == pytest.approx([(math.cos(2) + math.sin(2) - math.exp(-2)) / 2] * 6, abs=1e-4)
     assert density.variance.tolist() == pytest.approx([(1 - math.exp(-4)) / 2] * 6, rel=1e-3)
+
+
+def test_a_plan_notices_observations_that_are_too_sharp_for_its_lattice():
+    def model(variance, method=None):
+        start = Normal(tensor(0.0)[0], 0.5)
+        return tm.StateSpaceModel(well(1.0), start, tensor(1, 2, 3), lambda t, x: x, variance, t0=0, method=method)
+
+    y = tensor([0.33], [-0.71], [1.02])
+    with pytest.warns(tm.AccuracyWarning, match="no longer fits"):
+        model(1e-4, model(0.25).plan(y)).log_prob(y)

@@ -239,8 +239,9 @@ class March:
             self.evidences.append(evidence[:, 0])
             self.rarities.append(before.gather(1, weight.argmax(1, keepdim=True))[:, 0])
             self.values[row] = top
+            self._balance(weight.detach())
             if self.growing:
-                self._check_resolution(weight.detach(), row)
+                self._check_resolution(row)
         self.weight = weight
         if self.problem.want is Want.SMOOTHED:
             self.trail.append(row)
@@ -276,7 +277,7 @@ class March:
         real = (torch.arange(points.shape[1], device=points.device) >= SINKS).unsqueeze(-1)
         return (terms - top).clamp(min=FAINTEST).exp() * real, top[:, :, 0]
 
-    def _check_resolution(self, weight: Tensor, row: int) -> None:
+    def _balance(self, weight: Tensor) -> None:
         """The weights on even and odd points differ by exp(−π²σ²/2) if the density's deviation is σ spacings."""
         cells = self.cells.lattice.cells
         if self._signs.shape[-1] != len(cells):
@@ -288,6 +289,8 @@ class March:
                 far = torch.minimum(cells, (cells.new_tensor(folds.turns) / 2 - cells).abs())[:, chart.roots]
                 self._signs = self._signs * (1 - (-(far / 4).square()).exp()).prod(-1)
         self.imbalances.append(self._signs @ weight)
+
+    def _check_resolution(self, row: int) -> None:
         count = len(self.imbalances)
         if count & (count - 1) and row + 1 < len(self.problem.seen):
             return
@@ -296,7 +299,7 @@ class March:
         if not imbalance.isfinite().all() or (surprise > DEEPEST and self.level.deeper >= DEEPEST):
             raise Unsuited
         variance = -2 * imbalance.clamp(1e-30, 0.9).log() / math.pi**2
-        needed = resolving_variance(self.ripple, cells.shape[1])
+        needed = resolving_variance(self.ripple, self.problem.dynamics.size)
         # An answer at the end of the tails looks sharp because it is cut off; deeper tails come first.
         if variance.min() < needed and surprise < -math.log(self.floor / self.level.error) - 2:
             raise Refit((1.3 * needed / variance).sqrt().clamp(min=1.0))
@@ -379,5 +382,7 @@ class March:
         else:  # what left might have been the likeliest of all
             evidence = torch.stack(self.evidences).detach()
             leaked, surprise = (sinks[:-1, :, LEAKED] / evidence).sum(0) + sinks[-1, :, LEAKED], self._surprise()
-            misfit = misfit + 2 * self.ripple
+            # A sum over the cells ripples by twice the fourth power of the imbalance, at random for each observation.
+            ripples = 2 * torch.stack(self.imbalances).pow(4).sum(2).norm(dim=0)
+            misfit = misfit + 2 * ripples.clamp(min=self.ripple)
         return leaked.flatten(), sinks[:, :, BROKEN].amax(0).flatten(), misfit.flatten(), surprise.flatten()

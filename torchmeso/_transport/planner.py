@@ -29,7 +29,7 @@ from torchmeso._transport.pilot import REFERENCE, Diverging, Pilot
 from torchmeso._transport.probes import l1_distance
 from torchmeso._transport.problem import DEEPEST, Level, Problem, Refit, Run, Runaway, Unsuited, Want
 from torchmeso._transport.runs import Route, Tick, follow, passage_scale, plan_carried, plan_pinned
-from torchmeso._transport.schedule import snapped, usual_gap
+from torchmeso._transport.schedule import is_steady, snapped, usual_gap
 
 _RATIO, _LEAST_RATIO, _MOST_RATIO = 2.5, 1.6, 4.0  # of the errors of two runs
 _FINEST, _COARSEST = 1e-8, 0.1
@@ -419,10 +419,11 @@ def replay(problem: Problem, routes: tuple[Route, ...], ratio: float, error: flo
     """Follow a plan that had this `error`. The device is read a few times, however many steps there are.
 
     Pinned cells whose kernels are strained no more than they were then have that error still, without a second run.
+    A system that reads t may change faster and show no more strain, so it always gets one.
     """
     with _ticks(problem, "As planned", progress) as tick:
         run = _followed(problem, routes[1], tick)
-        if run.strain is not None and not vmapped():
+        if run.strain is not None and is_steady(problem) and not vmapped():
             bound = _STRAIN * run.strain.new_tensor(routes[1].strain) + 1e-6
             unseen = estimate(problem, run, run, ratio) if run.kernels is None else run.unseen + 2 * run.lost
             if (run.strain <= bound).all() & (unseen <= error).all():
