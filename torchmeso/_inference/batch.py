@@ -27,7 +27,6 @@ from torchmeso._propagation.common import Responses
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Group, Groups, Plans, Timetable, series_name
 from torchmeso._report import Report, combined
-from torchmeso._systems.calling import check_rows
 from torchmeso._systems.clock import Clock
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.observation import Prediction
@@ -103,9 +102,8 @@ class Together:
     def marginals(self, y: Tensor, want: Want, output: Callable[..., Tensor] | None, last: int = 0) -> Marginals:
         """At all times, or only at the `last` ones."""
         responses, (problem, rows) = Responses("output"), self.problem(y, want)
-        checked = output and (lambda t, x, *extra: responses(check_rows(output(t, x, *extra), len(x), "output")))
         hidden = len(self.times) - last if last and self.clock is None else 0
-        problem = dataclasses.replace(problem, output=checked, hidden=hidden)
+        problem = dataclasses.replace(problem, output=responses.of(output), hidden=hidden)
         result = self.solve(problem, rows)
         if result.failure is not None:
             raise result.failure

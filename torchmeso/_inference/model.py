@@ -21,6 +21,7 @@ from torchmeso._inference.values import as_observations
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
 from torchmeso._methods.classic import Classic
+from torchmeso._propagation.common import require_output
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Plans, Timetable, are_own, checked_times, rounding, series_name
@@ -229,8 +230,7 @@ class StateSpaceModel(TorchDistribution):
         return y, shape
 
     def _batch(self, plan: Plan | None, output: Output = None, own: Timetable | None = None) -> Together | Apart:
-        if output is not None and not callable(output):
-            raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
+        require_output(output)
         own, observed = own or self._timetable, self._observed
         if own is None:
             return Together(observed, self._setting, self._t0, self._setting.times.tolist(), plan)

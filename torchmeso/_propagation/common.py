@@ -17,6 +17,7 @@ from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
 from torchmeso._methods.classic import Classic
 from torchmeso._methods.paths import Paths
 from torchmeso._report import Report
+from torchmeso._systems.calling import check_rows
 from torchmeso._systems.signals import Track
 from torchmeso.errors import AccuracyWarning
 from torchmeso.laws._base import Law
@@ -46,6 +47,11 @@ def refuse_without_noise(method: object) -> None:
         raise ValueError("method is a plan, which only a system with noise can follow. Leave it out.")
 
 
+def require_output(output: Any) -> None:
+    if output is not None and not callable(output):
+        raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
+
+
 def require_dimension(law: Law, name: str) -> None:
     remedy = "describe it by fewer variables, as tm.laws.Latent and tm.laws.RandomProcess do"
     require_within(law.dim, MAX_DIMENSION, f"random variables in {name}", remedy)
@@ -68,6 +74,12 @@ class Responses:
                 f"{tuple(values.shape[1:])}."
             )
         return values.reshape(len(values), -1)
+
+    def of(self, function: Callable[..., Tensor] | None) -> Callable[..., Tensor] | None:
+        """A function of (t, x), with its values checked and passed through these responses."""
+        if function is None:
+            return None
+        return lambda t, x, *extra: self(check_rows(function(t, x, *extra), len(x), self.name))
 
     @property
     def scalar(self) -> bool:

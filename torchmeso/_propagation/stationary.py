@@ -11,10 +11,9 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.base import Budget
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
-from torchmeso._propagation.common import Responses, warn_if_short
+from torchmeso._propagation.common import Responses, require_output, warn_if_short
 from torchmeso._propagation.noisy import flat_problem, transport
 from torchmeso._propagation.setting import Setting
-from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.pilot import EVER, natural_span
 from torchmeso._transport.planner import density_gap
@@ -53,10 +52,9 @@ def stationary(
         >>> tm.stationary(well, torch.ones(1)).marginal(0).cdf(0.0)
         tensor(0.5000)
     """
-    if output is not None and not callable(output):
-        raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
+    require_output(output)
     budget, responses = Budget(kernels, None, tol), Responses("output")
-    shown = output and (lambda t, x, *extra: responses(check_rows(output(t, x, *extra), len(x), "output")))
+    shown = responses.of(output)
     setting = Setting(system, initial, [0.0, EVER], params, None)
     if not is_noisy(setting.system):
         raise ValueError(

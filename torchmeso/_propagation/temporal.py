@@ -12,13 +12,20 @@ from torchmeso._methods import classic
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.classic import Classic
 from torchmeso._methods.paths import Paths
-from torchmeso._propagation.common import Method, Responses, carry, choose_method, refuse_without_noise, warn_if_short
+from torchmeso._propagation.common import (
+    Method,
+    Responses,
+    carry,
+    choose_method,
+    refuse_without_noise,
+    require_output,
+    warn_if_short,
+)
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Plans, Timetable, are_own
 from torchmeso._report import combined
-from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
@@ -61,17 +68,12 @@ def propagate(
     Raises:
         DivergenceError: If paths become NaN or infinite.
     """
-    if output is not None and not callable(output):
-        raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
+    require_output(output)
     budget = Budget(kernels, runs, tol)
     given = method if isinstance(method, Plan) else None
     responses = Responses("output")
-
-    def report(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
-        return x if output is None else responses(check_rows(output(t, x, *extra), len(x), "output"))
-
     chosen = method if isinstance(method, Paths) else choose_method(None if given else method, budget)
-    job = _Job(chosen, budget, output and report, progress)
+    job = _Job(chosen, budget, responses.of(output), progress)
     if are_own(t):
         timetable = Timetable.of(system, initial, t, None, params, dt)
         setting, times = timetable.setting, timetable.t

@@ -13,9 +13,8 @@ from torchmeso._propagation.common import refuse_without_noise
 from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.estimate import Estimate
-from torchmeso._reliability.verbs import estimate_by_runs, real, require_function, warn_if_short
+from torchmeso._reliability.verbs import checked_limit, estimate_by_runs, require_function, warn_if_short
 from torchmeso._reliability.watch import Watch
-from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
@@ -67,10 +66,7 @@ def first_passage(
     if not isinstance(method, Adaptive | Paths | Plan | None):
         raise TypeError(f"method must be tm.Adaptive(), tm.Paths() or an earlier estimate's plan, but got {method!r}.")
     setting, given = Setting(system, initial, t, params, dt), None if isinstance(method, Adaptive) else method
-
-    def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
-        return real(check_rows(limit(t, x, *extra), len(x), "limit"))
-
+    checked = checked_limit(limit)
     if is_noisy(setting.system):
         _, value, relative, report, made = transport(
             setting.noisy(checked), Want.PASSAGE, Budget(kernels, runs, rtol), given, progress

@@ -21,9 +21,8 @@ from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.noisy import flat_problem
 from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.incidence import NEGLIGIBLE, Incidence, at_nodes, averaged, quadrature_nodes
-from torchmeso._reliability.verbs import real, require_function
+from torchmeso._reliability.verbs import checked_limit, require_function
 from torchmeso._report import Report
-from torchmeso._systems.calling import check_rows
 from torchmeso._systems.definitions import SDE
 from torchmeso._systems.signals import Driven
 from torchmeso._transport.divergence import runaway_error
@@ -236,10 +235,7 @@ class PassageTime(TorchDistribution):
         return found, settled
 
     def _problem(self, end: float) -> Problem:
-        def checked(t: Tensor, x: Tensor, *extra: Any) -> Tensor:
-            return real(check_rows(self._limit(t, x, *extra), len(x), "limit"))
-
-        noisy = self._setting.noisy(checked)
+        noisy = self._setting.noisy(checked_limit(self._limit))
         noisy = noisy if self._nodes is None else at_nodes(noisy, self._nodes)
         return replace(flat_problem(replace(noisy, times=noisy.times.new_tensor([0.0, end])), Want.PASSAGE), timed=True)
 

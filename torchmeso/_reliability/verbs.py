@@ -21,6 +21,7 @@ from torchmeso._reliability.runs import Finding, Runs
 from torchmeso._reliability.search import MOST_INPUTS, require_least, search
 from torchmeso._reliability.subset import SMALLEST
 from torchmeso._report import Report, combined
+from torchmeso._systems.calling import check_rows
 from torchmeso.errors import AccuracyWarning
 from torchmeso.laws._base import Law, Packed
 from torchmeso.laws._convert import as_law
@@ -72,6 +73,11 @@ def timeless(estimate: Estimate) -> Estimate:
 def require_function(limit: Any, order: str) -> None:
     if not callable(limit):
         raise TypeError(f"limit must be a function, but got {type(limit).__name__}. The order is {order}.")
+
+
+def checked_limit(limit: Callable[..., Tensor]) -> Callable[..., Tensor]:
+    """A system's limit, which must give real numbers for each row."""
+    return lambda t, x, *extra: real(check_rows(limit(t, x, *extra), len(x), "limit"))
 
 
 def real(values: Values) -> Values:

@@ -263,11 +263,7 @@ def lattice_for(
     alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
     fits = (alias / both.shape[1] < min(level.error, REFERENCE * 3) / 6).sum(-1)
     # In one direction cells cost little. A Map has no span to shorten, so its lattice narrows instead.
-    short = (
-        (pilot.rough or problem.walled)
-        and problem.series is None
-        and not (dynamics.fields.chart and dynamics.fields.chart.roots)
-    )
+    short = (pilot.rough or problem.walled) and problem.series is None and not problem.rooted
     finer = ((0.35 if problem.want is Want.PASSAGE else 0.9 if short else 0.6) if dim == 1 else 1.0) * (
         min(level.error / (4 * REFERENCE), 1.0) ** (0.3 / dim) if dynamics.discrete else 1.0
     )

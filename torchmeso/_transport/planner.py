@@ -92,10 +92,7 @@ def _pilot(problem: Problem) -> Pilot:
     if (
         not problem.horizon
         or not problem.pinnable
-        or (
-            problem.knots is not None
-            and (dynamics.discrete or bool(dynamics.fields.chart and dynamics.fields.chart.roots))
-        )
+        or (problem.knots is not None and (dynamics.discrete or problem.rooted))
         or dynamics.size > min(3, dynamics.dim)
         or (noise is not None and torch.linalg.cholesky_ex(noise).info.any())
     ):
@@ -152,8 +149,7 @@ class _Search:
         self.widest: Tensor | None = None  # the spacings that the observations allow
         self.substeps, self.deeper = 1, 0.0
         # Of the error in the level. A jump in the drift halves it, and where the noise vanishes it is a little less.
-        chart = problem.dynamics.fields.chart
-        self.order = 1.0 if chart is None or not chart.walls else 0.4 if chart.roots else 0.5
+        self.order = 0.4 if problem.rooted else 0.5 if problem.walled else 1.0
 
     def run(self) -> Solution:
         problem, aim, self.deeper = self.problem, self.aim, 6.0 * self.problem.timed
@@ -364,8 +360,7 @@ def _spill(problem: Problem, run: Run) -> Tensor:
     if problem.want is not Want.PASSAGE or run.values is None or problem.dynamics.discrete:
         return 0 * run.lost
     if run.route.lattice is not None:  # the same holds for the bridge where the noise vanishes, which it does not know
-        chart = problem.dynamics.fields.chart
-        return 0 * run.lost + 1e-3 * bool(chart and chart.roots and run.beside > _UNREACHED)
+        return 0 * run.lost + 1e-3 * (problem.rooted and run.beside > _UNREACHED)
     rarity = (-2 * passage_scale(run.values)[:, 0].clamp(0.01, 1.0).log()).sqrt()
     return 0.004 * run.error**0.2 * (1 + rarity) * (run.values[:, -1] > 0)
 

@@ -173,6 +173,11 @@ class Problem:
             return None if self.dynamics.jumps is None else Jumps.of(self.dynamics, self.centre)
 
     @property
+    def rooted(self) -> bool:
+        """Whether the noise vanishes like a square root at some wall."""
+        return self.dynamics.fields.chart is not None and bool(self.dynamics.fields.chart.roots)
+
+    @property
     def walled(self) -> bool:
         return self.dynamics.fields.chart is not None and bool(self.dynamics.fields.chart.walls)
 
