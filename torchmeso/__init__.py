@@ -5,10 +5,10 @@ with an underscore is private.
 """
 
 from torchmeso import laws, models, plot, points
+from torchmeso._classic import Classic
 from torchmeso._fit import MixtureEM
 from torchmeso._inference import Plan, StateSpaceModel, update
 from torchmeso._methods.adaptive import Adaptive
-from torchmeso._methods.classic import Classic
 from torchmeso._methods.paths import Paths
 from torchmeso._mixture import GaussianMixture, ScalarMixture
 from torchmeso._propagation import Evolution, approximate, propagate, pushforward, stationary

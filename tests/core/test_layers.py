@@ -9,7 +9,7 @@ LAYERS = [
     {"errors", "_limits", "_report", "_checks", "_progress", "_autodiff", "_tracing", "_gaussian"},
     {"_mixture", "points", "_cubature"},
     {"laws", "_fit", "_systems"},
-    {"_methods", "_transport"},
+    {"_methods", "_emulate", "_classic", "_transport"},
     {"_linear"},
     {"_propagation"},
     {"_inference", "_reliability", "_study", "_storage", "_aliases"},

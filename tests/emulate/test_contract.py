@@ -10,8 +10,8 @@ from torch.distributions import Gamma, MultivariateNormal, Normal, Uniform
 
 import torchmeso as tm
 from reference import maps, metrics
+from torchmeso._emulate import Design, estimate
 from torchmeso._methods.base import Budget
-from torchmeso._methods.emulate import Design, estimate
 from torchmeso.laws._convert import as_law
 
 pytestmark = pytest.mark.usefixtures("on_cpu")

@@ -4,13 +4,13 @@ import pytest
 import torch
 
 from reference import maps
-from torchmeso._methods.emulate.emulators import Data, finalists
-from torchmeso._methods.emulate.emulators.base import best_of
-from torchmeso._methods.emulate.emulators.patches import Patches
-from torchmeso._methods.emulate.emulators.polynomial import Polynomial, terms_of_degree
-from torchmeso._methods.emulate.emulators.radial import Radial
-from torchmeso._methods.emulate.emulators.ridge import Ridge
-from torchmeso._methods.emulate.layout import Grid
+from torchmeso._emulate.emulators import Data, finalists
+from torchmeso._emulate.emulators.base import best_of
+from torchmeso._emulate.emulators.patches import Patches
+from torchmeso._emulate.emulators.polynomial import Polynomial, terms_of_degree
+from torchmeso._emulate.emulators.radial import Radial
+from torchmeso._emulate.emulators.ridge import Ridge
+from torchmeso._emulate.layout import Grid
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 

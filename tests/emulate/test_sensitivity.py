@@ -53,7 +53,7 @@ def test_gradients_and_the_default_device():
 
 
 def test_what_no_emulator_follows_warns(monkeypatch):
-    monkeypatch.setattr("torchmeso._methods.emulate.design.DEFAULT_RUNS", 1024)
+    monkeypatch.setattr("torchmeso._emulate.design.DEFAULT_RUNS", 1024)
     with pytest.warns(tm.AccuracyWarning, match="Pass more `runs`"):
         assert tm.sensitivity(lambda x: (1e6 * x[:, 0]).sin(), stats.norm()).error > 0.5
 

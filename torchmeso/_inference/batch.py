@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._autodiff import vmapped
+from torchmeso._classic import Classic
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.filtering import Filtered, Means, filtered
 from torchmeso._inference.paths import draw_paths
@@ -20,7 +21,6 @@ from torchmeso._inference.simulation import simulate
 from torchmeso._inference.update import DEFAULT_NATS
 from torchmeso._inference.values import caller_depth, watching_the_cut
 from torchmeso._methods.base import Budget
-from torchmeso._methods.classic import Classic
 from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.common import Responses

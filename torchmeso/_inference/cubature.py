@@ -11,11 +11,11 @@ from torch import Tensor
 
 from torchmeso import _cubature as cubature
 from torchmeso._autodiff import anywhere, vmapped
+from torchmeso._classic import Classic
 from torchmeso._gaussian.conditioning import conditional
 from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, quick_factor
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._linear.affine import observer
-from torchmeso._methods.classic import Classic
 from torchmeso._systems.dynamics import average, count_steps
 from torchmeso._systems.runge_kutta import MERSON, RK4
 from torchmeso._transport.carried import first_state, internal, observation, show

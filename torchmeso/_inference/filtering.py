@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from torchmeso._autodiff import transformed, vmapped
+from torchmeso._classic import Classic
 from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference import cubature, known
 from torchmeso._linear import exact
 from torchmeso._methods.base import Budget
-from torchmeso._methods.classic import Classic
 from torchmeso._systems.clock import real_time
 from torchmeso._transport.divergence import runaway_error
 from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, hide, undefined_observation

@@ -14,13 +14,13 @@ from torch.distributions.transforms import IndependentTransform, Transform, iden
 
 from torchmeso._autodiff import anywhere, in_any
 from torchmeso._checks import broadcast, check_count, check_times
+from torchmeso._classic import Classic
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.batch import Apart, Marginals, Observed, Together
 from torchmeso._inference.online import Online
 from torchmeso._inference.values import as_observations
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
-from torchmeso._methods.classic import Classic
 from torchmeso._propagation.common import require_output
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting

@@ -1,1 +1,1 @@
-"""The methods: the published scheme, and the adaptive one for static and for noisy problems."""
+"""What passes between the verbs and the engines, and the methods that only select an engine."""

@@ -8,13 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeso import _classic, _emulate
 from torchmeso._checks import working_dtype
+from torchmeso._classic import Classic
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_DIMENSION, require_within
-from torchmeso._methods import classic, emulate
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
-from torchmeso._methods.classic import Classic
 from torchmeso._methods.paths import Paths
 from torchmeso._report import Report
 from torchmeso._systems.calling import check_rows
@@ -108,8 +108,8 @@ def carry(method: Method, law: Law, simulate: Simulator, budget: Budget) -> Outc
     if law.dim == 0:
         return _carry_point(method, law, simulate)
     if isinstance(method, Classic):
-        return classic.carry(method, law, simulate, budget)
-    return emulate.carry(law, simulate, budget)
+        return _classic.carry(method, law, simulate, budget)
+    return _emulate.carry(law, simulate, budget)
 
 
 def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:

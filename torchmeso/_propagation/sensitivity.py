@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._emulate.design import emulate, free_runs, most_runs, require_runs
+from torchmeso._emulate.sequence import sequence, unreached, weights
+from torchmeso._emulate.sobol import indices
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget
-from torchmeso._methods.emulate.design import emulate, free_runs, most_runs, require_runs
-from torchmeso._methods.emulate.sequence import sequence, unreached, weights
-from torchmeso._methods.emulate.sobol import indices
 from torchmeso._propagation.common import Responses, require_dimension
 from torchmeso._propagation.static import require_model, result_dtype, simulator
 from torchmeso._report import Report

@@ -7,12 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso import _classic, _emulate
 from torchmeso._checks import working_dtype
+from torchmeso._classic import Classic
+from torchmeso._emulate import traced
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._methods import classic, emulate
 from torchmeso._methods.base import Budget, Outcome, Simulator
-from torchmeso._methods.classic import Classic
-from torchmeso._methods.emulate import traced
 from torchmeso._mixture import from_kernels
 from torchmeso._propagation.common import (
     Method,
@@ -46,9 +46,9 @@ def approximate(
     if law.dim == 0:
         outcome = carry(method, law, Simulator(lambda theta: theta.unsqueeze(1)), budget)
     elif isinstance(method, Classic):
-        outcome = classic.approximate(method, law, budget)
+        outcome = _classic.approximate(method, law, budget)
     else:
-        outcome = emulate.approximate(law, budget)
+        outcome = _emulate.approximate(law, budget)
     warn_if_short(outcome.report, budget, law)
     return only_mixture(outcome, law, law.scalar)
 

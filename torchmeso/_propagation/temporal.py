@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeso._methods import classic
+from torchmeso import _classic
+from torchmeso._classic import Classic
 from torchmeso._methods.base import Budget, Outcome
-from torchmeso._methods.classic import Classic
 from torchmeso._methods.paths import Paths
 from torchmeso._propagation.common import (
     Method,
@@ -112,7 +112,7 @@ class _Job:
             return carry(self.method, law, setting.simulator(self.output, self.progress, lengths), self.budget), None
         noisy = setting.noisy(self.output, batch)
         if isinstance(self.method, Classic):
-            return classic.evolve(self.method, noisy, self.budget, self.progress), None
+            return _classic.evolve(self.method, noisy, self.budget, self.progress), None
         knots = None if knots is None else knots.detach().unsqueeze(1)
         kernels, _, _, report, plan = transport(noisy, Want.DENSITIES, self.budget, steer, self.progress, knots)
         assert kernels is not None

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._emulate.sequence import sequence, spread
 from torchmeso._limits import require_within
 from torchmeso._methods.base import Simulator
-from torchmeso._methods.emulate.sequence import sequence, spread
 from torchmeso._reliability.margins import Margins
 from torchmeso._reliability.pool import Pool, make_pool
 from torchmeso._reliability.proposal import WIDE_SCALES

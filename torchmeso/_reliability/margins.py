@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import normalize
 
-from torchmeso._methods.emulate.emulation import SEARCH_COLUMNS
-from torchmeso._methods.emulate.emulators import Data, Emulator, families
-from torchmeso._methods.emulate.emulators.base import CLEAR_GAIN, Model, nearest
-from torchmeso._methods.emulate.emulators.polynomial import Polynomial
-from torchmeso._methods.emulate.emulators.radial import Radial, metrics_along
-from torchmeso._methods.emulate.views import View, views
+from torchmeso._emulate.emulation import SEARCH_COLUMNS
+from torchmeso._emulate.emulators import Data, Emulator, families
+from torchmeso._emulate.emulators.base import CLEAR_GAIN, Model, nearest
+from torchmeso._emulate.emulators.polynomial import Polynomial
+from torchmeso._emulate.emulators.radial import Radial, metrics_along
+from torchmeso._emulate.views import View, views
 from torchmeso._reliability.runs import Runs
 
 _AMPLE = 1e-5  # of the margins' spread: a miss that moves no probability by a thousandth

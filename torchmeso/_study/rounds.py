@@ -6,10 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeso._emulate import Design, estimate
+from torchmeso._emulate.design import least_runs
+from torchmeso._emulate.sequence import sequence, tilted_weights
 from torchmeso._methods.base import Budget
-from torchmeso._methods.emulate import Design, estimate
-from torchmeso._methods.emulate.design import least_runs
-from torchmeso._methods.emulate.sequence import sequence, tilted_weights
 from torchmeso._reliability.given import Given, explore
 from torchmeso._reliability.search import least_for_a_limit
 from torchmeso.errors import ModelError

@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 
 from torchmeso._checks import check_count, check_positive
+from torchmeso._emulate import estimate
+from torchmeso._emulate.design import least_runs
+from torchmeso._emulate.sequence import sequence, tilted_weights, weights
 from torchmeso._limits import MAX_DIMENSION, MAX_ELEMENTS, MAX_FILE_BYTES, require_within
 from torchmeso._methods.base import Budget, Simulator, percent
-from torchmeso._methods.emulate import estimate
-from torchmeso._methods.emulate.design import least_runs
-from torchmeso._methods.emulate.sequence import sequence, tilted_weights, weights
 from torchmeso._progress import progress_bar
 from torchmeso._propagation.common import Responses, describer, require_dimension, warn_if_short
 from torchmeso._propagation.evolution import AnyMixture

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeso import _emulate
 from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.factor import diagonal, identity
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._methods import emulate
 from torchmeso._methods.base import Budget, percent
 from torchmeso._systems.clock import unpaced
 from torchmeso._systems.dynamics import Dynamics
@@ -86,7 +86,7 @@ def first_state(problem: Problem) -> State:
     start, zero = problem.start, problem.initial.zeros(problem.systems)
     kernels, latent = start.gaussian, False
     if kernels is None and not start.smooth:  # no lattice suits a map with jumps
-        kernels = Kernels(*(part[:, 0] for part in emulate.approximate(start, _START).kernels))
+        kernels = Kernels(*(part[:, 0] for part in _emulate.approximate(start, _START).kernels))
     if kernels is None:
         covariance = identity(start.dim, zero).expand(problem.systems, 1, -1, -1)
         kernels, latent = Kernels(zero.unsqueeze(-1), zero.new_zeros(problem.systems, 1, start.dim), covariance), True

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 from torch.special import gammainc
 
+from torchmeso import _emulate
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._methods import emulate
 from torchmeso._methods.base import Budget
 from torchmeso._mixture.reduction import reduce
 from torchmeso._systems.dynamics import Dynamics
@@ -29,7 +29,7 @@ class Jumps(NamedTuple):
     def of(cls, dynamics: Dynamics, like: Tensor) -> "Jumps":
         assert dynamics.jumps is not None
         law, chart, extra = dynamics.jumps[1], dynamics.fields.chart, dynamics.size - dynamics.dim
-        kernels = law.gaussian or Kernels(*(part[0] for part in emulate.approximate(law, _LAW).kernels))
+        kernels = law.gaussian or Kernels(*(part[0] for part in _emulate.approximate(law, _LAW).kernels))
         log_weight, mean, covariance = (part.to(like) for part in kernels.normalised())
         if chart is not None:
             mean, covariance = mean / chart.extent, covariance / chart.extent / chart.extent.unsqueeze(-1)

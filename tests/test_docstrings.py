@@ -1,0 +1,23 @@
+"""The examples in the docstrings of the public names run, and print what they show."""
+
+import doctest
+
+import pytest
+
+import torchmeso as tm
+
+PUBLIC = {
+    f"{module.__name__}.{name}": getattr(module, name)
+    for module in (tm, tm.laws, tm.points, tm.models, tm.plot)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
+
+
+@pytest.mark.parametrize("name", PUBLIC)
+def test_the_examples_run(name, tmp_path, monkeypatch, on_cpu):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for test in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}):
+        runner.run(test)
+    assert runner.failures == 0

@@ -1,0 +1,153 @@
+"""The rounds of runs, and the result that any set of runs gives."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchmeso._emulate.aims import FINEST, Aims, with_sampling_error
+from torchmeso._emulate.analysis import Analysis
+from torchmeso._emulate.emulation import Emulation
+from torchmeso._emulate.sequence import sequence, unreached, weights
+from torchmeso._emulate.views import views
+from torchmeso._gaussian.kernels import Kernels
+from torchmeso._limits import MAX_ELEMENTS, require_within
+from torchmeso._methods.base import Budget, Outcome
+from torchmeso._report import Report
+from torchmeso.laws._base import Law
+
+DEFAULT_RUNS = 8192
+FREE_RUNS = 1024  # the least without a cap: some seven of them then meet a feature that holds a percent
+_DEFAULT_RUNS_PER_INPUT = 64
+_DEFAULT_NUMBERS = 2**25  # in the outputs of all runs
+_FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
+_USUAL_AIM = 2e-3  # about what a cap on kernels alone allows
+_HOPELESS = 2.0  # an emulator that misses by this many times the aim is not worth a mixture yet
+_NEAR = 2.0  # within this factor of the aim the runs are doubled; further off, quadrupled
+_NEGLIGIBLE = 0.3  # of the mixture's own error, below which more runs change nothing
+
+
+def least_runs(law: Law) -> int:
+    """One more than an affine function has coefficients, so that there is a run to check it on."""
+    return law.dim + 2 if law.dim else 1
+
+
+def free_runs(law: Law) -> int:
+    """The runs that are made before anything is believed, where the user gives no cap."""
+    return max(FREE_RUNS, 2 * least_runs(law))
+
+
+def most_runs(law: Law) -> int:
+    """The cap, where the user gives none."""
+    return max(DEFAULT_RUNS, _DEFAULT_RUNS_PER_INPUT * law.dim)
+
+
+def require_runs(law: Law, runs: int) -> None:
+    if runs < least_runs(law):
+        raise ValueError(
+            f"runs={runs} is too few for a law with {law.dim} random inputs: at least {least_runs(law)} are needed. "
+            "Raise `runs`, or fix some of the inputs."
+        )
+
+
+class Design:
+    """Chooses the runs for a law, a round at a time. The same answers lead to the same rounds.
+
+    A cap on runs alone is spent in one round. With an error to aim for, rounds grow until it is met. The members of
+    a batched law share their points z, and so every factorisation: to the emulator they are more output times.
+    """
+
+    def __init__(self, law: Law, budget: Budget, elements: int = 1) -> None:
+        """`elements` counts the whole batch, of which `law` may be a part."""
+        if budget.runs is not None:
+            require_runs(law, budget.runs)
+        self.law, self._elements, self._members = law, elements, law.batch_shape.numel()
+        self._aims, self._cap = Aims(budget, math.ceil(elements / self._members)), most_runs(law)
+        self._wanted = max(_FIRST_ROUND, 2 * least_runs(law))
+        if budget.runs is not None:
+            self._cap = budget.runs
+            self._wanted = self._cap if budget.tol is None else min(self._wanted, self._cap)
+            require_within(
+                elements * self._cap * law.size, MAX_ELEMENTS, "numbers of the inputs", "pass a smaller `runs`"
+            )
+        if law.dim == 0:
+            self._cap = self._wanted = 1
+        self._told: list[Tensor] = []
+        self._analysis: Analysis | None = None
+
+    @property
+    def _runs(self) -> int:
+        return sum(len(y) for y in self._told)
+
+    def ask(self) -> Tensor:
+        """The points `z (n, dim)` of the next round; none when the design is finished."""
+        return sequence(self._wanted, self.law.dim, self.law.home)[self._runs :]
+
+    def spare(self, count: int) -> Tensor:
+        """Up to `count` points that come after the next round, as far as the cap allows."""
+        return sequence(min(self._cap, self._wanted + max(count, 0)), self.law.dim, self.law.home)[self._wanted :]
+
+    def tell(self, y: Tensor) -> None:
+        """Take the finite outputs `(n, members · T, d)` of the round that `ask` gives."""
+        self._told.append(y)
+        self._analysis = None
+        free = self._aims.budget.runs is None
+        if free:  # the first round has shown the size of an output
+            self._cap = min(self._cap, _DEFAULT_NUMBERS * self._members // (y[0].numel() * self._elements))
+        if self._runs < self._cap:
+            wanted = FREE_RUNS if free and self._runs < FREE_RUNS else self._runs * self._growth(self._analyse())
+            self._wanted = min(self._cap, wanted)
+
+    def outcome(self) -> Outcome:
+        """What `estimate` makes of the runs so far."""
+        if self.law.dim == 0:
+            return _certain(torch.cat(self._told))
+        return _outcome(self._analyse(), self._members)
+
+    def _analyse(self) -> Analysis:
+        if self._analysis is None:
+            y = torch.cat(self._told)
+            z = sequence(len(y), self.law.dim, y.device)
+            self._analysis = Analysis(emulate(self.law, z, y, ample=self._aims.ample), self._aims, self._members)
+        return self._analysis
+
+    def _growth(self, analysis: Analysis) -> int:
+        """By what factor the runs should grow; 1 to stop."""
+        aim = self._aims.budget.aim
+        if analysis.miss > _HOPELESS * (aim or _USUAL_AIM):
+            return 4
+        shortfall = 0.0
+        for part in analysis.parts:
+            if aim is None or part.gap.error > aim:
+                useful = max(_NEGLIGIBLE * part.coarseness.error, _NEGLIGIBLE * (aim or FINEST))
+                shortfall = max(shortfall, part.doubt.error / useful)
+        return 1 if shortfall <= 1 else 2 if shortfall < _NEAR / _NEGLIGIBLE else 4
+
+
+def emulate(law: Law, z: Tensor, y: Tensor, weight: Tensor | None = None, ample: float = 0.0) -> Emulation:
+    """Emulators of finite runs `y (n, T, d)` at `z (n, dim)`. Points that are not the sequence's need a `weight`."""
+    require_runs(law, len(z))
+    weight = weights(z) if weight is None else weight
+    return Emulation(views(law, z, weight), z, y, weight, ample)
+
+
+def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget, weight: Tensor | None = None, members: int = 1) -> Outcome:
+    """The result `(T, K, ...)` of any runs, given as to `emulate`. The times may be those of several `members`."""
+    if not law.dim:
+        return _certain(y)
+    aims = Aims(budget)
+    analysis = Analysis(emulate(law, z, y, weight, aims.ample), aims, members)
+    guessed = weight is not None and analysis.miss > analysis.emulation.rounding
+    return with_sampling_error(_outcome(analysis, members, unreached(z) if guessed else 0.0), law, budget)
+
+
+def _outcome(analysis: Analysis, members: int, unseen: float = 0.0) -> Outcome:
+    kernels, error = analysis.kernels(), min(2.0, math.hypot(max(part.gap.error for part in analysis.parts), unseen))
+    lost = max(part.lost for part in analysis.parts)
+    return Outcome(kernels, Report(members * len(analysis.z), kernels.size, error, lost, analysis.aims.met(error)))
+
+
+def _certain(y: Tensor) -> Outcome:
+    """The result of a law without randomness."""
+    _, times, d = y.shape
+    return Outcome(Kernels(y.new_zeros(times, 1), y[0, :, None], y.new_zeros(times, 1, d, d)), Report(len(y), 1, 0.0))

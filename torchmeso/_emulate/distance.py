@@ -1,0 +1,128 @@
+"""The L1 distance between two mixtures, from which every error estimate here is made."""
+
+import functools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchmeso import points
+from torchmeso._emulate.condense import CLOSED
+from torchmeso._gaussian.blocks import blocks
+from torchmeso._gaussian.density import coefficients, expanded_terms, log_density, monomials, whiteners, work_space
+from torchmeso._gaussian.factor import factor, quick_factor
+from torchmeso._gaussian.kernels import Kernels
+
+_PAIRS = 2**24  # of points and kernels, for one comparison
+_LEAST_POINTS, _MOST_POINTS = 192, 2048
+_MOST_MARGINALS = 32
+ATOM_WIDTH = 1e-5  # a law with atoms is compared at this share of its spread, at which two near ones are the same
+SPIKE_WIDTH = 1e-13  # any other at this, since an infinite density holds much within a tiny width
+_LIFT = 1e-14  # of a kernel's variances, and squared of the whole's: gives every kernel a density
+_NATS = 1e-5  # the rounding that the thinnest kernel may have: under the finest error that is aimed for
+_FEW_OUTPUTS = 4  # more have too many monomials
+_RARE_ATOM = 512  # one run in this many: rounding to single precision does not make so many equal
+_POOR = 0.1  # past this joint error the marginals are what a user can still rely on
+
+
+class Gap(NamedTuple):
+    """L1 distances, the worst over times."""
+
+    error: float  # of the joint density; at a singular time, of the worst marginal
+    marginal: float  # of the worst marginal; where the joint distance is small, that bound on it
+
+    def __add__(self, other: "Gap") -> "Gap":  # type: ignore[override]
+        """Errors with unrelated causes add in squares."""
+        return Gap(*(min(2.0, (a * a + b * b) ** 0.5) for a, b in zip(self, other, strict=True)))
+
+    def times(self, factor: float) -> "Gap":
+        """Scale a small distance. A large one is near its ceiling of 2, and says little of the ratio."""
+        return Gap(*(factor * part / (1 + (factor - 1) * part / 2) for part in self))
+
+    @property
+    def merit(self) -> float:
+        """What to minimise: a joint density that is out of reach anyway should not cost the marginals."""
+        return min(self.error, _POOR) + 0.2 * self.error + self.marginal
+
+
+NO_GAP = Gap(0.0, 0.0)
+
+
+def gap(first: Kernels, second: Kernels, singular: Tensor, resolution: float = ATOM_WIDTH) -> Gap:
+    """The distance between mixtures `(T, K, ...)` of standardised outputs."""
+    joint = 0.0
+    if first.dim > 1 and not singular.all():
+        joint = float(_distance(first.take(~singular), second.take(~singular), _LIFT**2).max())
+        if joint < _POOR and not singular.any():
+            return Gap(joint, joint)
+    single = marginals(first)
+    marginal = float(_distance(single, marginals(second), resolution**2).max())
+    if resolution < ATOM_WIDTH:  # without atoms, whatever is narrower than this is a shape that has been lost
+        narrow = single.covariance[..., 0, 0] < resolution**2
+        marginal = max(marginal, float((single.log_weight.softmax(-1) * narrow).sum(-1).max()))
+    return Gap(max(joint, marginal), marginal)
+
+
+def distances(first: Kernels, second: Kernels, singular: bool) -> Tensor:
+    """The same for each time alone, `(T,)`, from the fewest draws."""
+    if not singular:
+        return _distance(first, second, _LIFT**2, 0)
+    columns = (_distance(first.marginal([i]), second.marginal([i]), ATOM_WIDTH**2, 0) for i in range(first.dim))
+    return functools.reduce(torch.maximum, columns)
+
+
+def resolution(y: Tensor) -> float:
+    """The width at which to compare laws of which `y (n, ...)` are values. An atom shows as many equal ones."""
+    ordered, many = y.detach().flatten(1).sort(0).values, max(2, len(y) // _RARE_ATOM)
+    return ATOM_WIDTH if (ordered[many:] == ordered[:-many]).any() else SPIKE_WIDTH
+
+
+def some_columns(times: int, d: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """The time and the column of each scalar marginal; of very many, an even selection that has every time."""
+    chosen = torch.linspace(0, times * d - 1, min(times * d, max(_MOST_MARGINALS, times)), device=device).long()
+    return chosen // d, chosen % d
+
+
+def marginals(kernels: Kernels) -> Kernels:
+    """Those scalar marginals, as a batch."""
+    time, column = some_columns(len(kernels.mean), kernels.dim, kernels.mean.device)
+    mean, variance = kernels.mean[time, :, column], kernels.covariance[time, :, column, column]
+    return Kernels(kernels.log_weight[time], mean[..., None], variance[..., None, None])
+
+
+def _distance(first: Kernels, second: Kernels, floor: float, pairs: int = _PAIRS) -> Tensor:
+    """∫|p − q| = 2 E_p (1 − q/p)₊, on Sobol draws from p, for each mixture `(T,)`."""
+    p, q = _rooted(first, floor), _rooted(second, floor)
+    count = max(_LEAST_POINTS, min(_MOST_POINTS, pairs // (len(first.mean) * (first.size + second.size))))
+    x = _draws(*p, count)
+    shortfall = -(_log_density(x, *q) - _log_density(x, *p)).clamp(max=0).expm1()
+    return 2 * shortfall.nan_to_num(1.0).mean(-1)
+
+
+def _rooted(kernels: Kernels, floor: float) -> tuple[Tensor, Tensor, Tensor]:
+    variance = kernels.covariance.diagonal(dim1=-2, dim2=-1)
+    lifted = kernels.covariance + torch.diag_embed(100 * kernels.dim * _LIFT * variance + floor)
+    root = quick_factor(lifted)
+    return kernels.log_weight.log_softmax(-1), kernels.mean, factor(lifted) if root.isnan().any() else root
+
+
+def _log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
+    """A distance needs few digits, so far thinner kernels may be expanded in monomials than `log_density` allows."""
+    kernels = whiteners(log_weight.clamp(min=CLOSED), mean, root)
+    reach = kernels.inverse_root.abs().sum((-2, -1)) * (1 + mean.abs().amax(-1))
+    if x.shape[-1] > _FEW_OUTPUTS or not reach.max() ** 2 * torch.finfo(x.dtype).eps < _NATS:
+        return log_density(x, log_weight, mean, root)
+    table, ceiling = coefficients(kernels)
+    terms, space, answer = monomials(x), work_space(table), torch.empty_like(x[..., 0])
+    for some, rows in blocks(len(x), x.shape[1], 4 * table.shape[-1]):
+        answer[some, rows] = expanded_terms(terms[some, :, rows], table[some], space)[2]
+    return answer + ceiling
+
+
+def _draws(log_weight: Tensor, mean: Tensor, root: Tensor, count: int) -> Tensor:
+    batch, size, d = mean.shape
+    levels = (torch.arange(count, dtype=mean.dtype, device=mean.device) + 0.5) / count
+    kernel = torch.searchsorted(log_weight.exp().cumsum(-1), levels.repeat(batch, 1)).clamp(max=size - 1)
+    time = torch.arange(batch, device=mean.device).unsqueeze(-1)
+    z = points.normal(count, d, "sobol", dtype=mean.dtype, device=mean.device)
+    return mean[time, kernel] + (root[time, kernel] @ z.unsqueeze(-1)).squeeze(-1)

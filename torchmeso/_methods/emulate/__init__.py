@@ -1,6 +1,0 @@
-"""`Adaptive` for maps and ODEs: runs on a Sobol sequence, an emulator between them, and many kernels through that."""
-
-from torchmeso._methods.emulate.design import Design, estimate
-from torchmeso._methods.emulate.verbs import approximate, carry
-
-__all__ = ["Design", "approximate", "carry", "estimate"]
