@@ -203,8 +203,8 @@ def test_where_no_lattice_fits_the_default_samples(tmp_path):
 
 
 def test_a_lattice_that_falls_short_gives_way(monkeypatch):
-    monkeypatch.setattr("torchmeso._transport.planner._FIRST_KERNELS", 1)
-    monkeypatch.setattr("torchmeso._transport.planner._WORK_FOR_A_TOL", 0)
+    monkeypatch.setattr("torchmeso._transport.refinement._FIRST_KERNELS", 1)
+    monkeypatch.setattr("torchmeso._transport.work._FOR_A_TOL", 0)
     system, push = tm.SDE(lambda t, x, p: p + 0 * x, tensor([0.3])), Normal(tensor(0.0)[0], 1.0)
     arguments = {"params": push, "output": lambda t, x, p: x[:, 0].exp(), "tol": 0.05}
     evolution = tm.propagate(system, tensor(0.0), tensor(0, 1), **arguments)

@@ -21,7 +21,7 @@ from torchmeso._transport.probes import draws
 from torchmeso._transport.problem import Problem
 from torchmeso._transport.tilting import tilt
 from torchmeso._transport.walls import find_wall
-from torchmeso._transport.windows import Frame
+from torchmeso._transport.windows import Whitening
 
 _PROBES = 32
 _SECANT = 0.3  # in deviations: a slope over this distance also sees a jump
@@ -34,7 +34,7 @@ class Outlook(NamedTuple):
     before: Tensor  # (B, d, d): the bend, by the directions that it depends on
     after: Tensor  # (B, d, d): and by those that it moves, in the frame `end`
     slope: Tensor  # (B, d, d): from white coordinates to the state at the end
-    end: Frame
+    end: Whitening
     error: Tensor  # (B,): of the Runge-Kutta step, in deviations
 
 
@@ -44,7 +44,7 @@ def power(matrix: Tensor, exponent: float, most: float | None = None) -> Tensor:
     return (vectors * (values.clamp(min=0) ** exponent).clamp(0, most).unsqueeze(-2)) @ vectors.mT
 
 
-def causes(outlook: Outlook, frame: Frame, discrete: bool) -> Tensor:
+def causes(outlook: Outlook, frame: Whitening, discrete: bool) -> Tensor:
     """`(B, d, d)`, over the state's covectors: what a move's bend depends on, and what changes that."""
     slope = frame.whitener @ outlook.slope
     # The bend is that of the middle of a span, so for a flow the difference backwards is the central one.
@@ -58,7 +58,7 @@ def causes(outlook: Outlook, frame: Frame, discrete: bool) -> Tensor:
     return frame.whitener.mT @ (first + second / 3) @ frame.whitener
 
 
-def _probes(kernels: Kernels, frame: Frame) -> Tensor:
+def _probes(kernels: Kernels, frame: Whitening) -> Tensor:
     """`(B, P, 1 + d, d)`: points of the mixture, each with a neighbour along every white axis."""
     offsets = torch.cat([0 * frame.root[..., :1], _SECANT * frame.root], -1).mT
     return draws(kernels, _PROBES).unsqueeze(-2) + offsets.unsqueeze(1)
@@ -69,7 +69,7 @@ def _slopes(values: Tensor) -> Tensor:
     return ((values[..., 1:, :] - values[..., :1, :]) / _SECANT).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _occupied(covariance: Tensor, frame: Frame) -> Tensor:
+def _occupied(covariance: Tensor, frame: Whitening) -> Tensor:
     """`(B, 1, d, d)`: projects out the white directions that hold nothing but rounding."""
     return (frame.whitener @ covariance @ frame.whitener.mT).unsqueeze(1)
 
@@ -78,7 +78,7 @@ def _amplitude(slopes: Tensor) -> Tensor:
     return power(gram(slopes).mean(1), 0.5, 1e3)
 
 
-def of_function(kernels: Kernels, frame: Frame, function: Callable[[Tensor], Tensor]) -> Tensor:
+def of_function(kernels: Kernels, frame: Whitening, function: Callable[[Tensor], Tensor]) -> Tensor:
     """The bend of a function whose columns are each judged by their own spread."""
     values = function(_probes(kernels, frame))
     slopes = _occupied(kernels.moments()[1], frame) @ _slopes(values)
@@ -104,7 +104,7 @@ def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
     return torch.where(sound, power(2 * misfit * share, 0.5, 1.0), eye)
 
 
-def of_wall(problem: Problem, t: float, frame: Frame, slope: Tensor, reach: float) -> Tensor:
+def of_wall(problem: Problem, t: float, frame: Whitening, slope: Tensor, reach: float) -> Tensor:
     """A wall within `reach` deviations of `frame` cuts across its normal. `slope` leads there from white axes."""
     distance, normal = find_wall(problem, frame.origin.unsqueeze(1), frame.root.unsqueeze(1), [t])
     across = (normal @ slope).mT
@@ -112,7 +112,7 @@ def of_wall(problem: Problem, t: float, frame: Frame, slope: Tensor, reach: floa
     return gram(across) * (distance < reach).unsqueeze(-1)
 
 
-def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Outlook:
+def of_move(problem: Problem, kernels: Kernels, frame: Whitening, span: Span) -> Outlook:
     dynamics, h, dim = problem.dynamics, span[1] - span[0], problem.dynamics.dim
     kernels = kernels._replace(covariance=kernels.covariance + blur(problem, frame.origin, span).unsqueeze(1))
     points = _probes(kernels, frame)
@@ -128,7 +128,7 @@ def of_move(problem: Problem, kernels: Kernels, frame: Frame, span: Span) -> Out
     if problem.jumps is not None:
         expected = h * dynamics.jump_rate(sum(span) / 2, points[:, :, 0]).mean(1)[:, None, None]
         covariance = covariance + expected * problem.jumps.square
-    end = Frame.of(centre, covariance, dynamics.dtype)
+    end = Whitening.of(centre, covariance, dynamics.dtype)
     rounding = 4 * torch.finfo(dynamics.dtype).eps / _SECANT * ends.nan_to_num(0.0, 0.0, 0.0).abs().amax((1, 2), True)
     varying = slopes - slopes.mean(1, keepdim=True)
     varying = (varying - varying.clamp(-rounding, rounding)) @ end.whitener.mT.unsqueeze(1) @ _occupied(covariance, end)

@@ -14,13 +14,13 @@ from torch import Tensor
 
 from torchmeso import _emulate
 from torchmeso._autodiff import checkpointed
-from torchmeso._gaussian.factor import diagonal, identity
+from torchmeso._gaussian.factor import identity
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.base import Budget, percent
 from torchmeso._systems.clock import unpaced
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.flux import EARLY, fluxes
-from torchmeso._transport.lattice import FAINTEST
+from torchmeso._transport.lattice import FAINTEST, TINY
 from torchmeso._transport.move import Basis, Moved, Span, finite, move, push, repeated, unstable, without
 from torchmeso._transport.observation import TOLERATED, Observation
 from torchmeso._transport.problem import Problem, Want
@@ -28,7 +28,7 @@ from torchmeso._transport.readout import graded
 from torchmeso._transport.smoothing import pull_back
 from torchmeso._transport.tilting import tilt
 from torchmeso._transport.walls import Cut, cut_between, cut_now
-from torchmeso._transport.windows import Frame, Mesh, deposit
+from torchmeso._transport.windows import Mesh, Whitening, deposit
 from torchmeso.errors import ModelError
 
 _START = Budget(2000, tol=0.005)  # for the mixture of an initial law that has jumps
@@ -127,9 +127,9 @@ def blur(problem: Problem, mean: Tensor, span: Span) -> Tensor:
     return noise.expand(len(mean), -1, -1) if noise.ndim == 2 else noise[:, 0]
 
 
-def frame_of(problem: Problem, kernels: Kernels, span: Span) -> Frame:
+def frame_of(problem: Problem, kernels: Kernels, span: Span) -> Whitening:
     mean, covariance = kernels.moments()
-    return Frame.of(mean, covariance + blur(problem, mean, span), problem.dynamics.dtype)
+    return Whitening.of(mean, covariance + blur(problem, mean, span), problem.dynamics.dtype)
 
 
 def take(problem: Problem, state: State, step: Step, early: tuple[float, ...] = EARLY[3:7]) -> Taken:
@@ -227,7 +227,7 @@ def _require_inside(problem: Problem, outside: Tensor) -> None:
         )
 
 
-def _move(problem: Problem, state: State, step: Step, frame: Frame, basis: Basis | None) -> Taken:
+def _move(problem: Problem, state: State, step: Step, frame: Whitening, basis: Basis | None) -> Taken:
     dynamics, kernels, substeps = problem.dynamics, state.moved.kernels, step.effort or 1
     unit = 0.1 * frame.root.detach().norm(dim=-1).unsqueeze(1)
     wild = unstable(dynamics, kernels.mean.detach(), step.span, substeps, unit)
@@ -263,7 +263,7 @@ def _cut(state: State, moved: Moved, cut: Cut) -> State:
     log_weight = left.kernels.log_weight
     failed = state.failed + (1 - state.failed) * (1 - (log_weight.exp() * (1 - chance)).sum(-1).clamp(max=1.0))
     rare = state.failed + (1 - state.failed) * (log_weight.exp() * chance).sum(-1)  # keeps its relative accuracy
-    log_weight = (log_weight + (1 - chance).clamp(min=math.exp(FAINTEST)).log()).log_softmax(-1)
+    log_weight = (log_weight + (1 - chance).clamp(min=TINY).log()).log_softmax(-1)
     left = left._replace(kernels=left.kernels._replace(log_weight=log_weight))
     return state._replace(moved=left, failed=torch.where(rare < 0.5, rare, failed), uncut=(moved, cut))
 
@@ -317,9 +317,3 @@ def smoothed(problem: Problem, taken: list[Taken], last: Kernels) -> dict[int, K
         elif trail is not None:
             last = pull_back(*trail, last, problem.dynamics.dtype)
     return rows
-
-
-def spread_of(kernels: Kernels) -> tuple[Tensor, Tensor]:
-    """The mixtures' means and deviations."""
-    mean, covariance = kernels.moments()
-    return mean, diagonal(covariance).clamp(min=0).sqrt()

@@ -14,21 +14,34 @@ from torch.nn.functional import pad
 from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.factor import diagonal, gram, identity, precision
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._transport import work
 from torchmeso._transport.lattice import MOST_BOX, Box, Folds, Stencil
-from torchmeso._transport.move import Moved, Span, finite, move, repeated, transform_skew, unstable
+from torchmeso._transport.move import (
+    Moved,
+    Span,
+    as_kernels,
+    finite,
+    move,
+    repeated,
+    transform_skew,
+    transitions,
+    unstable,
+)
 from torchmeso._transport.problem import Problem, Refit, Unsuited, Want
-from torchmeso._transport.transfer import Shares, Transfer, shares
+from torchmeso._transport.shares import shares
+from torchmeso._transport.transfer import Transfer
 from torchmeso._transport.walls import cut_between
-from torchmeso._transport.windows import Frame
+from torchmeso._transport.windows import Whitening, from_masses
 
 LEAKED, FAILED, BROKEN, SINKS = 0, 1, 2, 3
 _CHUNK = 2**19  # entries of the matrices that are made together, where there are many
+_WINDOW = 0.45  # in squared spacings: the variance of the windows that turn masses into kernels
 
 
 class Lattice(NamedTuple):
     """The discrete choices of pinned cells. Only the frame has a batch axis."""
 
-    frame: Frame  # a cell is at origin + root · its integer point
+    frame: Whitening  # a cell is at origin + root · its integer point
     span: float
     substeps: int
     stencil: Stencil
@@ -51,9 +64,8 @@ class Columns(NamedTuple):
     chance: Tensor  # of going to a sink
     sink: Tensor
     strain: Tensor  # (B, K, 4): the misfit, and the squares of the kernel's way, width and skew, in spacings
-    share: Tensor  # of the rest; from here on as in `Shares`
+    share: Tensor  # of the rest; this and what follows are as in `Shares`
     anchor: Tensor
-    misfit: Tensor
     exit: Tensor
 
     def spread(self, weight: Tensor) -> Tensor:
@@ -111,9 +123,8 @@ class Cells:
             made = checkpointed(
                 self._make, several * entries * (last - i) // 4, self.points[:, have:], have, self.spans[i:last]
             )
-            self.work += 2e6 + (last - i) * (
-                3e5 * self.lattice.substeps + 25.0 * entries + 2e3 * self.points[:, have:].numel()
-            )
+            each = 10 * work.CALL * self.lattice.substeps + work.of_matrix(entries, self.points[:, have:].numel())
+            self.work += 2e6 + (last - i) * each
             for j, part in enumerate(zip(*(field.chunk(last - i, 1) for field in made), strict=True), i):
                 joined = (torch.cat(pair, 1) for pair in zip(self._columns[j], part, strict=True)) if have else part
                 self._columns[j] = Columns(*joined)
@@ -132,12 +143,9 @@ class Cells:
         longest = max(spans, key=lambda span: span[1] - span[0])
         wild = unstable(dynamics, points, longest, substeps, frame.root.norm(dim=-1).unsqueeze(1))
         points = torch.where(wild.unsqueeze(-1), frame.origin.unsqueeze(1), points).repeat(1, parts, 1)
-        before = Kernels(points.new_zeros(points.shape[:2]), points, points.new_zeros(*points.shape, dynamics.size))
+        before = as_kernels(points)
         if dynamics.discrete:  # points need no nodes
-            ends, noises = zip(
-                *(dynamics.transition(t, x) for (t, _), x in zip(spans, points.chunk(parts, 1), strict=True)),
-                strict=True,
-            )
+            ends, noises = transitions(dynamics, points, spans)
             noise = torch.cat([part.expand(*ends[0].shape, -1) for part in noises], 1)
             moved = Moved(Kernels(before.log_weight, torch.cat(ends, 1), noise))
         else:
@@ -151,13 +159,8 @@ class Cells:
         share, anchor, misfit, seen = shares(moved, cut, frame, stencil, dynamics.fields.chart, self.lattice.signed)
         chance, seen = (p.masked_fill(gone | (index < SINKS), 1.0) for p in (cut.moments()[0] if cut else seen, seen))
         odds, mean, covariance = moved.kernels
-        with torch.no_grad():
-            whitener, skew = frame.whitener.unsqueeze(1), moved.skew
-            way, width = (mean - before.mean) @ frame.whitener.mT, covariance * gram(whitener.mT)
-            skew = 0 * way if skew is None else transform_skew(skew, whitener).flatten(2)
-            strain = torch.stack([misfit, way.square().sum(-1), width.sum((-2, -1)), skew.square().sum(-1)], -1)
-            strain = strain * (1 - chance).unsqueeze(-1)
-        return Columns(odds.exp(), mean, covariance, chance, sink, strain, share, anchor, misfit, seen)
+        strain = _strain(before, moved, misfit, frame) * (1 - chance.detach()).unsqueeze(-1)
+        return Columns(odds.exp(), mean, covariance, chance, sink, strain, share, anchor, seen)
 
     def transfer(self, i: int) -> Transfer:
         if i not in self._transfers:
@@ -174,13 +177,13 @@ class Cells:
         return self._transfers[i]
 
     @torch.no_grad()
-    def grow(self, sent: Shares, stencil: Stencil, weight: Tensor, floor: float) -> None:
+    def grow(self, share: Tensor, anchor: Tensor, stencil: Stencil, weight: Tensor, floor: float) -> None:
         """Add the points that kernels with `weight` `(B, K)` would send more than `floor` to, or the most."""
-        flux = sent.share * weight.unsqueeze(-1) * (self.targets(sent.anchor, stencil) == LEAKED)
+        flux = share * weight.unsqueeze(-1) * (self.targets(anchor, stencil) == LEAKED)
         system, source, neighbour = (flux >= min(floor, float(flux.max()) / 100)).nonzero(as_tuple=True)
-        self.add(sent.anchor[system, source] + stencil.offsets[neighbour])
+        self._add(anchor[system, source] + stencil.offsets[neighbour])
 
-    def add(self, points: Tensor) -> None:
+    def _add(self, points: Tensor) -> None:
         old, folds = self.lattice.cells, self.lattice.folds
         points = points if folds is None else folds.folded(points)
         box = Box.around(torch.minimum(points.amin(0), old.amin(0)), torch.maximum(points.amax(0), old.amax(0)))
@@ -205,13 +208,36 @@ class Cells:
         """Weights `(B, K, N)` from before the last cells were added."""
         return weight if weight.shape[1] == len(self) else pad(weight, (0, 0, 0, len(self) - weight.shape[1]))
 
+    def mixture(self, weight: Tensor, count: int) -> Kernels:
+        """`(B × N, ...)` from weights `(B, K, N)`, merged under the windows around the heaviest `count` cells."""
+        cells, frame, folds = self.lattice.cells, self.lattice.frame, self.lattice.folds
+        masses = self.padded(weight).mT
+        masses = masses * (torch.arange(len(cells), device=cells.device) >= SINKS) / masses.detach().amax(-1, True)
+        centres = cells[masses[..., SINKS:].topk(min(count, len(cells) - SINKS)).indices.sort().values + SINKS]
+        masses = masses if folds is None else masses / folds.halves(cells)
+        stencil = Stencil.within([min(3.2, margin) for margin in self.margin], centres)
+        near = masses.gather(-1, self.targets(centres, stencil).flatten(2)).unflatten(2, (centres.shape[2], -1))
+        log_weight, mean, covariance = from_masses(near, stencil.offsets, _WINDOW)
+        log_weight = log_weight if folds is None else (log_weight + folds.halves(centres).log()).log_softmax(-1)
+        root = frame.root.unsqueeze(1)
+        mean, root = frame.origin[:, None, None] + (centres + mean) @ root.mT, root.unsqueeze(1)
+        return Kernels(*(part.flatten(0, 1) for part in (log_weight, mean, root @ covariance @ root.mT)))
+
+
+@torch.no_grad()
+def _strain(before: Kernels, moved: Moved, misfit: Tensor, frame: Whitening) -> Tensor:
+    whitener = frame.whitener.unsqueeze(1)
+    way, width = (moved.kernels.mean - before.mean) @ frame.whitener.mT, moved.kernels.covariance * gram(whitener.mT)
+    skew = 0 * way if moved.skew is None else transform_skew(moved.skew, whitener).flatten(2)
+    return torch.stack([misfit, way.square().sum(-1), width.sum((-2, -1)), skew.square().sum(-1)], -1)
+
 
 def _unfolded(points: Tensor, folds: Folds | None) -> Tensor:
     """Those of the points that hold cells of their own."""
     return points if folds is None else points[(folds.folded(points) == points).all(-1)]
 
 
-def seeds(frame: Frame, points: Tensor, stencil: Stencil, folds: Folds | None, earlier: Lattice | None) -> Tensor:
+def seeds(frame: Whitening, points: Tensor, stencil: Stencil, folds: Folds | None, earlier: Lattice | None) -> Tensor:
     """The first cells: within a stencil of any of the `points` `(B, n, d)`, and where `earlier` had some."""
     points = ((points - frame.origin.unsqueeze(1)) @ frame.whitener.mT).flatten(0, 1).round()
     box = Box.around(points.amin(0), points.amax(0)).widened(stencil.radius)

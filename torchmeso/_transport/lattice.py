@@ -15,6 +15,7 @@ from torchmeso._gaussian.density import monomials, triangle
 from torchmeso._gaussian.factor import diagonal
 
 FAINTEST = -330.0  # the least exponent: products of two such numbers are not yet subnormal, which would be slow
+TINY = math.exp(FAINTEST)
 MOST_BOX = 2**24  # points that a box may number
 
 

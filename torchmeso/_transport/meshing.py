@@ -17,7 +17,7 @@ from torchmeso._transport.lattice import MOST_BOX, Box, Stencil, ball_volume, re
 from torchmeso._transport.move import MOST_RANK
 from torchmeso._transport.probes import excess_information
 from torchmeso._transport.problem import Level
-from torchmeso._transport.windows import Footprints, Frame, Mesh, occupancy
+from torchmeso._transport.windows import Footprints, Mesh, Whitening, occupancy
 
 ORDER = 2.5  # of the error in G: two from the skew of a move, three from the merging
 _WIDEST = 0.3  # the least precision of a window, in the density's own: a wider one would split nothing
@@ -36,7 +36,7 @@ class Need(NamedTuple):
     precision: Tensor  # (r, r): of the windows that they ask for, along the first r
 
 
-def whitened(kernels: Kernels, frame: Frame, blur: Tensor, rows: Tensor) -> Kernels:
+def whitened(kernels: Kernels, frame: Whitening, blur: Tensor, rows: Tensor) -> Kernels:
     """The marginals along white `rows`, with detail that cannot matter smoothed away."""
     projection = (rows @ frame.whitener).unsqueeze(1)
     covariance = projection @ (kernels.covariance + blur.unsqueeze(1)) @ projection.mT
@@ -44,7 +44,7 @@ def whitened(kernels: Kernels, frame: Frame, blur: Tensor, rows: Tensor) -> Kern
     return Kernels(kernels.log_weight, mean, covariance + _THINNEST * identity(len(rows), mean))
 
 
-def need(kernels: Kernels, frame: Frame, blur: Tensor, bend: Tensor, causes: Tensor, allowed: float) -> Need:
+def need(kernels: Kernels, frame: Whitening, blur: Tensor, bend: Tensor, causes: Tensor, allowed: float) -> Need:
     """`causes` is large along what the system depends on in a bent way. Windows that are askew to it leave kernels
     wide there, so it takes precedence over the directions that the bend has merely spread to.
     """
@@ -67,7 +67,7 @@ def need(kernels: Kernels, frame: Frame, blur: Tensor, bend: Tensor, causes: Ten
     return Need(directions, errors.tolist(), usual * scale * scale.unsqueeze(-1))
 
 
-def fit(kernels: Kernels, frame: Frame, asked: Need, level: Level, widening: float) -> tuple[Mesh, float]:
+def fit(kernels: Kernels, frame: Whitening, asked: Need, level: Level, widening: float) -> tuple[Mesh, float]:
     """The mesh with the windows' variances at least `widening` times those asked for, and as many more as it takes."""
     while True:
         values, vectors = torch.linalg.eigh(asked.precision / widening)
@@ -91,7 +91,7 @@ def _rounded(rows: Tensor) -> Tensor:
     return (triangle / grain).round() * grain
 
 
-def _cover(kernels: Kernels, frame: Frame, shape: Tensor, width: float, level: Level) -> tuple[Mesh | None, float]:
+def _cover(kernels: Kernels, frame: Whitening, shape: Tensor, width: float, level: Level) -> tuple[Mesh | None, float]:
     """The mesh, or None and by how much it is too large."""
     prints, depth = Footprints.of(kernels, frame, shape, width), level.depth(len(shape))
     weight, spread = kernels.log_weight.unsqueeze(-1), (diagonal(prints.own) + width).sqrt()

@@ -127,8 +127,7 @@ def move(
     state = Moved(kernels, axes=None if basis is None else basis.columns[..., : basis.core])
     if dynamics.discrete:
         points, root = nodes.place(kernels)
-        each = [dynamics.transition(t, part) for (t, _), part in zip(spans, points.chunk(len(spans), 1), strict=True)]
-        ends, noises = zip(*each, strict=True)
+        ends, noises = transitions(dynamics, points, spans)
         state, deviations = _recombine(nodes, state, root, torch.cat(ends, 1), slopes)
         return _add_noise(nodes, state, _joined(noises, points), deviations)
     early, late = [(a, (a + b) / 2) for a, b in spans], [((a + b) / 2, b) for a, b in spans]
@@ -142,6 +141,17 @@ def move(
     if state.overshoot is not None:
         state = _drawn_in(dynamics, spans[0][0], repeated(kernels, state.kernels.size // kernels.size), state, pinned)
     return state._replace(middle=centre, spread=spread)
+
+
+def transitions(dynamics: Dynamics, points: Tensor, spans: Sequence[Span]) -> tuple[list[Tensor], list[Tensor]]:
+    """A Map's ends and noises, for the g-th of equal parts of the points from the start of `spans[g]`."""
+    each = [dynamics.transition(t, part) for (t, _), part in zip(spans, points.chunk(len(spans), 1), strict=True)]
+    return [end for end, _ in each], [noise for _, noise in each]
+
+
+def as_kernels(points: Tensor) -> Kernels:
+    """Kernels without width, each of weight one."""
+    return Kernels(points.new_zeros(points.shape[:-1]), points, points.new_zeros(*points.shape, points.shape[-1]))
 
 
 def repeated(kernels: Kernels, count: int) -> Kernels:

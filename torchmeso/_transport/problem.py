@@ -1,4 +1,4 @@
-"""What a verb asks of the engine, and what one run of it gives back."""
+"""What a verb asks of the engine, the level that a run is laid out for, and why a run may fail."""
 
 import enum
 import functools
@@ -12,7 +12,6 @@ import torch
 from torch import Tensor
 
 from torchmeso._autodiff import in_any, vmapped
-from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_NOISY_DIMENSION, require_within
 from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.clock import Paced
@@ -22,6 +21,7 @@ from torchmeso._transport.jumps import Jumps
 from torchmeso._transport.observation import Prediction, check_prediction
 from torchmeso.laws._base import Law
 
+Tick = Callable[[float], None]  # is told each time that a run reaches
 _LOOKS = 1024
 DEEPEST = 280.0  # nats of tail; float64 holds the product of two such
 
@@ -77,6 +77,11 @@ class Problem:
     def copies(self) -> int:
         """The series that share each system."""
         return 1 if self.series is None else self.series.y.shape[1]
+
+    @property
+    def elements(self) -> int:
+        """E: every series of every system."""
+        return self.systems * self.copies
 
     @property
     def horizon(self) -> float:
@@ -207,24 +212,24 @@ class Problem:
         value = fields.caller.raw(self.series.observe, t, fields.state(state), extra)
         return check_prediction(value, len(state), self.series.noise is not None)[0]
 
+    def _read_system(self, dynamics: Dynamics) -> None:
+        dynamics.coefficients(self.t0, self.centre.detach())
+        if dynamics.jumps is not None:
+            dynamics.jump_rate(self.t0, self.centre.detach())
+
     @functools.cached_property
     def steady_system(self) -> bool:
         """Whether the system's functions leave t unread, so that all spans of one length are the same."""
-        t, x = self.t0, self.centre.detach()
-        return self.dynamics.ignores_time(
-            lambda blind: (blind.coefficients(t, x), blind.jumps and blind.jump_rate(t, x))
-        )
+        return self.dynamics.ignores_time(self._read_system)
 
     @functools.cached_property
     def stepwise(self) -> bool:
         """Whether the system changes only at its signals' times, so that equal spans between two are the same."""
-        dynamics, t, x = self.dynamics, self.t0, self.centre.detach()
+        dynamics = self.dynamics
         if not dynamics.stepwise or dynamics.discrete or self.knots is not None or self.timed:
             return False
-        limit = self.want is Want.PASSAGE
-        return dynamics.leaves_unread(
-            lambda blind: (blind.coefficients(t, x), blind.jumps and blind.jump_rate(t, x), limit and self.shown(t, x))
-        )
+        steady_limit = self.want is not Want.PASSAGE or dynamics.leaves_unread(self._read_weighing)
+        return steady_limit and dynamics.leaves_unread(self._read_system)
 
     @functools.cached_property
     def has_gradients(self) -> bool:
@@ -239,11 +244,13 @@ class Problem:
             return [self.t0, *self.times]
         return sorted({*self.times, *(self.t0 + self.horizon * i / _LOOKS for i in range(_LOOKS))})
 
+    def _read_weighing(self, _: Dynamics) -> None:
+        (self.shown if self.series is None else self.predict)(self.t0, self.centre.detach())
+
     @functools.cached_property
     def steady_weighing(self) -> bool:
         """Whether `observe`, or the limit, leaves t unread."""
-        call, x = self.shown if self.series is None else self.predict, self.centre.detach()
-        return self.dynamics.ignores_time(lambda _: call(self.t0, x))
+        return self.dynamics.ignores_time(self._read_weighing)
 
 
 class Level(NamedTuple):
@@ -257,25 +264,12 @@ class Level(NamedTuple):
         """−log of the least probability that is followed. In many directions, nearly all cells lie in the tails."""
         return -math.log(self.error) + (11.0 if rank <= 2 else 7.0) + self.deeper
 
+    def floor(self, rank: int) -> float:
+        return math.exp(-self.depth(rank))
 
-class Run(NamedTuple):
-    """The result at one level. E is B × N: every series of every system."""
-
-    kernels: Kernels | None  # (E, T − hidden, K, ...)
-    values: Tensor | None  # (E, T): log p(y[i] | y[:i]), or the probability of passage
-    lost: Tensor  # (E,): probability that left the cells
-    broken: Tensor  # (E,): probability that the step could not carry
-    undefined: Tensor  # (E,): probability at which `observe` gave NaN
-    unseen: Tensor  # (E,): an error that all levels share, so that comparing them does not show it
-    surprise: Tensor  # (E,): how many nats down the tails the answer was found
-    route: Any  # its choices, to follow again
-    error: float  # what the level's came to, where its kernels did not suffice
-    size: int  # the most kernels at any time
-    work: float  # in about nanoseconds of one core; counted, not timed, so that the same call gives the same result
-    curve: Any = None  # of a timed passage
-    strain: Tensor | None = None  # (E, 3): how far pinned cells' kernels move, widen and skew, on average
-    beside: float = 0.0  # the most probability that was beside a wall, when the run was planned
-    end: Any = None  # to go on from: the `March` of pinned cells, or else the last kernels
+    def reach(self, rank: int) -> float:
+        """How many nats down the tails an answer may lie, and still have the level's relative error."""
+        return self.depth(rank) + math.log(self.error) - 2
 
 
 class Unsuited(Exception):

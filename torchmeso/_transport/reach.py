@@ -1,18 +1,18 @@
 """Whether a lattice would fit, from the first steps of a small one. Only counts decide, so the answer repeats."""
 
-import math
 
 import torch
 
 from torchmeso._methods.base import DEFAULT_TOL, Budget
 from torchmeso._systems.fields import OutOfRuns
+from torchmeso._transport import work
 from torchmeso._transport.move import MOST_RANK
+from torchmeso._transport.planner import MOST_KERNELS
 from torchmeso._transport.problem import Level, Problem, Runaway, Want
 from torchmeso._transport.survey import Survey
 
 _TRIAL = Level(DEFAULT_TOL, 200)
 _MOVES, _MOVES_IN_DOUBT = 12, 48
-_MOST_CELLS = 20_000  # as many as the planner allows
 # Paths hold only a density's marginals, so a lattice that holds the joint density this well is the better answer.
 _BEARABLE = {Want.DENSITIES: 0.05, Want.PASSAGE: 0.02}
 
@@ -34,24 +34,21 @@ def beyond_lattices(problem: Problem, budget: Budget) -> bool:
 
     def judge(_: float) -> None:
         mesh, cells = survey.taken[-1].step.mesh, survey.kernels.size * survey.widening ** (MOST_RANK / 2)
-        full = cells > _MOST_CELLS or (mesh is not None and len(mesh.shape) == MOST_RANK)
+        full = cells > MOST_KERNELS or (mesh is not None and len(mesh.shape) == MOST_RANK)
         beyond = full and hopeless(problem, budget, survey.neglected / 4)  # the share that a run would report
         doubtful = full and survey.neglected > 4 * _TRIAL.error
         if beyond or len(survey.taken) >= (_MOVES_IN_DOUBT if doubtful else _MOVES):
             raise _Verdict(beyond)
         survey.windowed = True  # so that every step counts its directions
 
-    fields = problem.dynamics.fields
-    fields.most_runs = (budget.runs or math.inf) * problem.systems / 4
     try:
-        survey = Survey(problem, _TRIAL, judge)
-        survey.begin()
-        survey.windowed = True
-        survey.run(problem.times[-1])
+        with work.capped(problem.dynamics, budget, problem.systems / 4):
+            survey = Survey(problem, _TRIAL, judge)
+            survey.begin()
+            survey.windowed = True
+            survey.run(problem.times[-1])
     except _Verdict as verdict:
         return bool(verdict.args[0])
     except (OutOfRuns, Runaway):  # the planner tells of these
         pass
-    finally:
-        fields.most_runs = math.inf
     return False

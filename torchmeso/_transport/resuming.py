@@ -1,7 +1,6 @@
 """Going on from where a run ended: on the same pinned cells, or as a new problem that starts from its kernels."""
 
 import functools
-import math
 from dataclasses import dataclass, fields, replace
 
 from torch import Tensor
@@ -10,10 +9,10 @@ from torchmeso._gaussian.factor import factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.dynamics import Dynamics
-from torchmeso._transport.cells import SINKS
-from torchmeso._transport.pinned import March
+from torchmeso._transport.march import Filtering
 from torchmeso._transport.problem import Problem, Refit
 from torchmeso._transport.schedule import distinct, is_steady, schedule
+from torchmeso._transport.weighing import Weighing
 from torchmeso.laws._base import Law
 from torchmeso.laws._gaussian import Gaussian
 
@@ -70,42 +69,40 @@ class Resumed(Problem):
         return self.unshared
 
 
-class Stream(March):
-    """A march that takes one more gap at a time, and keeps nothing of the earlier ones but their last weights."""
+class Stream:
+    """Takes a filter on pinned cells over one more gap at a time, and keeps nothing of earlier ones but the weights."""
 
-    def __init__(self, march: March) -> None:
-        vars(self).update(vars(march))
-        self.growing, self.usage = True, None
+    def __init__(self, march: Filtering) -> None:
+        self._march = march
+        march.chain.growing = True
 
     def step(self, problem: Problem) -> None:
         """Go on to the problem's only row."""
-        cells, (gap,) = self.cells, schedule(problem, self.cells.lattice.span)
-        self.problem = cells.problem = problem
-        spans = [gap.part(i) for i in range(1 if is_steady(problem) else gap.steps)]
-        if not is_steady(problem) or len(cells.spans) > _MATRICES:
+        march, cells, steady = self._march, self._march.cells, is_steady(problem)
+        (gap,), balances = schedule(problem, cells.lattice.span), march.weighing.imbalances
+        march.problem = cells.problem = problem
+        spans = [gap.part(i) for i in range(1 if steady else gap.steps)]
+        if not steady or len(cells.spans) > _MATRICES:
             for kind in range(len(cells.spans)):
                 cells.forget(kind)
             cells.spans = []
         cells.spans, kinds = distinct(problem, cells.spans + spans)
-        cells.uses = [_ROWS * gap.steps * problem.copies if is_steady(problem) else 1] * len(cells.spans)
-        self.strains, self.entry_misfit = [], 0 * self.entry_misfit
-        self.sinks, self.evidences, self.rarities, self.values, self._table = [], [], [], {}, None
-        self.imbalances = (
-            self.imbalances[1 - _ROWS :] if len(self.imbalances) < _ROWS else self.imbalances[_ROWS // 2 :]
-        )
+        cells.uses = [_ROWS * gap.steps * problem.copies if steady else 1] * len(cells.spans)
+        march.chain.strains, march.entry_misfit = [], 0 * march.entry_misfit
+        march.weighing = Weighing(problem, cells, march.chain.level)
+        march.weighing.imbalances = balances if len(balances) < _ROWS else balances[_ROWS // 2 :]
         for kind in kinds[-len(spans) :]:
-            self._gauge(kind)
-            self._advance(kind, gap.steps // len(spans))
-        self._observe(0)
-        self.sinks.append(self.weight[:, :SINKS])
+            march.chain.gauge(march.weight, kind)
+            march.weight = march.chain.forward(march.weight, kind, gap.steps // len(spans))
+        march.observe(0)
 
     def evidence(self) -> Tensor:
         """The log-evidence `(E,)` of the last row. Raises `Refit` if the lattice did not suit it."""
-        leaked, _, aliased, surprise = self.losses()
-        reach = -math.log(self.floor / self.level.error) - 2
-        if not ((leaked + aliased <= self.level.error) & (surprise <= reach)).all():
+        march, level = self._march, self._march.chain.level
+        leaked, _, misfit, surprise = march.losses()
+        if not ((leaked + misfit <= level.error) & (surprise <= level.reach(march.problem.dynamics.size))).all():
             raise Refit
-        return self.increments()[0]
+        return march.weighing.increments()[0]
 
     def kernels_now(self) -> Kernels:
-        return self.mixture(self.weight, self.needed())
+        return self._march.cells.mixture(self._march.weight, self._march.needed())

@@ -1,8 +1,8 @@
 """One run at one level: carried cells, then pinned ones where they suit. Planned as it goes, or as before."""
 
-import math
-from collections.abc import Callable
-from typing import NamedTuple
+import contextlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,20 +10,18 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.factor import diagonal, precision
 from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._progress import progress_bar
 from torchmeso._transport.carried import State, Step, Taken, filtered, first_state, show, smoothed, take
 from torchmeso._transport.cells import SINKS, Lattice, stencil_for
 from torchmeso._transport.flux import Curve
 from torchmeso._transport.lattice import resolving_variance
-from torchmeso._transport.meshing import ORDER
+from torchmeso._transport.march import Evolving, Filtering, March
 from torchmeso._transport.observation import TOLERATED
-from torchmeso._transport.pinned import March, gaps_of
-from torchmeso._transport.problem import Level, Problem, Run, Unsuited, Want
-from torchmeso._transport.readout import beside_walls
+from torchmeso._transport.problem import Level, Problem, Tick, Unsuited, Want
+from torchmeso._transport.schedule import schedule
 from torchmeso._transport.survey import Survey
-from torchmeso._transport.uneven import UnevenMarch
 from torchmeso._transport.walls import require_defined
 
-Tick = Callable[[float], None]
 _SHOWN = Level(0.005, 4000)  # the least accuracy, and the most kernels, of a filter's output
 
 
@@ -37,6 +35,90 @@ class Route(NamedTuple):
     strain: tuple[float, ...] = ()  # the most, where it was planned
 
 
+class Run(NamedTuple):
+    """The result at one level. E is B × N: every series of every system."""
+
+    kernels: Kernels | None  # (E, T − hidden, K, ...)
+    values: Tensor | None  # (E, T): log p(y[i] | y[:i]), or the probability of passage
+    curve: Any  # the `Curve` of a timed passage
+    lost: Tensor  # (E,): probability that left the cells
+    broken: Tensor  # (E,): probability that the step could not carry
+    undefined: Tensor  # (E,): probability at which `observe` gave NaN
+    unseen: Tensor  # (E,): an error that all levels share, so that comparing them does not show it
+    surprise: Tensor  # (E,): how many nats down the tails the answer was found
+    route: Route
+    error: float  # what the level's came to, where its kernels did not suffice
+    size: int  # the most kernels at any time
+    end: Any  # to go on from: the `March` of pinned cells, or else the last kernels
+    strain: Tensor | None = None  # (E, 3): how far pinned cells' kernels move, widen and skew, on average
+    work: float = 0.0  # of planning it
+    beside: float = 0.0  # the most probability that was beside a wall, when it was planned
+
+
+@contextlib.contextmanager
+def ticking(problem: Problem, label: str, progress: bool | None) -> Iterator[Tick]:
+    with progress_bar(problem.horizon, label, progress) as bar:
+        yield (lambda t: None) if bar.disable else lambda t: bar.update(max(0.0, t - problem.t0 - bar.n))
+
+
+def plan_carried(problem: Problem, level: Level, tick: Tick) -> Run:
+    survey = Survey(problem.unshared, level, tick)
+    survey.begin()
+    survey.run(problem.times[-1])
+    run = _gathered(problem, _route(survey, None), survey.taken, survey.state)
+    return run._replace(error=level.error * survey.coarsening(), work=survey.work, beside=survey.beside())
+
+
+def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tick: Tick) -> Run:
+    """Cells are added to the lattice as they are needed, up to `most`."""
+    survey = Survey(_leading(problem, lattice), level, tick)
+    state, lattice = _lead_in(problem, survey, lattice)
+    with torch.set_grad_enabled(torch.is_grad_enabled() and problem.want is not Want.SMOOTHED):
+        grown = march = _marched(problem, lattice, level, state, tick, most)
+    if problem.knots is not None and march.entry_misfit.max() > level.error:  # a first gap is too short for the lattice
+        raise Unsuited
+    work = survey.work + grown.cells.work
+    if problem.want is Want.SMOOTHED:
+        march = _marched(problem, grown.cells.lattice, level, state, tick)
+        work += march.cells.work
+    lattice = march.cells.lattice._replace(shown=min(march.needed(), level.kernels))
+    run = _gathered(problem, _route(survey, lattice), survey.taken, survey.state, march)
+    assert run.strain is not None
+    used = march.chain.used()
+    lattice = lattice._replace(cells=used) if problem.series is None else lattice  # other series may need the others
+    route = run.route._replace(lattice=lattice, strain=tuple(run.strain.amax(0).tolist()))
+    return run._replace(route=route, size=len(used) - SINKS, work=work, beside=max(survey.beside(), grown.chain.beside))
+
+
+def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) -> Run:
+    """With `growing`, pinned cells are added where these inputs need them; that changes a result by next to nothing."""
+    lattice = route.lattice
+    carried = problem.unshared if lattice is None else _leading(problem, lattice)
+    state, taken = first_state(carried), []
+    for step in route.steps:
+        taken.append(take(carried, state, step))
+        state = taken[-1].state
+        tick(step.span[1])
+    if lattice is None:
+        return _gathered(problem, route, taken, state)
+    handed = next(one.handed for one in taken if one.handed is not None)
+    march = _marched(problem, lattice, route.level, handed, tick, max(2**17, 4 * len(lattice.cells)) * growing)
+    route = route._replace(lattice=march.cells.lattice)
+    if growing and problem.want is Want.SMOOTHED:
+        return follow(problem, route, tick)
+    return _gathered(problem, route, taken, state, march)
+
+
+def _route(survey: Survey, lattice: Lattice | None) -> Route:
+    return Route(survey.level, [one.step for one in survey.taken], lattice, survey.unresolved())
+
+
+def _marched(problem: Problem, lattice: Lattice, level: Level, state: State, tick: Tick, most: int = 0) -> March:
+    march = (Evolving if problem.series is None else Filtering)(problem, lattice, level, state, most)
+    march.run(tick)
+    return march
+
+
 def _leading(problem: Problem, lattice: Lattice) -> Problem:
     """What carried cells solve before pinned ones: the series need their own cells only if they have begun."""
     if problem.knots is not None:
@@ -45,63 +127,25 @@ def _leading(problem: Problem, lattice: Lattice) -> Problem:
     return problem.unshared if begun or problem.series is None else problem.first_series
 
 
-def plan_carried(problem: Problem, level: Level, tick: Tick) -> Run:
-    survey = Survey(problem.unshared, level, tick)
-    survey.begin()
-    survey.run(problem.times[-1])
-    return _finish(problem, level, survey.taken, survey.state, survey=survey)
-
-
-def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tick: Tick) -> Run:
-    survey = Survey(_leading(problem, lattice), level, tick)
+def _lead_in(problem: Problem, survey: Survey, lattice: Lattice) -> tuple[State, Lattice]:
+    """Carry the start until the lattice can read it. Returns those kernels, and the lattice with their stencil."""
     survey.begin()
     if problem.want is Want.PASSAGE:
         require_defined(problem, problem.t0, problem.centre.detach())
     start = _in_spacings(survey.kernels, lattice)
-    lattice = lattice._replace(lead=problem.timed or not _resolved(start, level), signed=problem.knots is not None)
-    first = gaps_of(problem, lattice.span if problem.knots is None else 1.0, lattice.lead)[0]
+    lead = problem.timed or not _resolved(start, survey.level)
+    first = schedule(problem, lattice.span if problem.knots is None else 1.0, lead)[0]
     end = problem.times[first.row] if first.steps == 0 else first.begin
     state = survey.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
     if state.broken.max() > TOLERATED:
         raise Unsuited
     kernels = _in_spacings((state.uncut or [state.moved])[0].kernels.detach(), lattice)
-    depth = level.depth(kernels.dim) + 10 * (kernels.dim == 1)
-    entry = stencil_for(
-        kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, 2**24 / kernels.log_weight.numel())
-    )
+    depth, most = survey.level.depth(kernels.dim) + 10 * (kernels.dim == 1), 2**24 / kernels.log_weight.numel()
+    entry = stencil_for(kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, most))
     if problem.series is None and not problem.timed:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.steps else max((first.row, *first.later))
         survey.run(problem.times[early] if early >= 0 else survey.time)
-    smoothing = problem.want is Want.SMOOTHED
-    marching = March if problem.knots is None else UnevenMarch
-    march = marching(problem, lattice._replace(entry=entry), level, True, most, tick)
-    with torch.set_grad_enabled(torch.is_grad_enabled() and not smoothing):
-        march.run(state)
-    if problem.knots is not None and march.entry_misfit.max() > level.error:  # a first gap is too short for the lattice
-        raise Unsuited
-    if smoothing:  # its passes need the same cells throughout
-        grown, march = march, marching(problem, march.cells.lattice, level, False, most, tick)
-        march.run(state)
-        march.cells.work, march.beside = march.cells.work + grown.cells.work, grown.beside
-    return _finish(problem, level, survey.taken, survey.state, march, survey)
-
-
-def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) -> Run:
-    """With `growing`, pinned cells are added where these inputs need them; that changes a result by next to nothing."""
-    carried = problem.unshared if route.lattice is None else _leading(problem, route.lattice)
-    state, taken, march = first_state(carried), [], None
-    for step in route.steps:
-        taken.append(take(carried, state, step))
-        state = taken[-1].state
-        tick(step.span[1])
-    if route.lattice is not None:
-        handed = next(one.handed for one in taken if one.handed is not None)
-        marching = March if problem.knots is None else UnevenMarch
-        march = marching(problem, route.lattice, route.level, growing, max(2**17, 4 * len(route.lattice.cells)), tick)
-        march.run(handed)
-        if growing and problem.want is Want.SMOOTHED:
-            return follow(problem, route._replace(lattice=march.cells.lattice), tick)
-    return _finish(problem, route.level, taken, state, march, route=route)
+    return state, lattice._replace(lead=lead, entry=entry, signed=problem.knots is not None)
 
 
 def _in_spacings(kernels: Kernels, lattice: Lattice) -> Kernels:
@@ -115,87 +159,44 @@ def _resolved(kernels: Kernels, level: Level) -> bool:
     return float((kernels.log_weight.exp() * sharp).sum(-1).max()) < level.error / 100
 
 
-def _finish(
-    problem: Problem,
-    level: Level,
-    taken: list[Taken],
-    state: State,
-    march: March | None = None,
-    survey: Survey | None = None,
-    route: Route | None = None,
-) -> Run:
-    """Put the results in the order of the times, and note the choices. There is a `survey` or a `route`."""
-    elements = problem.systems * problem.copies
+def _gathered(problem: Problem, route: Route, taken: list[Taken], state: State, march: March | None = None) -> Run:
+    """Join the results of the carried steps, which ended in `state`, with those of pinned cells."""
     kernels = {row: shown for one in taken for row, shown in one.kernels.items()}
     values = {row: value for one in taken for row, value in one.values.items()}
+    fluxes = {t: flux for one in taken for t, flux in (one.fluxes or {}).items()}
     state = next((one.handed._replace(lost=one.handed.lost + state.lost) for one in taken if one.handed), state)
-    lost, broken, undefined, surprise, misfit = (
-        part.repeat_interleave(elements // len(part))
-        for part in state[3:8]  # type: ignore[union-attr,arg-type]
+    lost, broken, undefined, surprise, unseen = (
+        part.repeat_interleave(problem.elements // len(part))
+        for part in (state.lost, state.broken, state.undefined, state.surprise, 0.1 * state.misfit.sqrt())
     )
-    size = max(one.state.moved.kernels.size for one in taken) if taken else 1
-    unseen, last, lattice, work = 0.1 * misfit.sqrt(), state.moved.kernels, None, 0.0
-    if march is not None:
-        first = march.smooth() if problem.want is Want.SMOOTHED else None
-        lattice = march.cells.lattice
-        if survey is not None:
-            lattice = lattice._replace(shown=min(march.needed(), level.kernels))
-        shown, dropped = march.results(lattice.shown)
-        kernels, values = kernels | shown, values | march.increments()
-        leaked, unstable, aliased, surprised = march.losses()
-        lost, broken, surprise = lost + leaked + dropped, broken + unstable, torch.maximum(surprise, surprised)
-        unseen, work, size = unseen + aliased / 2, march.cells.work, len(lattice.cells) - SINKS
-        if first is not None and problem.times[0] == problem.t0:
-            last = march.mixture(first, lattice.shown)
-        if march.usage is not None and not march.squared:
-            used = march.cells.padded(march.usage[None, :, None])[0, :, 0] > march.leak / 300
-            used[:SINKS] = True
-            size = int(used.sum()) - SINKS
-            lattice = lattice._replace(cells=lattice.cells[used]) if problem.series is None else lattice
+    size, last, strain = max((one.state.moved.kernels.size for one in taken), default=1), state.moved.kernels, None
+    if march is not None and route.lattice is not None:
+        (shown, dropped), losses = march.results(route.lattice.shown), march.losses()
+        kernels, values, fluxes = kernels | shown, values | march.values, fluxes | march.fluxes
+        lost, broken, unseen = lost + losses.leaked + dropped, broken + losses.broken, unseen + losses.misfit / 2
+        surprise, strain = torch.maximum(surprise, losses.surprise), march.chain.strain.flatten(0, 1)[:, 1:]
+        size = len(march.cells) - SINKS
+        if problem.want is Want.SMOOTHED and problem.times[0] == problem.t0:
+            last = march.cells.mixture(march.first, route.lattice.shown)
     if problem.series is not None and problem.want is not Want.LIKELIHOOD:
         rows = smoothed(problem, taken, last) if problem.want is Want.SMOOTHED else filtered(taken)
-        kernels |= displayed(problem, {row: own for row, own in rows.items() if problem.shows(row)}, level.error)
-    error, strain = level.error, None if march is None else march.strain.flatten(0, 1)[:, 1:]
-    if survey is not None:
-        gathered = [*survey.unseen, survey.neglected]
-        neglected = max(gathered) / 4 if problem.series is None else math.hypot(*gathered) / 8
-        most = () if strain is None else tuple(strain.amax(0).tolist())
-        route = Route(level, [one.step for one in taken], lattice, neglected, most)
-        work += survey.work
-        if march is None and survey.widenings:
-            error *= math.exp(ORDER * sum(map(math.log, survey.widenings)) / len(survey.widenings))
-    assert route is not None
-    wanted = [kernels[row] for row in range(problem.hidden, len(problem.times)) if problem.shows(row)]
-    series = torch.stack([values[row] for row in sorted(values)], -1) if values else None
-    route = route._replace(lattice=lattice)
+        kernels |= displayed(problem, {row: own for row, own in rows.items() if problem.shows(row)}, route.level.error)
+    wanted = [kernels[row] for row in range(len(problem.times)) if problem.shows(row)]
     return Run(
         stack(wanted, 1) if wanted else None,
-        series,
+        torch.stack([values[row] for row in sorted(values)], -1) if values else None,
+        Curve.through([t - problem.t0 for t in fluxes], torch.stack([*fluxes.values()], 1)) if problem.timed else None,
         lost,
         broken,
         undefined,
         unseen + route.neglected,
         surprise,
         route,
-        error,
+        route.level.error,
         size,
-        work,
-        _curve(problem, taken, march) if problem.timed else None,
-        strain,
-        _beside(problem, taken, march) if survey is not None and problem.walled else 0.0,
         march or last,
+        strain,
     )
-
-
-def _beside(problem: Problem, taken: list[Taken], march: March | None) -> float:
-    states = [one.state.moved.kernels.detach() for one in taken if not one.state.latent]
-    shares = [(kernels.log_weight.exp() * beside_walls(problem.dynamics, kernels)).sum(-1).max() for kernels in states]
-    return max(float(torch.stack(shares).max()) if shares else 0.0, march.beside if march else 0.0)
-
-
-def _curve(problem: Problem, taken: list[Taken], march: March | None) -> Curve:
-    found = {t: flux for one in taken for t, flux in (one.fluxes or {}).items()} | (march.fluxes if march else {})
-    return Curve.through([t - problem.t0 for t in found], torch.stack(list(found.values()), 1))
 
 
 def displayed(problem: Problem, rows: dict[int, Kernels], error: float) -> dict[int, Kernels]:

@@ -20,6 +20,7 @@ from torchmeso._report import Report
 from torchmeso._systems.dynamics import subdivide
 from torchmeso._systems.fields import OutOfRuns
 from torchmeso._systems.inspection import jumps_in_state
+from torchmeso._transport import work
 from torchmeso._transport.divergence import require_finite_paths
 from torchmeso._transport.problem import Problem, Runaway, Want
 from torchmeso._transport.sampled_density import Densities
@@ -33,7 +34,6 @@ _GRAPH = 2**22  # the same times its steps, with gradients: a backward pass hold
 _SCOUTS, _FIRST_ERROR = 64, 0.2  # the first steps need only be stable
 _ASTRAY = 30.0  # times the usual travel: a scout that a step has flung so far would shorten all later steps
 _LEAST_SPANS = {Want.DENSITIES: 8, Want.PASSAGE: 32}  # paths are split between spans
-_WORK, _WORK_FOR_A_TOL = 2e10, 1e11  # as for a lattice, in about nanoseconds
 _NUMBER = 10.0  # nanoseconds for each coordinate of a row of the drift
 _FRUITLESS = 2**18  # paths without a failure, after which the search ends
 _FINEST = 1e-4  # a smaller bias would take 1e8 paths to matter
@@ -52,11 +52,10 @@ def sample(problem: Problem, budget: Budget, count: int | None, progress: bool |
     """With `count` paths; without, as many as the budget's aim needs."""
     if vmapped():
         raise ValueError("tm.Paths chooses from the values, which torch.vmap forbids. Give the inputs a batch axis.")
-    fields, aim = problem.dynamics.fields, budget.aim if count is None else budget.tol
-    fields.most_runs = (budget.runs or math.inf) * problem.systems
+    aim = budget.aim if count is None else budget.tol
     try:
-        with progress_bar(1.0, "Paths", progress) as bar:
-            search = _Search(problem, budget, count)
+        with work.capped(problem.dynamics, budget, problem.systems), progress_bar(1.0, "Paths", progress) as bar:
+            search = _Sampler(problem, budget, count)
             while not search.advance():
                 bar.update(max(0.0, search.paths / search.wanted - bar.n))
     except OutOfRuns:
@@ -64,8 +63,6 @@ def sample(problem: Problem, budget: Budget, count: int | None, progress: bool |
             f"runs={budget.runs} is too few for paths. Each row of each call of the drift counts: four for each step "
             "of each path. Raise `runs`, or cap the cost with tm.Paths(n)."
         ) from None
-    finally:
-        fields.most_runs = math.inf  # a backward pass repeats steps
     (kernels, values), worst = search.tally.result(), float(search.error.max())
     if search.rough:
         cause = "the system jumps in the state, which a path's derivative does not see. Smooth the jump."
@@ -109,7 +106,7 @@ def _has_gradients(problem: Problem) -> bool:
     return torch.is_grad_enabled() and (problem.has_gradients or any(part.requires_grad for part in parts))
 
 
-class _Search:
+class _Sampler:
     def __init__(self, problem: Problem, budget: Budget, count: int | None) -> None:
         self.problem, self.budget, self.count, self.seed = problem, budget, count, 0
         self.before = problem.dynamics.runs  # a lattice's, which has an allowance of its own
@@ -164,11 +161,9 @@ class _Search:
         rows = self.rows * parts * (1.5 if self.twinned or parts > tally.parts else 1)
         if self.capped:
             return (dynamics.fields.most_runs - dynamics.runs) / problem.systems / rows - tally.size
-        work = (_WORK if self.budget.tol is None else _WORK_FOR_A_TOL) / min(problem.systems, 16)
         row = _NUMBER * (dynamics.size + 2) * (1 if dynamics.fields.chart is None else 4)
-        return (work - row * (dynamics.runs - self.before) / problem.systems - self.paths * tally.work) / (
-            row * rows + tally.work
-        )
+        spent = row * (dynamics.runs - self.before) / problem.systems + self.paths * tally.work
+        return (work.allowance(self.budget) / min(problem.systems, 16) - spent) / (row * rows + tally.work)
 
     def _judge(self) -> bool:
         problem, tally = self.problem, self.tally

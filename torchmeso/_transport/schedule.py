@@ -21,6 +21,10 @@ class Gap(NamedTuple):
     row: int
     later: tuple[int, ...] = ()
 
+    @property
+    def end(self) -> float:
+        return self.begin + self.steps * self.span
+
     def part(self, i: float) -> Span:
         return self.begin + i * self.span, self.begin + (i + 1) * self.span
 
@@ -39,11 +43,17 @@ def snapped(problem: Problem, span: float, coarser: float) -> float:
     return gap / max(1, round(gap / span), math.ceil(gap / longest))
 
 
-def schedule(problem: Problem, span: float) -> list[Gap]:
-    """Spans of about `span`. Every time of a series, or of a `Map`, gets a gap of its own."""
+def schedule(problem: Problem, span: float, lead: bool = False) -> list[Gap]:
+    """Spans of about `span`; with `lead`, all but the first."""
+    gaps = _thinning(problem, span) if problem.timed else _between_times(problem, span)
+    if lead:
+        gaps[0] = gaps[0]._replace(begin=gaps[0].begin + gaps[0].span, steps=gaps[0].steps - 1)
+    return gaps
+
+
+def _between_times(problem: Problem, span: float) -> list[Gap]:
+    """Every time of a series, or of a `Map`, gets a gap of its own."""
     gaps: list[Gap] = []
-    if problem.timed:
-        return _thinning(problem, max(_FIRST_TIMED + 1, round(problem.horizon / span)))
     begin, every = problem.t0, problem.dynamics.discrete or problem.series is not None
     for row, t in enumerate(problem.times):
         if t > begin and (every or t - begin > 0.9 * span):
@@ -55,14 +65,13 @@ def schedule(problem: Problem, span: float) -> list[Gap]:
     return gaps
 
 
-def _thinning(problem: Problem, steps: int) -> list[Gap]:
+def _thinning(problem: Problem, span: float) -> list[Gap]:
     """Gaps that end where a passage's density is read: ever longer ones, unless the density may oscillate."""
-    line = problem.dynamics.size == 1
+    line, steps = problem.dynamics.size == 1, max(_FIRST_TIMED + 1, round(problem.horizon / span))
     ends, span = [0, _FIRST_TIMED if line else 2], problem.horizon / steps
     while ends[-1] < steps:
-        stride = min(
-            1 << max(0, (ends[-1] // (6 if line else 16)).bit_length() - 1), steps if is_steady(problem) else 4
-        )
+        stride = 1 << max(0, (ends[-1] // (6 if line else 16)).bit_length() - 1)
+        stride = min(stride, steps if is_steady(problem) else 4)
         ends.append(ends[-1] + stride if ends[-1] + 1.5 * stride <= steps else steps)
     return [Gap(problem.t0 + a * span, span, b - a, len(problem.times) - 1) for a, b in pairwise(ends)]
 
@@ -77,7 +86,7 @@ def stretches(problem: Problem, gap: Gap, hold: int) -> list[int]:
     if not problem.stepwise:
         parts = min(gap.steps, 1) if is_steady(problem) else math.ceil(gap.steps / hold)
         return [gap.steps * (i + 1) // parts for i in range(parts)]
-    inner = [(t - gap.begin) / gap.span for t, _ in problem.dynamics.pieces(gap.begin, gap.part(gap.steps)[0])[1:]]
+    inner = [(t - gap.begin) / gap.span for t, _ in problem.dynamics.pieces(gap.begin, gap.end)[1:]]
     ends = {end for at in inner for end in (math.floor(at + _ROUNDING), math.ceil(at - _ROUNDING))}
     return sorted({*ends, gap.steps} - {0})
 

@@ -12,7 +12,7 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._transport.lattice import FAINTEST, terms
 from torchmeso._transport.move import Moved
 from torchmeso._transport.tilting import probing_rule
-from torchmeso._transport.windows import Frame
+from torchmeso._transport.windows import Whitening
 
 _MOST_LATER = 1500  # kernels whose nodes are pulled back; the cost is their number times that of the earlier ones
 
@@ -29,7 +29,7 @@ def backward_step(start: Kernels, moved: Moved, dtype: torch.dtype) -> tuple[Ten
     """The root of each kernel at the move's end, and its start given its end."""
     assert moved.slope is not None
     end = moved.kernels
-    lifted, root = Frame.of(end.mean, end.covariance, dtype).root, quick_factor(start.covariance)
+    lifted, root = Whitening.of(end.mean, end.covariance, dtype).root, quick_factor(start.covariance)
     image = moved.slope.nan_to_num(0.0, 0.0, 0.0) @ root
     return lifted, conditional(root, image, gram(lifted) - gram(image))
 

@@ -33,9 +33,10 @@ from torchmeso._transport.meshing import Need
 from torchmeso._transport.move import MOST_RANK, Moved, Span
 from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.probes import excess_information
-from torchmeso._transport.problem import Level, Problem, Runaway, Want
+from torchmeso._transport.problem import Level, Problem, Runaway, Tick, Want
+from torchmeso._transport.readout import beside_walls
 from torchmeso._transport.walls import require_defined
-from torchmeso._transport.windows import Frame
+from torchmeso._transport.windows import Whitening
 
 _GROWTH = 5.0  # the noise of one span, in the windows' variance
 _BEND = 0.6  # that of one span across a window, in its deviations, over the fifth root of the error
@@ -50,7 +51,7 @@ _PATIENCE = 64  # steps, after which their number to the end is foreseen
 class Survey:
     """Takes steps as it chooses them. `problem` has a system for each series."""
 
-    def __init__(self, problem: Problem, level: Level, tick: Callable[[float], None]) -> None:
+    def __init__(self, problem: Problem, level: Level, tick: Tick) -> None:
         self.problem, self.level, self.tick = problem, level, tick
         self.state, self.time = first_state(problem), problem.t0
         self.taken: list[Taken] = []
@@ -67,6 +68,23 @@ class Survey:
     @property
     def kernels(self) -> Kernels:
         return self.state.moved.kernels.detach()
+
+    def coarsening(self) -> float:
+        """By what factor the error is over the level's, because its kernels did not suffice."""
+        return math.exp(meshing.ORDER * sum(map(math.log, self.widenings)) / max(len(self.widenings), 1))
+
+    def unresolved(self) -> float:
+        """The error along the directions without windows: a density's worst, and for a series that of all its rows."""
+        errors = [*self.unseen, self.neglected]
+        return max(errors) / 4 if self.problem.series is None else math.hypot(*errors) / 8
+
+    def beside(self) -> float:
+        """The most probability that has been beside a wall."""
+        states = [one.state.moved.kernels.detach() for one in self.taken if not one.state.latent]
+        if not (states and self.problem.walled):
+            return 0.0
+        shares = [(k.log_weight.exp() * beside_walls(self.problem.dynamics, k)).sum(-1).max() for k in states]
+        return float(torch.stack(shares).max())
 
     def begin(self) -> None:
         """Everything that happens at `t0`."""
@@ -112,7 +130,7 @@ class Survey:
         assert self.taken[-1].handed is not None
         return self.taken[-1].handed
 
-    def _outlook(self, frame: Frame, span: Span) -> tuple[bends.Outlook, Tensor]:
+    def _outlook(self, frame: Whitening, span: Span) -> tuple[bends.Outlook, Tensor]:
         """What a move would do, and its bend with that of a limit."""
         outlook = bends.of_move(self.problem, self.kernels, frame, span)
         self.causes = bends.causes(outlook, frame, self.problem.dynamics.discrete)
@@ -123,7 +141,7 @@ class Survey:
         return outlook, outlook.before + wall
 
     def show(self, row: int) -> None:
-        def bend(frame: Frame) -> Tensor:
+        def bend(frame: Whitening) -> Tensor:
             if self.problem.shows_state and not self.state.latent:
                 return torch.zeros_like(frame.root)
             return bends.of_function(
@@ -169,18 +187,18 @@ class Survey:
         )
         self._record(frame, bends.power(excess_information(white) / 4, 0.5, 1.0))
 
-    def _record(self, frame: Frame, bend: Tensor) -> None:
+    def _record(self, frame: Whitening, bend: Tensor) -> None:
         """A skew falls like the 3/2 power of the share of the variance that bears it, which moves like a covariance."""
         self.bearer = frame.root @ bends.power(bend, 2 / 3, 1.0) @ frame.root.mT
 
-    def _account(self, frame: Frame) -> Tensor:
+    def _account(self, frame: Whitening) -> Tensor:
         return bends.power(frame.whitener @ self.bearer @ frame.whitener.mT, 1.5, 1.0)
 
     @property
     def _reach(self) -> float:
         return math.sqrt(2 * self.level.depth(1)) + 1
 
-    def _need(self, frame: Frame, span: Span, bend: Tensor) -> Need | float:
+    def _need(self, frame: Whitening, span: Span, bend: Tensor) -> Need | float:
         """The windows that the step with this `bend` asks for; or, if it can do without, the debt that it leaves."""
         debt = self.debt + float(diagonal(bend).sum(-1).max())
         if not self.windowed and debt < self.level.error and self.problem.jumps is None:  # jumps multiply kernels
@@ -200,7 +218,7 @@ class Survey:
             self.level.error,
         )
 
-    def _step(self, kind: Kind, span: Span, rows: tuple[int, ...], frame: Frame, need: Need | float) -> Step:
+    def _step(self, kind: Kind, span: Span, rows: tuple[int, ...], frame: Whitening, need: Need | float) -> Step:
         if not isinstance(need, Need):
             self.debt, self.neglected = need, max(self.neglected, need)
             return Step(kind, span, rows)
@@ -216,7 +234,7 @@ class Survey:
             return Step(kind, span, rows, mesh)
         return Step(kind, span, rows, mesh, None, need.directions, max(len(need.precision), 2))
 
-    def _apply(self, kind: Kind, rows: tuple[int, ...], bend: Callable[[Frame], Tensor]) -> None:
+    def _apply(self, kind: Kind, rows: tuple[int, ...], bend: Callable[[Whitening], Tensor]) -> None:
         now = (self.time, self.time)
         with torch.no_grad():
             frame = frame_of(self.problem, self.kernels, now)
@@ -250,7 +268,7 @@ class Survey:
         )
         for extra in (2**i for i in range(1 if dynamics.discrete else _MOST_SUBSTEPS.bit_length())):
             taken = take(problem, self.state, step._replace(effort=substeps * extra))
-            if (taken.state.broken - self.state.broken).max() <= 100 * math.exp(-self.level.depth(1)):
+            if (taken.state.broken - self.state.broken).max() <= 100 * self.level.floor(1):
                 break
         self._keep(taken)
         self.time = step.span[1]
@@ -273,7 +291,7 @@ class Survey:
             remedy = "the time is long beside the system's fastest modes; remove those or shorten `t`"
             require_within(foreseen, MAX_STEPS, "time steps", remedy)
 
-    def _choose_move(self, end: float) -> tuple[Step, bends.Outlook, Frame, Tensor]:
+    def _choose_move(self, end: float) -> tuple[Step, bends.Outlook, Whitening, Tensor]:
         """Shorten the span until the Runge-Kutta step, the bend and the kernels' growth are all within bounds."""
         problem, error = self.problem, self.level.error
         while True:
@@ -301,7 +319,7 @@ class Survey:
             self.span = h / min(excess, 8.0)
         return self._step(Kind.MOVE, span, rows, frame, need), outlook, frame, bend
 
-    def _outgrowth(self, frame: Frame, span: Span, need: Need | float, bend: Tensor) -> float:
+    def _outgrowth(self, frame: Whitening, span: Span, need: Need | float, bend: Tensor) -> float:
         """By what factor the span is too long for its windows: it should neither widen nor bend their kernels much."""
         if not isinstance(need, Need) or not len(need.precision):
             return 0.0

@@ -9,12 +9,14 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._methods.base import Budget
 from torchmeso._report import Report
+from torchmeso._transport.estimate import Solution
 from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import Solution, replay, solve
+from torchmeso._transport.planner import solve
 from torchmeso._transport.problem import Problem, Runaway, Unsuited
+from torchmeso._transport.replay import replay
 from torchmeso._transport.runs import Route
-from torchmeso._transport.windows import Frame
+from torchmeso._transport.windows import Whitening
 from torchmeso.errors import AccuracyWarning
 
 _HOPELESS = 0.1  # share of the probability that a plan's steps may fail to carry before it counts as diverging
@@ -51,7 +53,7 @@ def solved(
 def _for(route: Route, owner: Tensor) -> Route:
     if route.lattice is None:
         return route
-    frame = Frame(*(part[owner.to(part.device)] for part in route.lattice.frame))
+    frame = Whitening(*(part[owner.to(part.device)] for part in route.lattice.frame))
     return route._replace(lattice=route.lattice._replace(frame=frame))
 
 

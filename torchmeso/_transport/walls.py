@@ -23,7 +23,7 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
 from torchmeso._transport.move import Moved, Span, transform_skew
 from torchmeso._transport.problem import Problem
-from torchmeso._transport.windows import Frame
+from torchmeso._transport.windows import Whitening
 from torchmeso.errors import ModelError
 
 FAR = 9.0  # in deviations: a wall this far from a kernel takes 1e-19 of it
@@ -80,7 +80,7 @@ def _half_moments(centre: Tensor, mass: Tensor, density: Tensor) -> list[Tensor]
 
 def cut_now(problem: Problem, kernels: Kernels, t: float) -> Cut:
     """For a limit that is looked at only at `t`."""
-    frame = Frame.of(kernels.mean.detach(), kernels.covariance.detach(), problem.dynamics.dtype)
+    frame = Whitening.of(kernels.mean.detach(), kernels.covariance.detach(), problem.dynamics.dtype)
     distance, normal = find_wall(problem, kernels.mean, frame.root, [t])
     width = _width(kernels.covariance, normal)
     on_it = (width < 1e-3) & _failed(problem, kernels.mean.detach(), [t])  # a point, for which zero is failure
@@ -95,7 +95,7 @@ def cut_between(problem: Problem, before: Kernels, moved: Moved, spans: Sequence
         each = zip(*(part.chunk(parts, 1) for part in after), strict=True)
         cuts = [cut_now(problem, Kernels(*part), t) for part, (_, t) in zip(each, spans, strict=True)]
         return Cut(*(torch.cat(field, 1) for field in zip(*cuts, strict=True)))
-    root = Frame.of(after.mean.detach(), after.covariance.detach(), dynamics.dtype).root
+    root = Whitening.of(after.mean.detach(), after.covariance.detach(), dynamics.dtype).root
     times = [a + share * (b - a) for share in (0.0, 0.5, 1.0) for a, b in spans]
     points = torch.cat([before.mean, moved.middle.nan_to_num(0.0), after.mean], 1)
     distances, gradients = find_wall(problem, points, root.repeat(1, 3, 1, 1), times)

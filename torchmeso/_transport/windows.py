@@ -19,7 +19,7 @@ from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.density import from_monomials, triangle
 from torchmeso._gaussian.factor import diagonal, identity, invert_root, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.lattice import FAINTEST, Box, Stencil, exponents, terms
+from torchmeso._transport.lattice import FAINTEST, TINY, Box, Stencil, exponents, terms
 from torchmeso._transport.move import Moved, transform_skew
 
 _SLIVER = 0.02  # in squared spacings: a variance that the lattice cannot tell from none
@@ -27,7 +27,7 @@ _ALL_PAIRS = 12  # with fewer cells than this many stencils, dense products beat
 _LARGEST_SKEW_SHIFT = 0.5  # of a covariance: the skew's correction fades out here, so the covariance stays valid
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """White coordinates for each density of a batch: x = origin + root u."""
 
     origin: Tensor  # (B, d)
@@ -35,7 +35,7 @@ class Frame(NamedTuple):
     whitener: Tensor
 
     @classmethod
-    def of(cls, mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> "Frame":
+    def of(cls, mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> "Whitening":
         """A direction that is thinner than the rounding in the user's `dtype` is given that width."""
         eps = torch.finfo(dtype).eps
         lift = eps**0.7 * diagonal(covariance) + (64 * eps * mean).square() + torch.finfo(mean.dtype).tiny ** 0.2
@@ -63,7 +63,7 @@ class Footprints(NamedTuple):
     whitener: Tensor  # the inverse root of own + τ²
 
     @classmethod
-    def of(cls, kernels: Kernels, frame: Frame, shape: Tensor, width: float) -> "Footprints":
+    def of(cls, kernels: Kernels, frame: Whitening, shape: Tensor, width: float) -> "Footprints":
         projection = shape @ frame.whitener
         cross = (kernels.covariance.flatten(1, 2) @ projection.mT).unflatten(1, (kernels.size, -1))
         own = (cross.mT.flatten(1, 2) @ projection.mT).unflatten(1, (kernels.size, -1))
@@ -83,7 +83,7 @@ def occupancy(log_weight: Tensor, prints: Footprints, stencil: Stencil, box: Box
     return mass.new_zeros(len(mass), box.volume).scatter_add(1, numbers.flatten(1), mass.flatten(1)), numbers
 
 
-def deposit(moved: Moved, frame: Frame, mesh: Mesh) -> tuple[Kernels, Tensor]:
+def deposit(moved: Moved, frame: Whitening, mesh: Mesh) -> tuple[Kernels, Tensor]:
     """One kernel for each cell, from normalised kernels; and the probability `(B,)` that no kept window is near."""
     kernels = moved.kernels
     if mesh.stencil is None:
@@ -119,7 +119,7 @@ def _merge(
         logits = (coefficients.unsqueeze(-2) @ local.mT).squeeze(-2).masked_fill(near < 0, -1e30)
     share = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=FAINTEST / 2).exp_()
     seen = share @ local if near is None else (share.unsqueeze(-2) @ local).squeeze(-2)
-    weight = (kernels.log_weight.clamp(min=FAINTEST).exp() * reached + math.exp(FAINTEST)) / seen[..., 0]
+    weight = (kernels.log_weight.clamp(min=FAINTEST).exp() * reached + TINY) / seen[..., 0]
     table = _pieces(moved, origin, prints, *from_monomials(seen / seen[..., :1], rank)) * weight[..., None, None]
     if near is None:
         sums = (own.unsqueeze(-2) @ (share.mT @ table.flatten(-2)).unflatten(-1, table.shape[-2:])).squeeze(-2)
