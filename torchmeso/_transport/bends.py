@@ -38,9 +38,14 @@ class Outlook(NamedTuple):
     error: Tensor  # (B,): of the Runge-Kutta step, in deviations
 
 
+def _finite(values: Tensor) -> Tensor:
+    """A probe may lie where a function is not defined; if kernels go there, the step says so."""
+    return values.nan_to_num(0.0, 0.0, 0.0)
+
+
 def power(matrix: Tensor, exponent: float, most: float | None = None) -> Tensor:
     """A power of symmetric matrices, with its eigenvalues kept from 0 to `most`."""
-    values, vectors = torch.linalg.eigh(matrix.nan_to_num(0.0, 0.0, 0.0))
+    values, vectors = torch.linalg.eigh(_finite(matrix))
     return (vectors * (values.clamp(min=0) ** exponent).clamp(0, most).unsqueeze(-2)) @ vectors.mT
 
 
@@ -48,11 +53,7 @@ def causes(outlook: Outlook, frame: Whitening, discrete: bool) -> Tensor:
     """`(B, d, d)`, over the state's covectors: what a move's bend depends on, and what changes that."""
     slope = frame.whitener @ outlook.slope
     # The bend is that of the middle of a span, so for a flow the difference backwards is the central one.
-    change = (
-        slope
-        if discrete
-        else torch.linalg.inv_ex(slope).inverse.nan_to_num(0.0, 0.0, 0.0) - identity(slope.shape[-1], slope)
-    )
+    change = slope if discrete else _finite(torch.linalg.inv_ex(slope).inverse) - identity(slope.shape[-1], slope)
     parts = gram(outlook.before), gram(change.mT @ outlook.before)
     first, second = (part / diagonal(part).sum(-1)[:, None, None].clamp(min=1e-300) for part in parts)
     return frame.whitener.mT @ (first + second / 3) @ frame.whitener
@@ -65,8 +66,8 @@ def _probes(kernels: Kernels, frame: Whitening) -> Tensor:
 
 
 def _slopes(values: Tensor) -> Tensor:
-    """`(B, P, d, m)`. A probe may lie where a function is not defined; if kernels go there, the step says so."""
-    return ((values[..., 1:, :] - values[..., :1, :]) / _SECANT).nan_to_num(0.0, 0.0, 0.0)
+    """`(B, P, d, m)`."""
+    return _finite((values[..., 1:, :] - values[..., :1, :]) / _SECANT)
 
 
 def _occupied(covariance: Tensor, frame: Whitening) -> Tensor:
@@ -82,7 +83,7 @@ def of_function(kernels: Kernels, frame: Whitening, function: Callable[[Tensor],
     """The bend of a function whose columns are each judged by their own spread."""
     values = function(_probes(kernels, frame))
     slopes = _occupied(kernels.moments()[1], frame) @ _slopes(values)
-    size = values.nan_to_num(0.0, 0.0, 0.0).abs().amax((1, 2), keepdim=True)
+    size = _finite(values).abs().amax((1, 2), keepdim=True)
     spread = slopes.square().sum(2, keepdim=True).mean(1, keepdim=True).sqrt() + 1e-5 * size + 1e-150
     return _amplitude((slopes - slopes.mean(1, keepdim=True)) / spread)
 
@@ -97,7 +98,7 @@ def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
         return eye.expand_as(covariance)
     misfit, bend = tilted.misfit[..., None], tilted.bend[:, 0]
     # The residual's weight along a direction that it does not depend on is the least of all, unless there is none such.
-    least = torch.linalg.eigvalsh(bend.nan_to_num(0.0, 0.0, 0.0))[:, :1, None]
+    least = torch.linalg.eigvalsh(_finite(bend))[:, :1, None]
     along = bend - least * (least < 2 * misfit) * (kernels.dim > 1) * eye + 1e-6 * least * eye
     share = along / diagonal(along).sum(-1)[:, None, None].clamp(min=1e-300)
     sound = tilted.log_weight.isfinite().unsqueeze(-1) & misfit.isfinite()
@@ -113,23 +114,23 @@ def of_wall(problem: Problem, t: float, frame: Whitening, slope: Tensor, reach: 
 
 
 def of_move(problem: Problem, kernels: Kernels, frame: Whitening, span: Span) -> Outlook:
-    dynamics, h, dim = problem.dynamics, span[1] - span[0], problem.dynamics.dim
+    dynamics, h = problem.dynamics, span[1] - span[0]
     kernels = kernels._replace(covariance=kernels.covariance + blur(problem, frame.origin, span).unsqueeze(1))
     points = _probes(kernels, frame)
     if dynamics.discrete:
         (ends, noise), error = dynamics.transition(span[0], points), None
     else:
         ends, error = dynamics.flow(points, *span, MERSON)
-        noise = h / 2 * dynamics.noise(dynamics.within(*span)[1], points).nan_to_num(0.0, 0.0, 0.0)
+        noise = h / 2 * _finite(dynamics.noise(dynamics.within(*span)[1], points))
     occupied = _occupied(kernels.moments()[1], frame)
     slopes = occupied @ _slopes(ends)
-    centre = ends[:, :, 0].nan_to_num(0.0, 0.0, 0.0).median(1).values
+    centre = _finite(ends[:, :, 0]).median(1).values
     covariance = gram(slopes.mT).mean(1) + (noise if noise.ndim == 2 else noise[:, :, 0].mean(1))
     if problem.jumps is not None:
         expected = h * dynamics.jump_rate(sum(span) / 2, points[:, :, 0]).mean(1)[:, None, None]
         covariance = covariance + expected * problem.jumps.square
     end = Whitening.of(centre, covariance, dynamics.dtype)
-    rounding = 4 * torch.finfo(dynamics.dtype).eps / _SECANT * ends.nan_to_num(0.0, 0.0, 0.0).abs().amax((1, 2), True)
+    rounding = 4 * torch.finfo(dynamics.dtype).eps / _SECANT * _finite(ends).abs().amax((1, 2), True)
     varying = slopes - slopes.mean(1, keepdim=True)
     varying = (varying - varying.clamp(-rounding, rounding)) @ end.whitener.mT.unsqueeze(1) @ _occupied(covariance, end)
     before, after = _amplitude(varying), _amplitude(varying.mT)
@@ -143,18 +144,24 @@ def of_move(problem: Problem, kernels: Kernels, frame: Whitening, span: Span) ->
         white = end.whitener @ problem.jumps.square @ end.whitener.mT
         skew = power(expected * white * diagonal(white).sum(-1).sqrt()[:, None, None], 1.0, 1.0)
         after, split = after + 2 * skew, split + expected.flatten() ** 3 / 30
-    if error is None:
-        return Outlook(before, after, slopes.mean(1).mT, end, 0 * centre[:, 0])
+    error = 0 * split if error is None else _step_error(problem, span, points, ends, error, end, covariance) + split
+    return Outlook(before, after, slopes.mean(1).mT, end, error)
+
+
+def _step_error(
+    problem: Problem, span: Span, points: Tensor, ends: Tensor, error: Tensor, end: Whitening, covariance: Tensor
+) -> Tensor:
+    """`(B,)`, in deviations: Runge and Kutta's `error` at the probes, and Simpson's for a noise that reads t."""
+    dynamics, h, dim = problem.dynamics, span[1] - span[0], problem.dynamics.dim
     spread, travel = end.root.norm(dim=-1)[:, None, :dim], (ends - points)[:, :, 0, :dim].abs()
     known = diagonal(covariance)[:, None, :dim] < (1e-9 * travel).square()
     scale = spread + travel * (_KNOWN * known + 1e7 * torch.finfo(dynamics.dtype).eps ** 1.5)
-    relative = (error[:, :, 0].abs() / scale).masked_fill(scale.isinf(), math.inf).amax(-1).nan_to_num(1e3, 1e3).mean(
-        -1
-    ) + split
+    relative = (error[:, :, 0].abs() / scale).masked_fill(scale.isinf(), math.inf).amax(-1)
+    relative = relative.nan_to_num(1e3, 1e3).mean(-1)
     if not problem.steady_system and dynamics.fields.constant_noise is None:
         # Simpson's rule errs by the fourth difference of the noise over its quarter points, over twelve.
         first, last = dynamics.within(*span)
         quarters = (dynamics.noise(first + (last - first) * i / 4, points[:, :1, 0]) for i in range(5))
         fourth = torch.stack([diagonal(part) for part in quarters]).diff(n=4, dim=0)[0]
         relative = relative + (h / 12 * fourth[..., :dim].abs() / spread.square()).nan_to_num(0.0).amax((1, 2))
-    return Outlook(before, after, slopes.mean(1).mT, end, relative)
+    return relative

@@ -40,9 +40,7 @@ class Kind(enum.Enum):
     CUT = enum.auto()  # the limit, at the start
     OBSERVE = enum.auto()
     SHOW = enum.auto()  # leaves the cells as they were
-    PIN = (
-        enum.auto()
-    )  # to where pinned cells take over, with a move if it has a span; it too leaves the cells as they were
+    PIN = enum.auto()  # the same, and hands them to pinned cells; after a move, if it has a span
 
 
 class Step(NamedTuple):
@@ -121,9 +119,8 @@ def blur(problem: Problem, mean: Tensor, span: Span) -> Tensor:
     """`(B, d, d)`: half the noise of the span. Finer detail is about to vanish, so the frame need not resolve it."""
     if span[0] == span[1] or problem.dynamics.discrete:
         return mean.new_zeros(*mean.shape, mean.shape[-1])
-    noise = problem.dynamics.noise(sum(span) / 2, mean.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0) * (
-        (span[1] - span[0]) / 2
-    )
+    rate = problem.dynamics.noise(sum(span) / 2, mean.unsqueeze(1)).nan_to_num(0.0, 0.0, 0.0)
+    noise = rate * ((span[1] - span[0]) / 2)
     return noise.expand(len(mean), -1, -1) if noise.ndim == 2 else noise[:, 0]
 
 
@@ -160,9 +157,8 @@ def take(problem: Problem, state: State, step: Step, early: tuple[float, ...] = 
     if step.kind is Kind.OBSERVE:
         return _observe(problem, state, step)
     if step.kind is Kind.CUT:
-        state = _cut(
-            state, Moved(kernels, axes=basis and basis.columns[..., : basis.core]), cut_now(problem, kernels, t)
-        )
+        moved = Moved(kernels, axes=basis and basis.columns[..., : basis.core])
+        state = _cut(state, moved, cut_now(problem, kernels, t))
         return Taken(step, state, {}, {0: state.failed})
     if step.kind is Kind.SHOW:
         return Taken(step, before, {step.rows[0]: show(problem, t, kernels, basis, state.latent)}, {})
@@ -273,14 +269,8 @@ def _observe(problem: Problem, state: State, step: Step) -> Taken:
     if row >= len(problem.seen):  # a forecast
         return Taken(step, state, {}, {})
     seen = observation(problem, state, row)
-    tilted, passes = checkpointed(
-        tilt,
-        32 * prior.covariance.numel() * bool(step.effort) * prior.mean.requires_grad,
-        prior,
-        seen,
-        False,
-        step.effort,
-    )
+    numbers = 32 * prior.covariance.numel() * bool(step.effort) * prior.mean.requires_grad
+    tilted, passes = checkpointed(tilt, numbers, prior, seen, False, step.effort)
     undefined = tilted.log_weight.isnan()
     moved, gone = finite(Moved(Kernels(*tilted[:3])), prior)
     log_weight = tilted.log_weight.masked_fill(gone | undefined, -math.inf)

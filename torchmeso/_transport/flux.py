@@ -17,18 +17,8 @@ from torchmeso._transport.move import Basis, Span, finite, move, repeated
 from torchmeso._transport.problem import Problem
 from torchmeso._transport.walls import cut_between
 
-EARLY = (
-    1 / 1024,
-    1 / 256,
-    1 / 64,
-    1 / 16,
-    1 / 4,
-    1 / 2,
-    1.0,
-    1.5,
-    2.0,
-    3.0,
-)  # in spans: times that one move from the start serves
+# In spans: the times that one move from the start serves.
+EARLY = (1 / 1024, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 1.0, 1.5, 2.0, 3.0)
 _NUDGE = 1e-3  # of a span, for the slope
 _FAINT = 1e-13  # of the largest t f: the cells' tails do not reach an earlier density
 _LEAST = 1e-120

@@ -11,11 +11,11 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision, quick_factor
-from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.support import Chart
 from torchmeso._transport import work
 from torchmeso._transport.cells import SINKS, Lattice, seeds, stencil_for
 from torchmeso._transport.lattice import Folds, Stencil, ball_volume
+from torchmeso._transport.move import Moved
 from torchmeso._transport.pilot import REFERENCE, Pilot, spanned
 from torchmeso._transport.problem import Level, Problem, Unsuited, Want
 from torchmeso._transport.schedule import distinct, is_steady, schedule
@@ -30,69 +30,86 @@ def lattice_for(
     problem: Problem, pilot: Pilot, span: float, level: Level, widest: Tensor | None, earlier: Lattice | None
 ) -> tuple[Lattice, float]:
     """The lattice, with its spacings at most `widest` `(B, d)`; and about how many cells the density will take."""
-    dynamics, dim = problem.dynamics, problem.dynamics.size
-    spans = [gap.span for gap in schedule(problem, span)]
-    _, moved = spanned(problem, pilot, min(spans), True)
-    covariance, slope = moved.kernels.covariance, moved.slope
+    dynamics, spans = problem.dynamics, [gap.span for gap in schedule(problem, span)]
+    moved = spanned(problem, pilot, min(spans), True)[1]
+    frame, folds = _frame(problem, pilot, moved, level, widest)
+    if max(spans) > 1.2 * min(spans) and not dynamics.discrete:
+        moved = spanned(problem, pilot, max(spans), False)[1]
+    stencil = _stencil(problem, moved.kernels.covariance, frame, level)
+    points = ((pilot.points.flatten(1, 2) - frame.origin.unsqueeze(1)) @ frame.whitener.mT).flatten(0, 1)
+    extent = 3.5 * diagonal(quick_factor(gram((points - points.mean(0)).mT) / len(points)))
+    size = ball_volume([a + b for a, b in zip(extent.tolist(), stencil.radius, strict=True)])
+    if size * len(stencil.offsets) * problem.systems * (problem.jumps.size if problem.jumps else 1) > 2**27:
+        raise Unsuited
+    # Holding the system at the middle of m spans errs like m² times its change over one.
+    hold = int(min(_LONGEST_HOLD, math.sqrt(REFERENCE / (pilot.haste + 1e-300)), (problem.dt or math.inf) / span))
+    start = torch.cat([pilot.points, pilot.hot], 2)
+    if earlier is not None:  # other series than these may go wherever the paths do
+        start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
+    cells = seeds(frame, start.flatten(1, 2), stencil, folds, earlier)
+    if problem.want is Want.PASSAGE and is_steady(problem):  # cells beyond a wall stay empty
+        beyond = (problem.shown(problem.t0, frame.origin.unsqueeze(1) + cells @ frame.root.mT).amin(-1) <= 0).all(0)
+        beyond[: SINKS + 1] = False
+        cells = cells[~beyond]
+    return Lattice(frame, span, problem.substeps(max(spans)), stencil, cells, max(hold, 1), folds=folds), size
+
+
+def _frame(
+    problem: Problem, pilot: Pilot, moved: Moved, level: Level, widest: Tensor | None
+) -> tuple[Whitening, Folds | None]:
+    """The lattice's origin and basis, for spans that give the `moved` kernels."""
+    covariance, slope, dim = moved.kernels.covariance, moved.slope, problem.dynamics.size
     assert slope is not None
     forward = precision(covariance)
-    if not (
-        forward.isfinite().all() and (diagonal(forward) * diagonal(covariance)).median() < 1e9 and forward.max() < 1e100
-    ):
+    condition = (diagonal(forward) * diagonal(covariance)).median()
+    if not (forward.isfinite().all() and condition < 1e9 and forward.max() < 1e100):
         raise Unsuited
     backward = slope.mT @ forward @ slope + 1e-4 * forward
-    both = precision(torch.cat([forward, backward], 1))
-    chart, usual = dynamics.fields.chart, (forward.mean(1) + backward.mean(1)) / 2
+    chart, usual = problem.dynamics.fields.chart, (forward.mean(1) + backward.mean(1)) / 2
     folded = chart is not None and bool(chart.walls or chart.angles)
     root = torch.diag_embed(diagonal(usual).rsqrt()) if folded else quick_factor(precision(usual))
     turn = identity(dim, root).expand_as(root) if folded else _turn(problem, root.mT @ forward.mean(1) @ root)
-    waves = Stencil.within([dim**0.5 + 0.1] * dim, root).offsets
-    waves = waves[: len(waves) // 2] @ turn.mT @ invert_root(root)
-    power = ((waves.unsqueeze(1) @ both) * waves.unsqueeze(1)).sum(-1).flatten(1)
-    scales = 2 ** torch.linspace(-4, 1.5, 34, dtype=root.dtype, device=root.device)
-    alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
-    fits = (alias / both.shape[1] < min(level.error, REFERENCE * 3) / 6).sum(-1)
-    # In one direction cells cost little. A Map has no span to shorten, so its lattice narrows instead.
-    short = (pilot.rough or problem.walled) and problem.series is None and not problem.rooted
-    finer = ((0.35 if problem.want is Want.PASSAGE else 0.9 if short else 0.6) if dim == 1 else 1.0) * (
-        min(level.error / (4 * REFERENCE), 1.0) ** (0.3 / dim) if dynamics.discrete else 1.0
-    )
-    root = root * (finer * scales[(fits - 1).clamp(min=0)])[:, None, None]
+    scale = _coarsest(precision(torch.cat([forward, backward], 1)), turn.mT @ invert_root(root), level)
+    root = root * (_finer(problem, pilot, level) * scale)[:, None, None]
     if widest is not None:
         root = root * (widest / diagonal(root)).clamp(max=1.0).unsqueeze(1)
     grain = diagonal(root).log2().floor().exp2().unsqueeze(-1) / _DIGITS
     root = (root / grain).round() * grain
     root, whitener = root @ turn, turn.mT @ invert_root(root)
     origin = (root @ ((whitener @ problem.centre.detach().mT * 16).round() / 16)).squeeze(-1)
-    folds = None
     if chart is not None and folded:
-        (origin, root, whitener), folds = _aligned(chart, origin, diagonal(root))
-    points = (pilot.points.flatten(1, 2) - origin.unsqueeze(1)) @ whitener.mT
-    if max(spans) > 1.2 * min(spans) and not dynamics.discrete:
-        covariance = spanned(problem, pilot, max(spans), False)[1].kernels.covariance
+        return _aligned(chart, origin, diagonal(root))
+    return Whitening(origin, root, whitener), None
+
+
+def _coarsest(covariance: Tensor, whitener: Tensor, level: Level) -> Tensor:
+    """`(B,)`: the largest multiple of a basis on which Gaussians `(B, n, d, d)` alias little, on average."""
+    dim = whitener.shape[-1]
+    waves = Stencil.within([dim**0.5 + 0.1] * dim, whitener).offsets
+    waves = (waves[: len(waves) // 2] @ whitener).unsqueeze(1)
+    power = ((waves @ covariance) * waves).sum(-1).flatten(1)
+    scales = 2 ** torch.linspace(-4, 1.5, 34, dtype=power.dtype, device=power.device)
+    alias = 2 * (-2 * math.pi**2 * power.unsqueeze(1) / scales.square().unsqueeze(-1)).clamp(min=-60).exp().sum(-1)
+    fits = (alias / covariance.shape[1] < min(level.error, REFERENCE * 3) / 6).sum(-1)
+    return scales[(fits - 1).clamp(min=0)]
+
+
+def _finer(problem: Problem, pilot: Pilot, level: Level) -> float:
+    """In one direction cells cost little. A Map has no span to shorten, so its lattice narrows instead."""
+    dim, short = problem.dynamics.size, (pilot.rough or problem.walled) and not (problem.series or problem.rooted)
+    line = 0.35 if problem.want is Want.PASSAGE else 0.9 if short else 0.6
+    narrowed = min(level.error / (4 * REFERENCE), 1.0) ** (0.3 / dim) if problem.dynamics.discrete else 1.0
+    return narrowed * (line if dim == 1 else 1.0)
+
+
+def _stencil(problem: Problem, covariance: Tensor, frame: Whitening, level: Level) -> Stencil:
+    dim, whitener = problem.dynamics.size, frame.whitener.unsqueeze(1)
     if problem.jumps is not None:
         covariance = covariance + 2 * problem.jumps.covariance + problem.jumps.single.covariance.amax(0) / 2
     # The tails are reached over many spans, unless one observation or one limit calls for them.
     depth = level.depth(dim) - (5 if problem.want is Want.DENSITIES and problem.series is None else 2) + 10 * (dim == 1)
-    depth += 5 * dynamics.discrete  # its kernels jump by what the stencil leaves out, and no later span smooths that
-    stencil = stencil_for((whitener.unsqueeze(1) @ covariance @ whitener.mT.unsqueeze(1)).flatten(0, 1), depth, 2**14)
-    offsets = points.flatten(0, 1) - points.mean((0, 1))
-    extent = diagonal(quick_factor(gram(offsets.mT) / len(offsets))) * 3.5
-    size = ball_volume([a + b for a, b in zip(extent.tolist(), stencil.radius, strict=True)])
-    if size * len(stencil.offsets) * problem.systems * (problem.jumps.size if problem.jumps else 1) > 2**27:
-        raise Unsuited
-    substeps = 1 if problem.dt is None or dynamics.discrete else count_steps(max(spans) / 2, problem.dt)
-    # Holding the system at the middle of m spans errs like m² times its change over one.
-    hold = int(min(_LONGEST_HOLD, math.sqrt(REFERENCE / (pilot.haste + 1e-300)), (problem.dt or math.inf) / span))
-    frame, start = Whitening(origin, root, whitener), torch.cat([pilot.points, pilot.hot], 2)
-    if earlier is not None:  # other series than these may go wherever the paths do
-        start = pilot.points if problem.series is not None else pilot.points[:, :1, :1]
-    cells = seeds(frame, start.flatten(1, 2), stencil, folds, earlier)
-    if problem.want is Want.PASSAGE and is_steady(problem):  # cells beyond a wall stay empty
-        beyond = (problem.shown(problem.t0, origin.unsqueeze(1) + cells @ root.mT).amin(-1) <= 0).all(0)
-        beyond[: SINKS + 1] = False
-        cells = cells[~beyond]
-    return Lattice(frame, span, substeps, stencil, cells, max(hold, 1), folds=folds), size
+    depth += 5 * problem.dynamics.discrete  # its kernels jump by what is left out, and no later span smooths that
+    return stencil_for((whitener @ covariance @ whitener.mT).flatten(0, 1), depth, 2**14)
 
 
 def _aligned(chart: Chart, origin: Tensor, spacing: Tensor) -> tuple[Whitening, Folds]:

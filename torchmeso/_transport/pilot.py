@@ -87,71 +87,56 @@ def _pinnable(problem: Problem) -> bool:
 
 def _paths(problem: Problem) -> Pilot:
     """Sample paths for a few steps, which need not reach the end; stop each at a limit."""
-    dynamics, like = problem.dynamics, problem.centre.detach()
+    dynamics, like, chart = problem.dynamics, problem.centre.detach(), problem.dynamics.fields.chart
     z = torch.cat([standard(_PATHS, problem.start.dim, like), _HEAT * standard(3 * _PATHS, problem.start.dim, like)])
     x = internal(problem, z.expand(problem.systems, -1, -1))
     x = torch.where(x.isfinite(), x, like)
     kicks = torch.tensor(_kicks(dynamics.size), dtype=like.dtype, device=like.device).unsqueeze(-2)
-    ends = [t for t in problem.times if t > problem.t0]
-    t, h, times = problem.t0, problem.horizon / _STEPS, []
+    ends, steps = (
+        [t for t in problem.times if t > problem.t0],
+        _STEPS // (1 + bool(dynamics.size == 1 and problem.series)),
+    )
+    t, h, error = problem.t0, problem.horizon / _STEPS, math.inf
+    times: list[float] = []
     points: list[Tensor] = []
-    error = math.inf
     for _ in range(3 * _STEPS):
-        if dynamics.discrete:
-            (after, noise), h = dynamics.transition(t, x), ends[len(points)] - t
-            after = after + (quick_factor(noise) * kicks[len(points)]).sum(-1)
-            rough = torch.zeros_like(after[..., :1])
-        else:
-            kicked = x + (quick_factor(h * dynamics.noise(t, x)) * kicks[len(points)]).sum(-1)
-            after, errors = dynamics.flow(kicked, t, t + h, MERSON)
-            assert errors is not None
-            scale = (
-                kicked[:, :_PATHS].std(1, keepdim=True) + 0.1 * (after - kicked).abs().median(1, keepdim=True).values
-            )
-            rough = (
-                (errors.abs() / (_ROUGH * scale + 1e-150))
-                .nan_to_num(1e3 if points else 1e9, 1e9)
-                .amax(-1, keepdim=True)
-            )
-        if problem.want is Want.PASSAGE and not (points or dynamics.discrete):
-            passed, began = (problem.shown(t, part[:, :_PATHS]).amin(-1) <= 0 for part in (after, x))
-            rough = rough + 1e3 * ((passed & ~began).sum(-1) > 0.7 * _PATHS)[:, None, None]  # it would leave no paths
-        # A first step that is far too long errs by its own length, whatever that is.
-        stuck, error = error / 1.5, float(rough[:, :_PATHS].max())
+        later = ends[len(points)] if dynamics.discrete else t + h
+        after, errors = _step(problem, x, t, h, kicks[len(points)], not points)
+        before, error = error, float(errors[:, :_PATHS].max())
         if error <= 1:
             if not after[:, :_PATHS].abs().max() < 1e100:
                 raise Diverging
-            after = torch.where((rough <= 1) & (after.abs().amax(-1, keepdim=True) < 1e100), after, x)
+            after = torch.where((errors <= 1) & (after.abs().amax(-1, keepdim=True) < 1e100), after, x)
             if problem.want is Want.PASSAGE:
-                after = torch.where(problem.shown(t + h, after).amin(-1, keepdim=True) <= 0, x, after)
-            after = (
-                after
-                if dynamics.fields.chart is None or dynamics.size > dynamics.dim
-                else dynamics.fields.chart.folded(after)[0]
-            )
-            x, t = after, ends[len(points)] if dynamics.discrete else t + h
+                after = torch.where(problem.shown(later, after).amin(-1, keepdim=True) <= 0, x, after)
+            x, t = after if chart is None or dynamics.size > dynamics.dim else chart.folded(after)[0], later
             points.append(x)
             times.append(t)
-            if (
-                len(points) == (_STEPS // 2 if dynamics.size == 1 and problem.series else _STEPS)
-                or t >= ends[-1] - 1e-9 * problem.horizon
-            ):
-                break
-        h = min(
-            h
-            * min(
-                max(
-                    0.8 * (error + 1e-9) ** -0.2 * (error <= max(stuck, 1.0) or bool(points)), 0.25 if points else 0.01
-                ),
-                2.0,
-            ),
-            problem.horizon / _STEPS,
-            ends[-1] - t,
-        )
-    else:
-        raise Diverging
-    usual, hot = torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2)
-    return Pilot(usual, hot, times, (t - problem.t0) / len(points), math.inf, 1.0)
+            if len(points) == steps or t >= ends[-1] - 1e-9 * problem.horizon:
+                usual, hot = torch.stack(points, 1).split([_PATHS, 3 * _PATHS], 2)
+                return Pilot(usual, hot, times, (t - problem.t0) / len(points), math.inf, 1.0)
+        # A first step that is far too long errs by its own length, whatever that is, so its error does not fall.
+        converging = points or error <= max(before / 1.5, 1.0)
+        factor = max(0.8 * (error + 1e-9) ** -0.2 if converging else 0.0, 0.25 if points else 0.01)
+        h = min(h * min(factor, 2.0), problem.horizon / _STEPS, ends[-1] - t)
+    raise Diverging
+
+
+def _step(problem: Problem, x: Tensor, t: float, h: float, kicks: Tensor, first: bool) -> tuple[Tensor, Tensor]:
+    """The paths after the noise and then the drift, and each one's error over what it may have, `(B, n, 1)`."""
+    dynamics = problem.dynamics
+    if dynamics.discrete:
+        after, noise = dynamics.transition(t, x)
+        return after + (quick_factor(noise) * kicks).sum(-1), torch.zeros_like(after[..., :1])
+    kicked = x + (quick_factor(h * dynamics.noise(t, x)) * kicks).sum(-1)
+    after, errors = dynamics.flow(kicked, t, t + h, MERSON)
+    assert errors is not None
+    scale = kicked[:, :_PATHS].std(1, keepdim=True) + 0.1 * (after - kicked).abs().median(1, keepdim=True).values
+    errors = (errors.abs() / (_ROUGH * scale + 1e-150)).nan_to_num(1e9 if first else 1e3, 1e9).amax(-1, keepdim=True)
+    if first and problem.want is Want.PASSAGE:
+        passed, began = (problem.shown(t, part[:, :_PATHS]).amin(-1) <= 0 for part in (after, x))
+        errors = errors + 1e3 * ((passed & ~began).sum(-1) > 0.7 * _PATHS)[:, None, None]  # it would leave no paths
+    return after, errors
 
 
 def spanned(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple[Tensor, Moved]:
@@ -166,9 +151,8 @@ def spanned(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple[
     chart = problem.dynamics.fields.chart
     if chart is not None and chart.walls:  # kernels beside a wall are skewed at any span
         margin = 2.5 * (span * diagonal(problem.dynamics.noise(spans[0][0], x))).sqrt()
-        inside = torch.where(
-            chart.interval, x.clamp(margin.clamp(max=0.5), 1 - margin.clamp(max=0.5)), x.clamp(min=margin)
-        )
+        between = margin.clamp(max=0.5)
+        inside = torch.where(chart.interval, x.clamp(between, 1 - between), x.clamp(min=margin))
         x = x.index_copy(-1, x.new_tensor(chart.walls).long(), inside[..., chart.walls])
     # Slopes need some width: a thousandth of the paths' own.
     width = torch.diag_embed(1e-6 * slopes * x.var(1, keepdim=True)).expand(-1, x.shape[1], -1, -1)
@@ -181,60 +165,50 @@ def spanned(problem: Problem, pilot: Pilot, span: float, slopes: bool) -> tuple[
 
 def _with_span(problem: Problem, pilot: Pilot) -> Pilot:
     """Shorten the span until its kernels are nearly Gaussian, and narrow enough for an output or a limit."""
-    span, bend = min(2 * pilot.span, problem.horizon / 3), None
-    if problem.systems > _PATHS and problem.want is not Want.PASSAGE and pilot.times[-1] >= problem.times[-1]:
-        span = problem.horizon / 3  # for a large batch, it pays to try whether the paths' steps were needlessly short
-    narrow = problem.want is Want.PASSAGE or (problem.series is None and not problem.shows_state)
-    dynamics, chart = problem.dynamics, problem.dynamics.fields.chart
-    if problem.jumps is not None:
-        span = min(span, _JUMPS / max(float(dynamics.jump_rate(problem.t0, pilot.points).mean((1, 2)).max()), 1e-300))
-    if chart is not None and chart.periodic:
-        across = (
-            diagonal(dynamics.noise(problem.t0, pilot.points)) * (chart.periods > 0) / chart.periods.clamp(min=1) ** 2
-        )
-        span = min(span, _TURN_SHARE**2 / max(float(across.max()), 1e-300))
+    span, skews = _longest_span(problem, pilot), []
     for _ in range(6):
         x, moved = spanned(problem, pilot, span, False)
         covariance = moved.kernels.covariance
-        assert moved.skew is not None
         root = quick_factor(covariance)
         if not (diagonal(root).square() > 1e-9 * diagonal(covariance) + 1e-100).any(1).all():
             if covariance.isfinite().all():
                 raise Unsuited  # some direction has no noise
             span /= 4
             continue
-        skew = transform_skew(moved.skew, invert_root(root)).square().sum((-3, -2, -1)).nan_to_num(1.0, 1.0)
-        skew = float(skew.clamp(max=1.0).mean(1).max()) ** 0.5
-        t = max(problem.t0, min(pilot.times[-1], problem.times[-1] - span))
+        t, whitener = max(problem.t0, min(pilot.times[-1], problem.times[-1] - span)), invert_root(root)
         error = problem.dynamics.flow(x, t, t + span, MERSON)[1]
-        assert error is not None
-        error = (
-            (invert_root(root) * error.unsqueeze(-2))
-            .sum(-1)
-            .norm(dim=-1)
-            .nan_to_num(1.0, 1.0)
-            .clamp(max=1.0)
-            .mean(1)
-            .max()
-        )
-        excess = max((skew / _SKEW) ** (2 / 3), (float(error) / _STEP_ERROR) ** (1 / 4))
-        if narrow:
-            share = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max()
-            if (
-                problem.want is not Want.PASSAGE
-                and pilot.times[-1] - problem.t0 < problem.gaps[-1][1] - problem.gaps[-1][0]
-            ):
-                share = share / 2  # the paths have yet to spread
-            excess = max(excess, min(float(share), 4.0) / _NOISE_SHARE)
-        bend = skew if bend is None else bend
+        assert moved.skew is not None and error is not None
+        skews.append(_worst_mean(transform_skew(moved.skew, whitener).square().sum((-3, -2, -1))) ** 0.5)
+        inexact = _worst_mean((whitener * error.unsqueeze(-2)).sum(-1).norm(dim=-1))
+        excess = max((skews[-1] / _SKEW) ** (2 / 3), (inexact / _STEP_ERROR) ** (1 / 4))
+        if problem.want is Want.PASSAGE or (problem.series is None and not problem.shows_state):
+            share, (begin, end) = (diagonal(covariance).mean(1) / x.var(1).clamp(min=1e-300)).max(), problem.gaps[-1]
+            spreading = problem.want is not Want.PASSAGE and pilot.times[-1] - problem.t0 < end - begin
+            excess = max(excess, min(float(share) / (1 + spreading), 4.0) / _NOISE_SHARE)
         span /= min(max(excess, 1.0), 8.0)
         if excess < 2:
             break
     span = 2 ** (round(8 * math.log2(span)) / 8)
-    rough = jumps_in_state(dynamics, pilot.times[0], x[:, ::4], x[:, 1::4].flip(1))
-    return pilot._replace(
-        span=span, haste=_haste(problem, x, covariance, span), bend=1.0 if bend is None else bend, rough=rough
-    )
+    rough = jumps_in_state(problem.dynamics, pilot.times[0], x[:, ::4], x[:, 1::4].flip(1))
+    return pilot._replace(span=span, haste=_haste(problem, x, covariance, span), bend=[*skews, 1.0][0], rough=rough)
+
+
+def _worst_mean(values: Tensor) -> float:
+    """Of the systems' means over their points, each of which counts for at most one."""
+    return float(values.nan_to_num(1.0, 1.0).clamp(max=1.0).mean(1).max())
+
+
+def _longest_span(problem: Problem, pilot: Pilot) -> float:
+    """What the paths' steps, the rate of jumps and the noise around a circle allow."""
+    dynamics, chart, span = problem.dynamics, problem.dynamics.fields.chart, min(2 * pilot.span, problem.horizon / 3)
+    if problem.systems > _PATHS and problem.want is not Want.PASSAGE and pilot.times[-1] >= problem.times[-1]:
+        span = problem.horizon / 3  # for a large batch, it pays to try whether the paths' steps were needlessly short
+    if problem.jumps is not None:
+        span = min(span, _JUMPS / max(float(dynamics.jump_rate(problem.t0, pilot.points).mean((1, 2)).max()), 1e-300))
+    if chart is not None and chart.periodic:
+        variance = diagonal(dynamics.noise(problem.t0, pilot.points)) * (chart.periods > 0)
+        span = min(span, _TURN_SHARE**2 / max(float((variance / chart.periods.clamp(min=1) ** 2).max()), 1e-300))
+    return span
 
 
 def _haste(problem: Problem, x: Tensor, covariance: Tensor, span: float) -> float:

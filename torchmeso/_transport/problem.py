@@ -15,7 +15,7 @@ from torchmeso._autodiff import in_any, vmapped
 from torchmeso._limits import MAX_NOISY_DIMENSION, require_within
 from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.clock import Paced
-from torchmeso._systems.dynamics import Dynamics
+from torchmeso._systems.dynamics import Dynamics, count_steps
 from torchmeso._systems.inspection import find_pulses, find_roots, require_noise_at_walls
 from torchmeso._transport.jumps import Jumps
 from torchmeso._transport.observation import Prediction, check_prediction
@@ -86,6 +86,10 @@ class Problem:
     @property
     def horizon(self) -> float:
         return self.times[-1] - self.t0
+
+    def substeps(self, span: float) -> int:
+        """The Runge-Kutta steps in half a span that `dt` asks for."""
+        return 1 if self.dt is None or self.dynamics.discrete else count_steps(span / 2, self.dt)
 
     def require_few_coordinates(self) -> None:
         what = "coordinates and random parameters of a system with noise"

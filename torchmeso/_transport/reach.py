@@ -1,6 +1,5 @@
 """Whether a lattice would fit, from the first steps of a small one. Only counts decide, so the answer repeats."""
 
-
 import torch
 
 from torchmeso._methods.base import DEFAULT_TOL, Budget
@@ -33,19 +32,19 @@ def beyond_lattices(problem: Problem, budget: Budget) -> bool:
         return False
 
     def judge(_: float) -> None:
-        mesh, cells = survey.taken[-1].step.mesh, survey.kernels.size * survey.widening ** (MOST_RANK / 2)
+        mesh, cells = survey.taken[-1].step.mesh, survey.kernels.size * survey.mesher.widening ** (MOST_RANK / 2)
         full = cells > MOST_KERNELS or (mesh is not None and len(mesh.shape) == MOST_RANK)
-        beyond = full and hopeless(problem, budget, survey.neglected / 4)  # the share that a run would report
-        doubtful = full and survey.neglected > 4 * _TRIAL.error
+        beyond = full and hopeless(problem, budget, survey.mesher.neglected / 4)  # the share that a run would report
+        doubtful = full and survey.mesher.neglected > 4 * _TRIAL.error
         if beyond or len(survey.taken) >= (_MOVES_IN_DOUBT if doubtful else _MOVES):
             raise _Verdict(beyond)
-        survey.windowed = True  # so that every step counts its directions
+        survey.mesher.windowed = True  # so that every step counts its directions
 
     try:
         with work.capped(problem.dynamics, budget, problem.systems / 4):
             survey = Survey(problem, _TRIAL, judge)
             survey.begin()
-            survey.windowed = True
+            survey.mesher.windowed = True
             survey.run(problem.times[-1])
     except _Verdict as verdict:
         return bool(verdict.args[0])

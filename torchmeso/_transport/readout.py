@@ -54,9 +54,8 @@ def bessel_dimension(dynamics: Dynamics, t: float, points: Tensor, i: int) -> Te
 def beside_walls(dynamics: Dynamics, kernels: Kernels) -> Tensor:
     """`(B, K)`: the kernels that reach a wall."""
     assert dynamics.fields.chart is not None
-    near = (kernels.mean - nearest_walls(dynamics, kernels.mean)).square() <= _NEAR[0] ** 2 * diagonal(
-        kernels.covariance
-    )
+    distance = kernels.mean - nearest_walls(dynamics, kernels.mean)
+    near = distance.square() <= _NEAR[0] ** 2 * diagonal(kernels.covariance)
     return near[..., dynamics.fields.chart.walls].any(-1)
 
 

@@ -31,9 +31,7 @@ def relevant(problem: Problem) -> tuple[int, ...] | None:
     x = centre + scales * (1 + centre.abs()) * standard(len(scales), dynamics.size, centre)
     swapped = torch.eye(dim + 1, dynamics.size, dtype=torch.bool, device=x.device)
     swapped[dim] = False
-    points = torch.where(
-        swapped.unsqueeze(1), x.roll(_PROBES + 1, 1).unsqueeze(1), x.unsqueeze(1)
-    )  # (B, dim + 1, n, d)
+    points = torch.where(swapped[:, None], x.roll(_PROBES + 1, 1)[:, None], x[:, None])  # (B, dim + 1, n, d)
     slack = 64 * torch.finfo(dynamics.dtype).eps
 
     def reads(values: Tensor) -> Tensor:  # (dim, columns)

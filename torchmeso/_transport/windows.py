@@ -99,9 +99,8 @@ def deposit(moved: Moved, frame: Whitening, mesh: Mesh) -> tuple[Kernels, Tensor
     lost = (kernels.log_weight.detach().exp() * ~reached).sum(-1)
     near = None if mesh.size <= _ALL_PAIRS * numbers.shape[-1] else slots
     cells = mesh.box.point(kept, mass)
-    return checkpointed(
-        _merge, slots.numel() * prints.centre.requires_grad, moved, frame.origin, prints, cells, near, reached
-    ), lost
+    stored = slots.numel() * prints.centre.requires_grad
+    return checkpointed(_merge, stored, moved, frame.origin, prints, cells, near, reached), lost
 
 
 def _merge(
