@@ -21,7 +21,7 @@ from torchmeso._study import Study
 from torchmeso._systems import ODE, SDE, Map, Signal
 from torchmeso.errors import AccuracyWarning, DivergenceError, LimitError, ModelError
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "ODE",

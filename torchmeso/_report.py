@@ -9,7 +9,7 @@ class Report:
     """The cost and the accuracy of a result.
 
     Attributes:
-        runs: Rows given to the model; trajectories for an ODE.
+        runs: Rows given to the model; trajectories for an ODE; with noise, the rows of every call of the drift.
         kernels: Kernels in the largest mixture of the result.
         error: An estimate of the density's L1 error (0 to 2), the worst over times and batch; for a singular
             result, the worst scalar marginal's. `None` for `Classic`. It does not bound a tail.
@@ -17,6 +17,12 @@ class Report:
         converged: Whether the accuracy that was aimed for was met.
         method: `"paths"` if the result was sampled, by request or because no lattice would fit. A density's `error` is
             then its worst scalar marginal's. Otherwise `None`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> report = tm.pushforward(torch.sin, torch.distributions.Normal(0.0, 0.5), runs=100).report
+        >>> report.runs <= 100, report.error < 0.01
+        (True, True)
     """
 
     runs: int

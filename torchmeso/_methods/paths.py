@@ -16,7 +16,14 @@ class Paths:
     the L1 error of the worst scalar marginal.
 
     Args:
-        n: The number of paths, for each element of a batch. Default: as many as `tol` or `rtol` needs.
+        n: The number of paths, at least 256, for each element of a batch. Default: as many as `tol` or `rtol` needs.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> brownian = tm.SDE(lambda t, x: 0 * x, torch.ones(1, 1))
+        >>> evolution = tm.propagate(brownian, torch.zeros(1), [0, 4], method=tm.Paths(10_000))
+        >>> evolution.report.method, round(evolution.stddev[-1].item(), 1)
+        ('paths', 2.0)
     """
 
     n: int | None = None

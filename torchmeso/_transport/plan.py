@@ -26,6 +26,15 @@ class Plan:
     Attributes:
         batch_shape: The batch that it was made for, which must broadcast to the batch that it is used on.
         error: The estimated error where it was made, as in `report.error`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> well = tm.SDE(lambda t, x, depth: depth * x - x**3, torch.ones(1, 1))
+        >>> plan = tm.propagate(well, torch.zeros(1), [0, 1], params=torch.tensor([1.0])).plan
+        >>> def spread(depth):
+        ...     return tm.propagate(well, torch.zeros(1), [0, 1], params=depth, method=plan).stddev[-1, 0]
+        >>> torch.vmap(spread)(torch.tensor([[0.9], [1.1]])).round(decimals=1)
+        tensor([0.9000, 0.9000])
     """
 
     batch_shape: torch.Size
