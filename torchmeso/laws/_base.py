@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmeso._checks import working_dtype
+from torchmeso._checks import check_count, working_dtype
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso.laws._support import Bounds, cast_inside
 
@@ -43,14 +43,11 @@ class Law(ABC):
     smooth: bool = True
     draws: float = math.inf
     fitted: int = 0
+    _batched: tuple[str, ...] = ()  # the attributes whose leading axes are the batch's, for `select`
 
     @abstractmethod
     def transform(self, z: Tensor) -> Tensor:
         """Map float64 z (n, *batch or 1s, dim) to float64 theta (n, *batch, size), inside the support."""
-
-    @abstractmethod
-    def _take(self, index: Tensor) -> "Law":
-        """`select`, for a law that has a batch."""
 
     @property
     def size(self) -> int:
@@ -124,12 +121,46 @@ class Law(ABC):
 
     @functools.cached_property
     def _edges(self) -> Bounds:
+        """The ends that `pack` keeps values off."""
         return self.bounds()
 
+    def _take(self, index: Tensor) -> "Law":
+        taken = {name: self._elements(getattr(self, name), index) for name in self._batched}
+        return self.replaced(**taken, batch_shape=index.shape)
 
-def take(tensor: Tensor, batch_shape: torch.Size, index: Tensor) -> Tensor:
-    """Index the leading `batch_shape` axes of a tensor by flat indices."""
-    return tensor.reshape(batch_shape.numel(), *tensor.shape[len(batch_shape) :])[index]
+    def _elements(self, part: Any, index: Tensor) -> Any:
+        """`select` for a tensor, a law, or a list or named tuple of them. A law may broadcast, or have more axes."""
+        batch = self.batch_shape
+        if isinstance(part, Tensor):
+            return part.reshape(batch.numel(), *part.shape[len(batch) :])[index]
+        if isinstance(part, Law):
+            own = part.indices().to(self.home).expand(batch + part.batch_shape[len(batch) :])
+            return part.select(self._elements(own, index))
+        items = [self._elements(item, index) for item in part]
+        return items if isinstance(part, list) else part._make(items)
+
+
+class Recipe(ABC):
+    """A public description of a law. The law is built anew for each use, so it follows tensors that are trained."""
+
+    @abstractmethod
+    def _law(self, name: str) -> Law:
+        """The law; `name` is the argument that it was given as."""
+
+    def sample(self, count: int, *, generator: torch.Generator | None = None) -> Packed:
+        """Draw values, through which gradients pass.
+
+        Args:
+            count: How many.
+            generator: The source of randomness; by default torch's global one.
+
+        Returns:
+            A tensor `(count, *batch, q)`, without the last axis for a scalar law; or a dict, if the law has names.
+        """
+        law = self._law(type(self).__name__)
+        z = law.zeros(check_count(count, "count"), *law.batch_shape, law.dim).normal_(generator=generator)
+        rows = law.pack(law.transform(z), law.dtype or torch.float64)
+        return rows.squeeze(-1) if law.scalar and isinstance(rows, Tensor) else rows
 
 
 def wide(tensor: Tensor) -> Tensor:

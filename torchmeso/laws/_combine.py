@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.laws._base import Law, Layout, common_dtype, take
+from torchmeso.laws._base import Law, Layout, common_dtype
 from torchmeso.laws._support import Bounds
 
 # A product of mixtures has the product of their counts; past this it is cheaper to treat as any other law.
@@ -67,17 +67,14 @@ class Product(Law):
         return Bounds(*(torch.cat([end.to(self.home).expand(*self.batch_shape, -1) for end in s], -1) for s in sides))
 
     def _take(self, index: Tensor) -> Law:
-        parts = [
-            part.select(take(part.indices().to(self.home).expand(self.batch_shape), self.batch_shape, index))
-            if part.batch_shape
-            else part
-            for part in self.parts
-        ]
+        parts = [self._elements(part, index) if part.batch_shape else part for part in self.parts]
         return self.replaced(parts=parts, batch_shape=index.shape)
 
 
 class Grouped(Law):
     """A law whose last `ndim` batch axes have become part of the value, as in `torch.distributions.Independent`."""
+
+    _batched = ("base",)
 
     def __init__(self, base: Law, ndim: int) -> None:
         self.base, self.group = base, base.batch_shape[-ndim:]
@@ -86,7 +83,7 @@ class Grouped(Law):
         self.dtype, self.device, self.independent, self.smooth = base.dtype, base.device, base.independent, base.smooth
 
     def transform(self, z: Tensor) -> Tensor:
-        return self._flatten(self.base.transform(z.reshape(*z.shape[:-1], *self.group, self.base.dim)))
+        return self.base.transform(z.unflatten(-1, (*self.group, self.base.dim))).flatten(-len(self.group) - 1)
 
     @property
     def gaussian(self) -> Kernels | None:
@@ -106,14 +103,7 @@ class Grouped(Law):
         return [member * self.base.size + column for member in range(self.group.numel()) for column in within]
 
     def bounds(self) -> Bounds:
-        return Bounds(*(self._flatten(end) for end in self.base.bounds()))
-
-    def _flatten(self, columns: Tensor) -> Tensor:
-        return columns.flatten(-len(self.group) - 1)
-
-    def _take(self, index: Tensor) -> Law:
-        base = self.base.select(take(self.base.indices(), self.batch_shape, index))
-        return self.replaced(base=base, batch_shape=index.shape)
+        return self.base.bounds().reshape(*self.batch_shape, self.size)
 
 
 def common_batch(shapes: Sequence[torch.Size], name: str) -> torch.Size:

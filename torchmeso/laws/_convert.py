@@ -11,11 +11,11 @@ from torch.distributions import Distribution
 
 from torchmeso._autodiff import anywhere
 from torchmeso._limits import MAX_DIMENSION, require_within
-from torchmeso.laws._base import Law, as_tensor
+from torchmeso.laws._base import Law, Recipe, as_tensor
 from torchmeso.laws._combine import Product
-from torchmeso.laws._distributions import from_scipy, from_torch, is_scipy
+from torchmeso.laws._distributions import from_torch
 from torchmeso.laws._gaussian import fixed
-from torchmeso.laws._recipe import Recipe
+from torchmeso.laws._scipy import from_scipy
 
 # A law must be representable this many deviations out; 1e-9 of the probability lies further.
 _PROBE = 6.0
@@ -28,25 +28,22 @@ def as_law(source: Any, name: str) -> Law:
     """
     if isinstance(source, Law):
         return source
-    if isinstance(source, Mapping):
-        parts = {key: _entry(value, f"{name}[{key!r}]") for key, value in source.items()}
-        return _product(list(parts.values()), name).replaced(layout={k: part.event_shape for k, part in parts.items()})
-    if isinstance(source, list | tuple):
-        return _product([_entry(value, f"{name}[{i}]") for i, value in enumerate(source)], name)
     if isinstance(source, Tensor | np.ndarray | numbers.Real):
         return _constant(source, min(getattr(source, "ndim", 0), 1), name)
-    return _representable(_random(source, name), name)
+    if not isinstance(source, Mapping | list | tuple):
+        return _representable(_limited(_random(source, name), name), name)
+    if not source:
+        raise ValueError(f"{name} is empty: give at least one law or number.")
+    items = source.items() if isinstance(source, Mapping) else enumerate(source)
+    parts = {key: _entry(value, f"{name}[{key!r}]") for key, value in items}
+    layout = {key: part.event_shape for key, part in parts.items()} if isinstance(source, Mapping) else None
+    return _limited(Product(list(parts.values()), name, layout), name)
 
 
 def join(first: Law, second: Law) -> Law:
     """Two independent laws as one: columns and z side by side, batches broadcast."""
-    return Product([first, second], "initial and params")
-
-
-def _product(parts: list[Law], name: str) -> Law:
-    if not parts:
-        raise ValueError(f"{name} is empty: give at least one law or number.")
-    return Product(parts, name)
+    name = "initial and params"
+    return _limited(Product([first, second], name), name)
 
 
 def _entry(source: Any, name: str) -> Law:
@@ -75,17 +72,22 @@ def _random(source: Any, name: str) -> Law:
         return source._law(name)
     if isinstance(source, Distribution):
         return from_torch(source, name)
-    if is_scipy(source):
-        return from_scipy(source, name)
+    if any(kind.__module__.startswith("scipy.stats") for kind in type(source).__mro__):
+        return from_scipy(source, name).replaced(dtype=None, device=None)
     raise TypeError(
         f"{name} must be a torch, Pyro or scipy.stats distribution, one of tm.laws, a tensor, or a list or dict "
         f"of these; got {source if isinstance(source, type) else type(source).__name__}."
     )
 
 
+def _limited(law: Law, name: str) -> Law:
+    remedy = "describe it by fewer variables, as tm.laws.Latent and tm.laws.RandomProcess do"
+    require_within(law.dim, MAX_DIMENSION, f"random inputs in {name}", remedy)
+    return law
+
+
 def _representable(law: Law, name: str) -> Law:
     """Refuse a law whose ordinary values overflow, or whose parameters are not valid."""
-    require_within(law.dim, MAX_DIMENSION, f"random inputs in {name}", "compress them, and use tm.laws.Latent")
     dtype = law.dtype or torch.float64
     reach = _PROBE if law.independent else _PROBE / max(law.dim, 1) ** 0.5
     z = law.zeros(3, *law.batch_shape, law.dim)

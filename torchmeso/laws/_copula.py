@@ -10,13 +10,12 @@ from torch import Tensor
 from torchmeso._checks import check_choice, check_covariance
 from torchmeso._gaussian.factor import factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.laws._base import Law, as_tensor, common_dtype, float_dtype, wide
+from torchmeso.laws._base import Law, Recipe, as_tensor, common_dtype, float_dtype, wide
 from torchmeso.laws._combine import Product, common_batch
 from torchmeso.laws._convert import as_law
 from torchmeso.laws._gaussian import Gaussian, linearised
 from torchmeso.laws._mixtures import direction
 from torchmeso.laws._nataf import normal_correlation
-from torchmeso.laws._recipe import Recipe
 from torchmeso.laws._support import Bounds
 
 _UNIT_DIAGONAL = 1e-5  # float32 rounding passes; a covariance given by mistake does not
@@ -25,11 +24,22 @@ _UNIT_DIAGONAL = 1e-5  # float32 rounding passes; a covariance given by mistake 
 class Copula(Recipe):
     """Scalar laws made dependent by a Gaussian copula.
 
+    Not every Pearson correlation can be had with given marginals: one that cannot is refused, with the range that can.
+
     Args:
-        marginals: a list or dict of scalar laws. Constants may stand among them.
-        correlation: (*batch, q, q), in the order of the marginals; the constants' rows may be left out.
-        kind: what the correlation is of. "pearson": the values themselves, which takes Nataf's correction;
-            "spearman": their ranks; "normal": the underlying normals.
+        marginals: A list or dict of q scalar laws. Constants may stand among them. The model gets the same form.
+        correlation: `(*batch, q, q)`, in the order of the marginals. The constants' rows may be left out.
+        kind: What the correlation is of. `"pearson"`, the default: the values themselves, which takes Nataf's
+            correction, and needs finite variances. `"spearman"`: their ranks. `"normal"`: the underlying normals.
+
+    Example:
+        Two lognormals whose deviation equals their mean need the correlation log 1.5 / log 2 of their logarithms.
+
+        >>> import math, torch, torchmeso as tm
+        >>> stiffness = torch.distributions.LogNormal(0.0, math.sqrt(math.log(2)))
+        >>> pair = tm.laws.Copula([stiffness, stiffness], [[1.0, 0.5], [0.5, 1.0]])
+        >>> round(pair.normal_correlation[0, 1].item(), 3)
+        0.585
     """
 
     def __init__(
@@ -43,7 +53,7 @@ class Copula(Recipe):
 
     @property
     def normal_correlation(self) -> Tensor:
-        """The correlation (*batch, q, q) of the underlying normals, for the marginals that are not constant."""
+        """The correlation `(*batch, q, q)` of the underlying normals, for the marginals that are not constant."""
         marginals, _, correlation = self._solve()
         return correlation.to(marginals.dtype or correlation.dtype)
 
@@ -110,6 +120,8 @@ class Copula(Recipe):
 class _Correlated(Law):
     """Independent marginals, fed with correlated normals."""
 
+    _batched = ("normals", "marginals")
+
     def __init__(self, normals: Law, marginals: Law) -> None:
         self.normals, self.marginals, self.dim = normals, marginals, normals.dim
         self.batch_shape, self.event_shape, self.layout = marginals.batch_shape, marginals.event_shape, marginals.layout
@@ -131,7 +143,3 @@ class _Correlated(Law):
 
     def bounds(self) -> Bounds:
         return self.marginals.bounds()
-
-    def _take(self, index: Tensor) -> Law:
-        normals, marginals = self.normals.select(index), self.marginals.select(index)
-        return self.replaced(normals=normals, marginals=marginals, batch_shape=index.shape)

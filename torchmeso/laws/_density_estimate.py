@@ -17,8 +17,7 @@ _COUNTS = (2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64)
 _PATIENCE = 2  # counts in a row that do not pay, before the search ends
 MOST_DRAWS = 30_000  # these fix a distribution function to about 0.005; more cost time in proportion
 _MOST_LEVELS = 4  # a quantity with this few values is a category; with more, it is taken to have been rounded
-_ITERATIONS = 100
-_TOL = 1e-5  # nats a draw
+_DRAWS_PER_PARAMETER = 5  # with fewer, a fit follows the draws' noise
 
 
 def fit_white(x: Tensor, weight: Tensor) -> Kernels:
@@ -36,14 +35,10 @@ def fit_white(x: Tensor, weight: Tensor) -> Kernels:
     penalty = cost * max(math.log(math.log(draws + math.e)), 1.0)
     record, misses, atoms = -dim / 2 * math.log(2 * math.pi * math.e) - penalty, 0, False
     for count in _COUNTS:
-        if (
-            misses == _PATIENCE or count > distinct or 5 * count * cost > 1
-        ):  # a fit needs several draws for each parameter
+        if misses == _PATIENCE or count > distinct or _DRAWS_PER_PARAMETER * count * cost > 1:
             break
         start = kmeans(x, count, weight, max_iter=20)
-        em = MixtureEM(
-            start.centres, weights=start.weights, learn=("covariance", "weights", "loc"), max_iter=_ITERATIONS, tol=_TOL
-        )
+        em = MixtureEM(start.centres, weights=start.weights, learn=("covariance", "weights", "loc"))
         mixture, collapsed = fit_quietly(em, x, weight)
         kernels = to_kernels(mixture)
         score = float(weight @ mixture.log_prob(x)) - count * penalty

@@ -1,8 +1,8 @@
-"""Scalar families, each as its quantile at Phi(z), written so that neither tail is lost to rounding."""
+"""Families with a formula for their map. A scalar one's is its quantile at Phi(z), written to keep both tails."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import pyro.distributions as pyro_dist
 import torch
@@ -10,34 +10,52 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.special import log_ndtr
 
-from torchmeso._checks import working_dtype
 from torchmeso._gaussian.tails import SQRT_HALF, normal_cdf
-from torchmeso.laws._base import Law, take, wide
-from torchmeso.laws._support import Bounds, clamp_inside
+from torchmeso.laws._base import Law, wide
+from torchmeso.laws._gaussian import Gaussian
+from torchmeso.laws._support import Bounds, clamp_inside, constraint_ends
+from torchmeso.points import dirichlet, student_t
 from torchmeso.points._special import REACH, log_gamma_quantile, logit_beta_quantile, student_quantile, through_numpy
 
 
-class Scalar(Law):
-    """theta = quantile(z, *parameters), increasing in z, with parameters of the batch's shape."""
+class Family(Law):
+    """theta = formula(z, *parameters), for the attributes of a torch distribution that have these names."""
 
-    dim = 1
-    independent = True
+    _batched = ("parameters", "ends")
 
-    def __init__(self, quantile: Callable[..., Tensor], parameters: list[Tensor], ends: Bounds) -> None:
-        self.dtype, self.device = parameters[0].dtype, parameters[0].device
-        lower, upper, *self.parameters = torch.broadcast_tensors(*ends, *(wide(part) for part in parameters))
-        self.quantile, self.ends, self.batch_shape = quantile, Bounds(lower, upper), lower.shape
+    def __init__(self, distribution: dist.Distribution, names: str, formula: Callable[..., Tensor]) -> None:
+        given = [getattr(distribution, name) for name in names.split()]
+        self.formula, self.dtype, self.device = formula, given[0].dtype, given[0].device
+        self.batch_shape, self.event_shape = distribution.batch_shape, tuple(distribution.event_shape)
+        self.independent, self.dim = self.scalar, 1 if self.scalar else self.size - 1  # shares sum to one
+        values, columns = (*self.batch_shape, *self.event_shape), (*self.batch_shape, self.size)
+        self.parameters = [wide(part).expand(values).reshape(columns) for part in given]
+        self.ends = constraint_ends(distribution.support, values, self.home).reshape(*columns)
 
     def transform(self, z: Tensor) -> Tensor:
-        theta = self.quantile(z[..., 0].clamp(-REACH, REACH), *(part.to(z.device) for part in self.parameters))
-        return clamp_inside(theta.unsqueeze(-1), self.bounds())
+        theta = self.formula(z.clamp(-REACH, REACH), *(part.to(z.device) for part in self.parameters))
+        return clamp_inside(theta, self.ends)
 
     def bounds(self) -> Bounds:
-        return Bounds(*(end.unsqueeze(-1) for end in self.ends))
+        return self.ends
 
-    def _take(self, index: Tensor) -> Law:
-        lower, upper, *parameters = (take(part, self.batch_shape, index) for part in (*self.ends, *self.parameters))
-        return self.replaced(parameters=parameters, ends=Bounds(lower, upper), batch_shape=index.shape)
+
+class Student(Law):
+    """A Gaussian's affine map, applied to a standard multivariate t."""
+
+    _batched = ("affine", "df")
+
+    def __init__(self, affine: Gaussian, df: Tensor) -> None:
+        self.batch_shape = torch.broadcast_shapes(affine.batch_shape, df.shape)
+        self.affine, self.df = affine, wide(df).expand(self.batch_shape)
+        self.dim, self.event_shape, self.dtype, self.device = affine.dim, affine.event_shape, affine.dtype, df.device
+
+    def transform(self, z: Tensor) -> Tensor:
+        return self.affine.transform(student_t(z, self.df))
+
+    @property
+    def random(self) -> list[int]:
+        return self.affine.random
 
 
 def _exponential(z: Tensor) -> Tensor:
@@ -91,70 +109,34 @@ def _generalized_pareto(z: Tensor, loc: Tensor, scale: Tensor, shape: Tensor) ->
     return loc + scale * torch.where(flat, excess + shape * excess**2 / 2, curved)
 
 
-def _log_gamma(z: Tensor, concentration: Tensor) -> Tensor:
-    return through_numpy(log_gamma_quantile, z, concentration)
+_log_gamma = functools.partial(through_numpy, log_gamma_quantile)
+_logit_beta = functools.partial(through_numpy, logit_beta_quantile)
+_student = functools.partial(through_numpy, student_quantile)
 
-
-def _logit_beta(z: Tensor, a: Tensor, b: Tensor) -> Tensor:
-    return through_numpy(logit_beta_quantile, z, a, b)
-
-
-class Family(NamedTuple):
-    """The attributes of a distribution that its quantile takes, and that quantile."""
-
-    parameters: str
-    quantile: Callable[..., Tensor]
-
-
-FAMILIES: dict[type, Family] = {
-    dist.Uniform: Family("low high", _uniform),
-    dist.LogNormal: Family("loc scale", lambda z, loc, scale: torch.exp(loc + scale * z)),
-    dist.Exponential: Family("rate", lambda z, rate: _exponential(z) / rate),
-    dist.Weibull: Family("scale concentration", lambda z, scale, k: scale * _exponential(z) ** (1 / k)),
-    dist.Gumbel: Family("loc scale", lambda z, loc, scale: loc - scale * torch.log(_exponential(-z))),
-    dist.Pareto: Family("scale alpha", lambda z, scale, alpha: scale * torch.exp(_exponential(z) / alpha)),
-    dist.Laplace: Family("loc scale", lambda z, loc, scale: loc + scale * _laplace(z)),
-    dist.Cauchy: Family("loc scale", lambda z, loc, scale: loc + scale * _cauchy(z)),
-    dist.HalfCauchy: Family("scale", lambda z, scale: scale * _half_cauchy(z)),
-    dist.HalfNormal: Family("scale", lambda z, scale: scale * _half_normal(z)),
-    dist.Kumaraswamy: Family(
-        "concentration1 concentration0", lambda z, a, b: torch.exp(_log_one_minus_exp(log_ndtr(-z) / b) / a)
+FAMILIES: dict[type, tuple[str, Callable[..., Tensor]]] = {
+    dist.Uniform: ("low high", _uniform),
+    dist.LogNormal: ("loc scale", lambda z, loc, scale: torch.exp(loc + scale * z)),
+    dist.Exponential: ("rate", lambda z, rate: _exponential(z) / rate),
+    dist.Weibull: ("scale concentration", lambda z, scale, k: scale * _exponential(z) ** (1 / k)),
+    dist.Gumbel: ("loc scale", lambda z, loc, scale: loc - scale * torch.log(_exponential(-z))),
+    dist.Pareto: ("scale alpha", lambda z, scale, alpha: scale * torch.exp(_exponential(z) / alpha)),
+    dist.Laplace: ("loc scale", lambda z, loc, scale: loc + scale * _laplace(z)),
+    dist.Cauchy: ("loc scale", lambda z, loc, scale: loc + scale * _cauchy(z)),
+    dist.HalfCauchy: ("scale", lambda z, scale: scale * _half_cauchy(z)),
+    dist.HalfNormal: ("scale", lambda z, scale: scale * _half_normal(z)),
+    dist.Kumaraswamy: (
+        "concentration1 concentration0",
+        lambda z, a, b: torch.exp(_log_one_minus_exp(log_ndtr(-z) / b) / a),
     ),
-    dist.Gamma: Family("concentration rate", lambda z, a, rate: torch.exp(_log_gamma(z, a)) / rate),
-    dist.Beta: Family("concentration1 concentration0", lambda z, a, b: torch.sigmoid(_logit_beta(z, a, b))),
-    dist.FisherSnedecor: Family("df1 df2", lambda z, m, n: n / m * torch.exp(_logit_beta(z, m / 2, n / 2))),
-    dist.StudentT: Family(
-        "df loc scale", lambda z, df, loc, scale: loc + scale * through_numpy(student_quantile, z, df)
-    ),
-    pyro_dist.Logistic: Family("loc scale", lambda z, loc, scale: loc + scale * (log_ndtr(z) - log_ndtr(-z))),
-    pyro_dist.SkewLogistic: Family("loc scale asymmetry", _skew_logistic),
-    pyro_dist.SoftLaplace: Family("loc scale", lambda z, loc, scale: loc + scale * torch.log(_half_cauchy(z))),
-    pyro_dist.AsymmetricLaplace: Family("loc left_scale right_scale", _asymmetric_laplace),
+    dist.Gamma: ("concentration rate", lambda z, a, rate: torch.exp(_log_gamma(z, a)) / rate),
+    dist.Beta: ("concentration1 concentration0", lambda z, a, b: torch.sigmoid(_logit_beta(z, a, b))),
+    dist.FisherSnedecor: ("df1 df2", lambda z, m, n: n / m * torch.exp(_logit_beta(z, m / 2, n / 2))),
+    dist.StudentT: ("df loc scale", lambda z, df, loc, scale: loc + scale * _student(z, df)),
+    dist.Dirichlet: ("concentration", dirichlet),
+    pyro_dist.Logistic: ("loc scale", lambda z, loc, scale: loc + scale * (log_ndtr(z) - log_ndtr(-z))),
+    pyro_dist.SkewLogistic: ("loc scale asymmetry", _skew_logistic),
+    pyro_dist.SoftLaplace: ("loc scale", lambda z, loc, scale: loc + scale * torch.log(_half_cauchy(z))),
+    pyro_dist.AsymmetricLaplace: ("loc left_scale right_scale", _asymmetric_laplace),
 }
 if hasattr(dist, "GeneralizedPareto"):  # torch 2.8 and later
-    FAMILIES[dist.GeneralizedPareto] = Family("loc scale concentration", _generalized_pareto)
-
-
-def support_ends(distribution: dist.Distribution, device: torch.device) -> Bounds:
-    """The ends of a distribution's declared support, broadcastable to its values."""
-    try:
-        support = distribution.support
-    except NotImplementedError:
-        support = None
-    return constraint_ends(support, device)
-
-
-def constraint_ends(support: dist.constraints.Constraint | None, device: torch.device) -> Bounds:
-    """The ends that a constraint puts on each element."""
-    while isinstance(support, dist.constraints.independent):
-        support = support.base_constraint
-    if support is dist.constraints.simplex:
-        support = dist.constraints.unit_interval
-    ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
-    return Bounds(*(torch.as_tensor(end, dtype=working_dtype(device), device=device).detach() for end in ends))
-
-
-def from_family(distribution: dist.Distribution, family: Family) -> Scalar:
-    """The law of a distribution that belongs to one of `FAMILIES`."""
-    parameters = [getattr(distribution, name).expand(distribution.batch_shape) for name in family.parameters.split()]
-    return Scalar(family.quantile, parameters, support_ends(distribution, parameters[0].device))
+    FAMILIES[dist.GeneralizedPareto] = ("loc scale concentration", _generalized_pareto)

@@ -6,11 +6,13 @@ from torch import Tensor
 from torchmeso._autodiff import in_any
 from torchmeso._checks import working_dtype
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.laws._base import Law, float_dtype, take, wide
+from torchmeso.laws._base import Law, float_dtype, wide
 
 
 class Gaussian(Law):
     """theta = mean + root z, for mean (*batch, size) and root (*batch, size, dim)."""
+
+    _batched = ("mean", "root")
 
     def __init__(
         self, mean: Tensor, root: Tensor, event_shape: tuple[int, ...] | None = None, dtype: torch.dtype | None = None
@@ -39,10 +41,6 @@ class Gaussian(Law):
     def random(self) -> list[int]:
         return self._random
 
-    def _take(self, index: Tensor) -> Law:
-        mean, root = (take(part, self.batch_shape, index) for part in (self.mean, self.root))
-        return self.replaced(mean=mean, root=root, batch_shape=index.shape)
-
 
 def standard(dim: int, device: torch.device) -> Gaussian:
     """N(0, I)."""
@@ -52,9 +50,7 @@ def standard(dim: int, device: torch.device) -> Gaussian:
 
 def linearised(law: Law) -> Gaussian:
     """The Gaussian that a law is, given that its map is affine."""
-    corners = torch.eye(law.dim + 1, dtype=working_dtype(law.home), device=law.home)[
-        :, 1:
-    ]  # the origin, then each axis
+    corners = torch.cat([law.zeros(1, law.dim), torch.diag(law.zeros(law.dim) + 1)])  # the origin, then each axis
     images = law.transform(corners.reshape(law.dim + 1, *(1 for _ in law.batch_shape), law.dim))
     return Gaussian(images[0], (images[1:] - images[0]).movedim(0, -1), law.event_shape, law.dtype)
 

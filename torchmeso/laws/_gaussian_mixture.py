@@ -13,7 +13,7 @@ from torchmeso._gaussian.density import inverse_within_span
 from torchmeso._gaussian.factor import factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf, quantile
-from torchmeso.laws._base import Law, take
+from torchmeso.laws._base import Law
 from torchmeso.laws._gaussian import Gaussian
 from torchmeso.points._special import REACH
 
@@ -25,13 +25,15 @@ _ATOM_LOG_DENSITY = 1e3
 class GaussianMixtureLaw(Law):
     """The law of kernels (*batch, K, ...)."""
 
+    _batched = ("kernels", "root", "affine")
+
     def __init__(self, kernels: Kernels, event_shape: tuple[int, ...], dtype: torch.dtype | None) -> None:
         self.kernels, self.event_shape, self.dtype, self.device = kernels, event_shape, dtype, kernels.mean.device
         self.batch_shape = kernels.log_weight.shape[:-1]
         mean, covariance = kernels.moments()
         # Directions in which the whole mixture is flat need no coordinate of z.
         self.root = factor(covariance)
-        self.affine: Law = Gaussian(mean, self.root, event_shape, dtype)
+        self.affine = Gaussian(mean, self.root, event_shape, dtype)
         self.needed = (self.root != 0).reshape(-1, self.size).any(0)
         self.dim = self.affine.dim
         self.independent = self.dim == len(self.random) == 1
@@ -58,10 +60,11 @@ class GaussianMixtureLaw(Law):
             return self.affine.transform(z)
         shape = torch.broadcast_shapes(z.shape[:-1], self.batch_shape)
         rows = z.clamp(-REACH, REACH).expand(*shape, -1).reshape(-1, self.dim)
-        owners = self.indices().expand(shape).reshape(-1)
+        owners = self.indices().to(z.device).expand(shape).reshape(-1)
+        tables = [table.to(z.device) for table in self._standard]
         height = max(_BLOCK // (self.kernels.size * self.dim), 1)
         white = [
-            _rosenblatt(block, *(table[owner] if self.batch_shape else table for table in self._standard))
+            _rosenblatt(block, *(table[owner] if self.batch_shape else table for table in tables))
             for block, owner in zip(rows.split(height), owners.split(height), strict=True)
         ]
         return self.affine.transform(torch.cat(white).reshape(*shape, self.dim))
@@ -73,14 +76,6 @@ class GaussianMixtureLaw(Law):
     @property
     def random(self) -> list[int]:
         return self.affine.random
-
-    def _take(self, index: Tensor) -> Law:
-        return self.replaced(
-            kernels=Kernels(*(take(part, self.batch_shape, index) for part in self.kernels)),
-            root=take(self.root, self.batch_shape, index),
-            affine=self.affine.select(index),
-            batch_shape=index.shape,
-        )
 
 
 def gaussian_mixture(kernels: Kernels, event_shape: tuple[int, ...], dtype: torch.dtype | None = None) -> Law:

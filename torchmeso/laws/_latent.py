@@ -1,7 +1,6 @@
 """The law of a decoder's output."""
 
 import itertools
-import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -10,26 +9,35 @@ from torch import Tensor, nn
 
 from torchmeso._checks import check_count
 from torchmeso._limits import MAX_DIMENSION, require_within
-from torchmeso.laws._base import Law, Layout, wide
+from torchmeso.laws._base import Law, Recipe, wide
 from torchmeso.laws._gaussian import standard
 from torchmeso.laws._mapped import Mapped
-from torchmeso.laws._recipe import Recipe
-from torchmeso.laws._support import Bounds
+from torchmeso.laws._support import constraint_ends
 from torchmeso.points import normal
 
 _SAME_ROW = 1e-3  # of the largest output: more than a matrix product's rounding changes with the number of rows
 
 
 class Latent(Recipe):
-    """The law of decoder(z) for z ~ N(0, I) in `dim` dimensions: a VAE's or a GAN's generator, or any such map.
+    """The law of `decoder(z)` for z ~ N(0, I) in `dim` dimensions: a VAE's or a GAN's generator, or any such map.
 
-    The work depends on `dim`, not on the size of the output.
+    The number of runs depends on `dim`, not on the size of the output. Gradients reach the decoder's parameters.
 
     Args:
-        decoder: maps (n, dim) to (n,), (n, q), (n, ...) (which the model gets flattened), or a dict of such tensors.
-        dim: the length of z.
-        dtype, device: those in which to call the decoder. A module's are read from it; a plain function is called in
-            float64 on the CPU, or in float32 if it accepts only that.
+        decoder: Maps `(n, dim)` to `(n,)`, `(n, q)`, `(n, ...)` (which the model gets flattened), or a dict of such
+            tensors. It must be deterministic: call `.eval()` on a module with dropout or batch normalisation.
+        dim: The length of z, at most 2,000.
+        dtype: That in which to call the decoder. By default a module's own; for a plain function float64, or float32
+            if it accepts only that.
+        device: That on which to call it. By default a module's own, or the CPU.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> field = tm.laws.Latent(lambda z: z * torch.linspace(0, 1, 5000), dim=1)
+        >>> field.sample(3).shape
+        torch.Size([3, 5000])
+        >>> round(tm.pushforward(lambda x: x.mean(-1), field).stddev.item(), 2)
+        0.5
     """
 
     def __init__(
@@ -57,14 +65,14 @@ class Latent(Recipe):
             _require_rowwise(rows[:2], _columns(self.decoder(probe[:2]), 2, name), name)
 
         def decode(z: Tensor) -> Tensor:
-            return _columns(self.decoder(z.to(probe.dtype)), len(z), name)
+            flat = z.flatten(0, -2).to(probe.dtype)
+            return _columns(self.decoder(flat), len(flat), name)
 
-        far = torch.full_like(rows[0], math.inf)
-        law = Mapped(standard(self.dim, probe.device), decode, Bounds(-far, far))
-        if isinstance(output, Mapping):
-            layout: Layout = {key: tuple(value.shape[1:]) for key, value in output.items()}
-            return law.replaced(dtype=dtype, device=device, layout=layout)
-        return law.replaced(dtype=dtype, device=device, event_shape=tuple(output.shape[1:]))
+        layout = {key: tuple(value.shape[1:]) for key, value in output.items()} if isinstance(output, Mapping) else None
+        ends = constraint_ends(None, (rows if layout else output).shape[1:], probe.device)
+        return Mapped(standard(self.dim, probe.device), decode, ends).replaced(
+            dtype=dtype, device=device, layout=layout
+        )
 
     def _placement(self) -> tuple[torch.dtype | None, torch.device | None]:
         owner = getattr(self.decoder, "__self__", self.decoder)  # vae.decode belongs to the module vae

@@ -9,13 +9,14 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
 from torchmeso._limits import MAX_ELEMENTS, require_within
-from torchmeso.laws._base import Law, take, wide
+from torchmeso.laws._base import Law, wide
 from torchmeso.laws._gaussian_mixture import gaussian_mixture
 from torchmeso.laws._support import Bounds, clamp_inside
 from torchmeso.points._special import REACH
 
 _TABLE = 1025  # quantiles of each component: close enough for two Newton steps to reach rounding
 _SLOPE_STEP = 1e-4  # in z: a central difference is then good to 1e-8, and Newton's method needs less
+_LONGEST_STEP = 0.1  # in z: the table is finer, so a longer step comes from a slope that rounding has spoilt
 
 
 def mixture(logits: Tensor, components: Law, name: str) -> Law:
@@ -33,18 +34,20 @@ def mixture(logits: Tensor, components: Law, name: str) -> Law:
             f"numbers in the table of {name}'s quantiles",
             "use fewer components, or draws from the mixture as tm.laws.Samples",
         )
-        return ByQuantile(log_weight, components)
+        return _ScalarMixtureLaw(log_weight, components, 1)
     if log_weight.requires_grad:
         raise ValueError(
             f"{name}: a mixture of vectors that are not Gaussian has no gradient for its weights. Detach them, or "
             "pass the components as a batch and weigh the results."
         )
-    return ByChoice(log_weight, components)
+    return _VectorMixtureLaw(log_weight, components, components.dim + 1)
 
 
-class _Mixture(Law):
-    def __init__(self, log_weight: Tensor, components: Law) -> None:
-        self.log_weight, self.components = log_weight, components
+class _MixtureLaw(Law):
+    _batched = ("log_weight", "components")
+
+    def __init__(self, log_weight: Tensor, components: Law, dim: int) -> None:
+        self.log_weight, self.components, self.dim = log_weight, components, dim
         self.batch_shape, self.event_shape = log_weight.shape[:-1], components.event_shape
         self.dtype, self.device = components.dtype, components.device
 
@@ -52,24 +55,15 @@ class _Mixture(Law):
         lower, upper = self.components.bounds()
         return Bounds(lower.amin(-2), upper.amax(-2))
 
-    def _take(self, index: Tensor) -> Law:
-        components = self.components.select(take(self.components.indices(), self.batch_shape, index))
-        log_weight = take(self.log_weight, self.batch_shape, index)
-        return self.replaced(log_weight=log_weight, components=components, batch_shape=index.shape)
-
     @cached_property
     def _edges(self) -> Bounds:
         return self.components.bounds()  # there may be gaps between them
 
 
-class ByChoice(_Mixture):
+class _VectorMixtureLaw(_MixtureLaw):
     """The first coordinate of z picks the component."""
 
     smooth = False
-
-    def __init__(self, log_weight: Tensor, components: Law) -> None:
-        super().__init__(log_weight, components)
-        self.dim = components.dim + 1
 
     def transform(self, z: Tensor) -> Tensor:
         every = self.components.transform(z[..., None, 1:])  # (n, *batch, K, size)
@@ -77,10 +71,9 @@ class ByChoice(_Mixture):
         return every.take_along_dim(choice[..., None, None], -2).squeeze(-2)
 
 
-class ByQuantile(_Mixture):
+class _ScalarMixtureLaw(_MixtureLaw):
     """A scalar mixture's own quantile: read from a table of its components' quantiles, then polished."""
 
-    dim = 1
     independent = True
 
     @cached_property
@@ -113,7 +106,7 @@ class ByQuantile(_Mixture):
         shortfall = side * (normal_cdf(side * z) - (weight * normal_cdf(side.unsqueeze(-1) * score)).sum(-1))
         offset = torch.where(covers, value - x.unsqueeze(-1), 0.0)
         step = (shortfall + (density * offset).sum(-1)) / torch.where(total > 0, total, math.inf)
-        moved = torch.where(covers, (step.unsqueeze(-1) - offset) / slope, 0.0).clamp(-0.1, 0.1)
+        moved = torch.where(covers, (step.unsqueeze(-1) - offset) / slope, 0.0).clamp(-_LONGEST_STEP, _LONGEST_STEP)
         return x + step, score + moved
 
     @cached_property

@@ -10,9 +10,8 @@ from torch import Tensor
 from torchmeso._checks import check_count, check_covariance, check_times
 from torchmeso._limits import MAX_DIMENSION, require_within
 from torchmeso.errors import AccuracyWarning
-from torchmeso.laws._base import Law, as_tensor, float_dtype, wide
+from torchmeso.laws._base import Law, Recipe, as_tensor, float_dtype, wide
 from torchmeso.laws._gaussian import standard
-from torchmeso.laws._recipe import Recipe
 from torchmeso.laws._series import KarhunenLoeve, Spectral
 
 _MOST_TIMES = 8_000  # the eigenvectors then take 0.5 GB and about a minute
@@ -23,18 +22,34 @@ _OVERSHOOT = 0.1  # durations: an adaptive solver may look this far past the las
 class RandomProcess(Recipe):
     """A zero-mean Gaussian process, written as a series whose `terms` coefficients are independent standard normals.
 
-    As a law it is that of the coefficients: pass it as `params`, and call `at` inside the drift.
+    As a law it is that of the coefficients: pass it as `params`, and call `at` inside the drift, where you may add a
+    mean or an envelope. For white noise use `tm.SDE`. The basis is computed here, so to train the covariance's
+    tensors, make the process anew at each step.
 
     Args:
-        t: times (T,) that span the process and are close enough together to resolve it.
-        covariance: a function c(s, t) that broadcasts, or the matrix (T, T). Gives the Karhunen-Loève series.
-        spectrum: in its place, the one-sided power spectral density S(ω) of a stationary process, with ω in radians a
-            unit of time, so that the variance is ∫₀^∞ S dω. Gives a series of cosines and sines.
-        terms: the number of coefficients.
+        t: Increasing times `(T,)` that span the whole run. With a covariance, give several for each term, and at most
+            8,000. With a spectrum, their step should be below π over the highest frequency that matters.
+        covariance: A function `c(s, t)` that broadcasts, or the matrix `(T, T)`. Gives the Karhunen-Loève series,
+            with cubic pieces between the times.
+        spectrum: In its place, the one-sided power spectral density `S(ω)` of a stationary process, with ω in radians
+            a unit of time, so that the variance is ∫₀^∞ S dω. Gives cosines and sines at the frequencies that hold the
+            most variance. Double a two-sided one; for `G(f)` in hertz, pass `lambda w: G(w / (2 * pi)) / (2 * pi)`.
+        terms: The number of coefficients, at most 2,000.
 
     Attributes:
-        explained: the share of the variance that the series keeps; for a spectrum, of that below π / (t's step), or
-            below the highest frequency that `terms` can reach if that is more.
+        explained: The share of the variance that the series keeps; under a half gives an `AccuracyWarning`. For a
+            spectrum, it is of that below π over t's step, or below the highest frequency that `terms` can reach if
+            that is more.
+
+    Example:
+        The first term of Brownian motion holds 8 / π² of its variance.
+
+        >>> import torch, torchmeso as tm
+        >>> walk = tm.laws.RandomProcess(torch.linspace(0, 1, 101), torch.minimum, terms=1)
+        >>> round(walk.explained, 2)
+        0.81
+        >>> walk.at(0.5, walk.sample(4)).shape
+        torch.Size([4])
     """
 
     def __init__(
@@ -68,11 +83,11 @@ class RandomProcess(Recipe):
             )
 
     def basis(self, t: Tensor | float) -> Tensor:
-        """The series' functions at the times t (...), as (..., terms)."""
+        """The series' functions at the times `t` of any shape, as `(*t.shape, terms)`."""
         return self._basis(t).to(self._dtype or self._like.dtype)
 
     def at(self, t: Tensor | float, coefficients: Tensor) -> Tensor:
-        """The process's value (n,) at one time, or at a time (n,) for each row of `coefficients` (n, terms)."""
+        """The process's values `(n,)` for `coefficients` `(n, terms)`, at one time `t`, or at a time for each row."""
         if not isinstance(coefficients, Tensor) or coefficients.shape[-1:] != (self.terms,):
             got = f"shape {tuple(coefficients.shape)}" if isinstance(coefficients, Tensor) else type(coefficients)
             raise ValueError(f"coefficients must be a tensor of shape (n, {self.terms}), but got {got}.")

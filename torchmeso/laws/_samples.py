@@ -10,13 +10,11 @@ from torch.distributions import biject_to, constraints
 
 from torchmeso._gaussian.frame import Frame
 from torchmeso._limits import MAX_DIMENSION, require_within
-from torchmeso.laws._base import Law, as_tensor, common_dtype, float_dtype, wide
+from torchmeso.laws._base import Law, Recipe, as_tensor, common_dtype, float_dtype, wide
 from torchmeso.laws._density_estimate import MOST_DRAWS, fit_white
-from torchmeso.laws._families import constraint_ends
 from torchmeso.laws._gaussian_mixture import gaussian_mixture
 from torchmeso.laws._mapped import Mapped
-from torchmeso.laws._recipe import Recipe
-from torchmeso.laws._support import Bounds
+from torchmeso.laws._support import Bounds, constraint_ends
 from torchmeso.points._kmeans import weighted_points
 
 Support = constraints.Constraint | None
@@ -32,7 +30,7 @@ class _Field(NamedTuple):
     def free(self) -> Tensor:
         """The draws in unconstrained coordinates."""
         free: Tensor = biject_to(self.support).inv(wide(self.values))
-        ends = constraint_ends(self.support, free.device)
+        ends = constraint_ends(self.support, self.values.shape, free.device)
         inside = (self.values > ends.lower) & (self.values < ends.upper)
         if not (inside.all() and self.support.check(self.values).all() and free.isfinite().all()):
             raise ValueError(
@@ -45,14 +43,25 @@ class _Field(NamedTuple):
 class Samples(Recipe):
     """The law that a set of draws came from, estimated as a Gaussian mixture of as many kernels as they can resolve.
 
-    The mixture is fitted in the unconstrained coordinates of `support`, where it has exactly the draws' mean and
-    covariance. Gradients reach `x` and `weights` through those two moments.
+    The mixture has up to 64 kernels, fitted to at most 30,000 draws. It keeps their modes, skew and dependence, and
+    says nothing reliable about tails that they do not reach. A result's `report.error` counts the sampling error.
+
+    The fit is made in the unconstrained coordinates of `support`, where it has exactly the draws' mean and covariance.
+    Gradients reach `x` and `weights` through those two moments only.
 
     Args:
-        x: draws (M, q) or (M,), or a dict of tensors (M, ...) such as `mcmc.get_samples()`; the model then gets a dict.
-        weights: (M,), not negative; equal by default.
-        support: a torch constraint for all the columns, a list with one for each (or None), or for a dict of draws a
-            dict for some of its names. Without it the law reaches past the draws in every direction.
+        x: Draws `(M, q)` or `(M,)`, or a dict of `(M, ...)` such as `mcmc.get_samples()`; the model then gets a dict.
+        weights: `(M,)`, not negative; equal by default.
+        support: A torch constraint for all the columns, a list with one for each (or None), or for a dict of draws a
+            dict for some of its names. By default there is none, and the law reaches past the draws in every
+            direction: to negative rates, for instance.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> draws = {"rate": torch.linspace(0.01, 2, 200)}
+        >>> posterior = tm.laws.Samples(draws, support={"rate": torch.distributions.constraints.positive})
+        >>> bool((posterior.sample(1000)["rate"] > 0).all())
+        True
     """
 
     def __init__(
@@ -121,9 +130,10 @@ def _constrained(law: Law, fields: list[_Field]) -> Law:
     shapes = [to_support.inverse_shape(field.values.shape[1:]) for to_support, field in zip(maps, fields, strict=True)]
 
     def constrain(free: Tensor) -> Tensor:
-        parts = zip(maps, free.split([math.prod(shape) for shape in shapes], -1), shapes, strict=True)
-        return torch.cat([f(part.reshape(len(free), *shape))[..., None].flatten(1) for f, part, shape in parts], -1)
+        rows = free.flatten(0, -2)
+        parts = zip(maps, rows.split([math.prod(shape) for shape in shapes], -1), shapes, strict=True)
+        return torch.cat([f(part.reshape(len(rows), *shape))[..., None].flatten(1) for f, part, shape in parts], -1)
 
-    ends = [[end.expand(f.values.shape[1:]).flatten() for end in constraint_ends(f.support, law.home)] for f in fields]
-    mapped = Mapped(law, constrain, Bounds(*(torch.cat(side) for side in zip(*ends, strict=True))))
+    ends = [constraint_ends(field.support, field.values.shape[1:], law.home).reshape(-1) for field in fields]
+    mapped = Mapped(law, constrain, Bounds(*map(torch.cat, zip(*ends, strict=True))))
     return mapped.replaced(independent=mapped.dim == mapped.size == 1)

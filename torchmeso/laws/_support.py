@@ -1,10 +1,13 @@
-"""Keeping values strictly inside a support, where rounding would put them on its edge or past it."""
+"""The ends of a support, and keeping values strictly inside, where rounding would put them on its edge or past it."""
 
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
+
+from torchmeso._checks import working_dtype
 
 
 class Bounds(NamedTuple):
@@ -12,6 +15,20 @@ class Bounds(NamedTuple):
 
     lower: Tensor
     upper: Tensor
+
+    def reshape(self, *shape: int) -> "Bounds":
+        return Bounds(self.lower.reshape(shape), self.upper.reshape(shape))
+
+
+def constraint_ends(support: constraints.Constraint | None, shape: tuple[int, ...], device: torch.device) -> Bounds:
+    """The ends that a constraint puts on each element of values of this shape."""
+    while isinstance(support, constraints.independent):
+        support = support.base_constraint
+    if support is constraints.simplex:
+        support = constraints.unit_interval
+    ends = getattr(support, "lower_bound", -math.inf), getattr(support, "upper_bound", math.inf)
+    dtype = working_dtype(device)
+    return Bounds(*(torch.as_tensor(end, dtype=dtype, device=device).detach().expand(shape) for end in ends))
 
 
 def first_above(bound: Tensor, dtype: torch.dtype) -> Tensor:
