@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from scipy import special
-from scipy.stats import qmc
 from torch import Tensor
 
 from torchmeso._checks import check_choice
 from torchmeso._gaussian.factor import gram
 from torchmeso._limits import MAX_ELEMENTS, MAX_RULE_NODES, require_within
+from torchmeso.points._sets import cube_array
 
 _Table = tuple[np.ndarray, np.ndarray]
 _SAMPLED_NODES_PER_AXIS = 8
@@ -137,16 +137,9 @@ def _symmetrised(half: np.ndarray) -> _Table:
     return _equal(np.concatenate([white, -white]))
 
 
-def _sampled_exponent(dim: int) -> int:
-    return max(3, math.ceil(math.log2(_SAMPLED_NODES_PER_AXIS * dim / 2)))
-
-
-def _sobol(dim: int) -> _Table:
-    return _symmetrised(special.ndtri(qmc.Sobol(dim, bits=52, rng=0).random_base2(_sampled_exponent(dim))))
-
-
-def _random(dim: int) -> _Table:
-    return _symmetrised(np.random.default_rng(0).standard_normal((2 ** _sampled_exponent(dim), dim)))
+def _half_count(dim: int) -> int:
+    """Half the nodes of a sampled rule: a power of two, at which Sobol points are balanced."""
+    return 1 << max(3, math.ceil(math.log2(_SAMPLED_NODES_PER_AXIS * dim / 2)))
 
 
 RULES: dict[str, Callable[[int], _Table]] = {
@@ -154,6 +147,6 @@ RULES: dict[str, Callable[[int], _Table]] = {
     "cubature5": _cubature5,
     "unscented": _unscented,
     "gauss-hermite": _gauss_hermite,
-    "sobol": _sobol,
-    "random": _random,
+    "sobol": lambda dim: _symmetrised(special.ndtri(cube_array(_half_count(dim), dim, "sobol", 0))),
+    "random": lambda dim: _symmetrised(np.random.default_rng(0).standard_normal((_half_count(dim), dim))),
 }

@@ -92,6 +92,9 @@ BUILDERS = {
     "student": lambda a: dist.StudentT(a),
     "fisher": lambda a: dist.FisherSnedecor(a, 3 + a),
     "affine": lambda a: dist.TransformedDistribution(dist.Beta(t(2.0), t(2.0)), [transforms.AffineTransform(a, -a)]),
+    "shifted vector": lambda a: dist.TransformedDistribution(
+        dist.Gamma(_pair(a), 1.0).to_event(1), [transforms.AffineTransform(_pair(a), 2.0, event_dim=1)]
+    ),
     "icdf only": lambda a: dist.ContinuousBernoulli(a / 8),
     "dirichlet": lambda a: dist.Dirichlet(torch.cat([_pair(a), _pair(a)], -1)),
     "multivariate t": lambda a: dist.MultivariateStudentT(a, _pair(a), torch.linalg.cholesky(_correlation(a))),
@@ -114,6 +117,7 @@ def test_a_batch_and_its_elements_agree_with_single_laws(name):
         alone = as_law(BUILDERS[name](values.flatten()[i]), "law").transform(z)
         torch.testing.assert_close(together[:, i], alone)
         torch.testing.assert_close(batch.element(i).transform(z), alone)
+        torch.testing.assert_close(batch.expand(torch.Size([2, 2, 3])).element(6 + i).transform(z), alone)
 
 
 @pytest.mark.parametrize("name", BUILDERS)
@@ -176,6 +180,7 @@ def test_a_dict_gives_each_name_its_own_shape():
         (lambda: {"a": {"b": 1.0}}, TypeError, "cannot be nested"),
         (lambda: "normal", TypeError, "law must be .* got str"),
         (lambda: dist.Normal(torch.zeros(10**5), 1).to_event(1), tm.LimitError, "random inputs in law"),
+        (lambda: [dist.Normal(torch.zeros(1500), 1).to_event(1)] * 2, tm.LimitError, "3,000 random inputs in law"),
     ],
 )
 def test_bad_laws_are_refused_by_name(source, error, message):

@@ -54,6 +54,13 @@ def test_a_skewed_law_is_matched_as_well_as_the_draws_allow():
     assert stats.kstest(law.transform(tm.points.normal(2000, 1))[:, 0].cpu(), peer.cdf).statistic < 0.01
 
 
+def test_draws_in_an_array_follow_the_device_of_z():
+    law = as_law(tm.laws.Samples(two_modes(500).cpu().numpy()), "law")
+    z = randn(5, 2)
+    assert (law.device, law.fitted) == (None, 2)
+    torch.testing.assert_close(law.transform(z), law.transform(z.cpu()).to(z.device))
+
+
 def test_a_posteriors_sites_keep_their_shapes_and_supports():
     draws = {"scale": randn(500).exp(), "beta": randn(500, 2, 2), "p": randn(500, 3).softmax(-1), "c": torch.ones(500)}
     law = tm.laws.Samples(draws, support={"scale": constraints.positive, "p": constraints.simplex})

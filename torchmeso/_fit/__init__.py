@@ -1,6 +1,5 @@
 """Fitting a mixture's kernels to points."""
 
 from torchmeso._fit.em import MixtureEM
-from torchmeso._fit.shapes import SHAPES
 
-__all__ = ["SHAPES", "MixtureEM"]
+__all__ = ["MixtureEM"]

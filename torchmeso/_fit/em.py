@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from torchmeso._checks import check_choice, check_count, check_positive, working_dtype
 from torchmeso._fit import shapes
-from torchmeso._fit.shapes import Frame
+from torchmeso._fit.shapes import Whitening
 from torchmeso._fit.statistics import Points, Statistics, statistics
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_ELEMENTS, MAX_KERNELS, require_within
@@ -27,29 +27,33 @@ class MixtureEM(nn.Module):
     """Fits a Gaussian mixture to points by EM: `em(x, sample_weight=None)` returns a `GaussianMixture`.
 
     By default only the covariances move, as in Yin, Luo and Kareem's scheme. The module's state is the start of the
-    fit, so a call can be repeated, and its result is differentiable in the points and the start.
+    fit, so a call can be repeated. Gradients reach the points and the start through all the iterations, at several
+    times the cost.
 
     Nothing is added to the covariances. A kernel that is responsible for no more points than there are dimensions
-    keeps the covariance that it has, and one that collapses onto repeated points gives an `AccuracyWarning`.
+    keeps the covariance that it has, and one that collapses onto repeated points gives an `AccuracyWarning`. Constant
+    or dependent columns give singular adaptive kernels.
 
     Args:
         loc: The kernels' means, `(*batch, K, d)`.
         weights: Their weights, `(*batch, K)`. The default is equal weights.
         covariance_matrix: The covariances to start from, `(*batch, K, d, d)`. The default is the scatter of the
             points in each kernel's Voronoi cell.
-        shape: `"adaptive"` gives each kernel a full covariance, and a fit that does not depend on the columns' units.
-            `"homogeneous"` gives all one sphere. `"inscribed"` gives each the sphere whose standard deviation is half
-            the distance to the nearest other mean. Spheres are round in the units of `x`.
-        learn: What moves, of `"covariance"`, `"weights"` and `"loc"`.
-        max_iter: The most iterations.
-        tol: Stop when an iteration changes the mean log-likelihood by less than this. With 0, run them all.
+        shape: `"adaptive"`, the default, gives each kernel a full covariance, and a fit that does not depend on the
+            columns' units. `"homogeneous"` gives all one sphere. `"inscribed"` gives each the sphere whose standard
+            deviation is half the distance to the nearest other mean. Spheres are round in the units of `x`.
+        learn: What moves, of `"covariance"`, `"weights"` and `"loc"`; by default the first.
+        max_iter: The most iterations; 100 by default.
+        tol: Stop when an iteration changes the mean log-likelihood by less than this; 1e-5 by default. With 0, run
+            them all.
 
     Attributes:
         log_likelihood: The last call's mean log-likelihood of a point after each iteration, `(iterations, *batch)`.
 
     Example:
+        >>> import torch, torchmeso as tm
         >>> x = torch.tensor([[20000.0], [20001.0], [20002.0], [20003.0]])
-        >>> MixtureEM(x[:1], learn=("covariance", "loc"))(x).variance
+        >>> tm.MixtureEM(x[:1], learn=("covariance", "loc"))(x).variance
         tensor([1.2500])
     """
 
@@ -89,10 +93,16 @@ class MixtureEM(nn.Module):
         self.log_likelihood = self.loc.new_empty(0, *start.batch_shape).detach()
 
     def extra_repr(self) -> str:
+        """The settings, for printing."""
         return f"kernels={self.loc.shape[-2]}, shape={self.shape!r}, learn={self.learn}"
 
     def forward(self, x: Tensor, sample_weight: Tensor | None = None) -> GaussianMixture:
-        """Fit the points `x` `(*batch, M, d)`, with weights `(*batch, M)`. Batch elements are fitted independently."""
+        """Fit the mixture, to each element of a batch by itself.
+
+        Args:
+            x: The points, `(*batch, M, d)`.
+            sample_weight: Their weights, `(*batch, M)`, not negative; equal by default.
+        """
         x = x if isinstance(x, Tensor) else arguments.as_tensor(x, "x", self.loc.dtype, self.loc.device)
         dtype = torch.promote_types(x.dtype, self.loc.dtype)
         batch_shape, x, weight = self._read(x, sample_weight)
@@ -101,15 +111,15 @@ class MixtureEM(nn.Module):
             tail = tensor.shape[self.loc.ndim - 2 :]
             return tensor.to(x.device, x.dtype).expand(*batch_shape, *tail).reshape(-1, *tail)
 
-        frame, loc = Frame.of(x, weight, self.shape), flat(self.loc)
-        points, mean = Points(frame.enter(x), weight), frame.enter(loc)
+        white, loc = Whitening.of(x, weight, self.shape), flat(self.loc)
+        points, mean = Points(white.enter(x), weight), white.enter(loc)
         given = None if self.covariance_matrix is None else flat(self.covariance_matrix)
         log_weight = arguments.logits_of({"weights": flat(self.weights)}, validate=False).log_softmax(-1)
-        start = Kernels(log_weight, mean, self._start(points, mean, frame, given))
-        fitted, history = self._iterate(points, start, frame)
-        self.log_likelihood = (history - frame.log_volume).detach().reshape(-1, *batch_shape).to(dtype)
-        loc = frame.centre + fitted.mean @ frame.basis.mT if "loc" in self.learn else loc
-        root = frame.basis[:, None] @ torch.linalg.cholesky(fitted.covariance)
+        start = Kernels(log_weight, mean, self._start(points, mean, white, given))
+        fitted, history = self._iterate(points, start, white)
+        self.log_likelihood = (history - white.log_volume).detach().reshape(-1, *batch_shape).to(dtype)
+        loc = white.centre + fitted.mean @ white.basis.mT if "loc" in self.learn else loc
+        root = white.basis[:, None] @ torch.linalg.cholesky(fitted.covariance)
         parameters = Parameters(fitted.log_weight, loc, root=root).map(lambda t: t.reshape(*batch_shape, *t.shape[1:]))
         return GaussianMixture._wrap(parameters, dtype, None)
 
@@ -133,24 +143,24 @@ class MixtureEM(nn.Module):
         weight = (weight / weight.sum(-1, keepdim=True)).expand(*batch_shape, count)
         return batch_shape, x.expand(*batch_shape, count, dim).reshape(-1, count, dim), weight.reshape(-1, count)
 
-    def _start(self, points: Points, mean: Tensor, frame: Frame, given: Tensor | None) -> Tensor:
+    def _start(self, points: Points, mean: Tensor, white: Whitening, given: Tensor | None) -> Tensor:
         if given is None:
-            return shapes.starting_covariance(self.shape, points, mean, frame)
-        covariance = frame.inverse[:, None] @ given @ frame.inverse[:, None].mT + frame.filler
+            return shapes.starting_covariance(self.shape, points, mean, white)
+        covariance = white.inverse[:, None] @ given @ white.inverse[:, None].mT + white.filler
         usable = shapes.has_width(covariance, mean)
         if usable.all():
             return covariance
         if "covariance" not in self.learn:
             raise ValueError("covariance_matrix holds a singular kernel, which gives the points no likelihood.")
         # A cluster of one or two points has no covariance to start from.
-        return torch.where(usable[..., None, None], covariance, self._start(points, mean, frame, None))
+        return torch.where(usable[..., None, None], covariance, self._start(points, mean, white, None))
 
-    def _iterate(self, points: Points, kernels: Kernels, frame: Frame) -> tuple[Kernels, Tensor]:
+    def _iterate(self, points: Points, kernels: Kernels, white: Whitening) -> tuple[Kernels, Tensor]:
         found, history = statistics(points, kernels), []
         moving = torch.ones_like(found.log_likelihood, dtype=torch.bool)
         collapsed = torch.zeros_like(kernels.log_weight, dtype=torch.bool)
         for _ in range(self.max_iter):
-            moved, stuck = self._maximise(points, kernels, found, frame)
+            moved, stuck = self._maximise(points, kernels, found, white)
             kernels = Kernels(*(_where(moving, new, old) for new, old in zip(moved, kernels, strict=True)))
             collapsed = _where(moving, stuck, collapsed)
             previous, found = found.log_likelihood, statistics(points, kernels)
@@ -167,7 +177,9 @@ class MixtureEM(nn.Module):
             )
         return kernels, torch.stack(history)
 
-    def _maximise(self, points: Points, kernels: Kernels, found: Statistics, frame: Frame) -> tuple[Kernels, Tensor]:
+    def _maximise(
+        self, points: Points, kernels: Kernels, found: Statistics, white: Whitening
+    ) -> tuple[Kernels, Tensor]:
         """The M-step, and which kernels have collapsed. Whatever it leaves in place cannot lower the likelihood."""
         log_weight, mean, covariance = kernels
         if "weights" in self.learn:
@@ -181,7 +193,7 @@ class MixtureEM(nn.Module):
         if self.shape == "inscribed":
             return Kernels(log_weight, mean, shapes.inscribed(points, mean)), collapsed
         offset = found.mean - mean
-        scatter = found.covariance + offset[..., :, None] * offset[..., None, :] + frame.filler
+        scatter = found.covariance + offset[..., :, None] * offset[..., None, :] + white.filler
         supported = found.members > kernels.dim + 1 - COUNT_SLACK
         if self.shape == "homogeneous":
             scatter, supported = shapes.homogeneous(found.mass, scatter), torch.ones_like(supported)

@@ -1,6 +1,6 @@
 """The three kernel shapes: where their covariances start, and what an M-step makes of them.
 
-Shapes of tensors: B fits, M points, K kernels, d dimensions. All in the coordinates of a `Frame`.
+Shapes of tensors: B fits, M points, K kernels, d dimensions. All in the coordinates of a `Whitening`.
 """
 
 import math
@@ -18,7 +18,7 @@ SHAPES = ("homogeneous", "inscribed", "adaptive")
 ROUNDING = 1e3  # in machine epsilons: a variance or a spread below this share of what it is made from is noise
 
 
-class Frame(NamedTuple):
+class Whitening(NamedTuple):
     """Coordinates in which the points are centred and of unit size: x = centre + basis z.
 
     They are white for adaptive kernels, which makes the fit free of units. Spheres get one scale for all columns.
@@ -29,7 +29,7 @@ class Frame(NamedTuple):
     inverse: Tensor  # (B, d, d)
 
     @classmethod
-    def of(cls, x: Tensor, weight: Tensor, shape: str) -> "Frame":
+    def of(cls, x: Tensor, weight: Tensor, shape: str) -> "Whitening":
         anchor = x[:, :1].detach()  # a constant column then has exactly no variance
         centre = anchor + weight[:, None] @ (x - anchor)
         covariance = (weight[..., None] * (x - centre)).mT @ (x - centre)
@@ -46,7 +46,7 @@ class Frame(NamedTuple):
 
     @property
     def log_volume(self) -> Tensor:
-        """`(B,)`: what a log-density in the frame exceeds the one within the points' span by."""
+        """`(B,)`: what a log-density in these coordinates exceeds the one within the points' span by."""
         scale = self.basis.diagonal(dim1=-2, dim2=-1)
         return scale.masked_fill(scale == 0, (2 * math.pi) ** -0.5).log().sum(-1)
 
@@ -54,19 +54,19 @@ class Frame(NamedTuple):
         return (x - self.centre) @ self.inverse.mT
 
 
-def starting_covariance(shape: str, points: Points, mean: Tensor, frame: Frame) -> Tensor:
+def starting_covariance(shape: str, points: Points, mean: Tensor, white: Whitening) -> Tensor:
     """The scatter of each kernel's Voronoi cell about its mean, or the cells' average where that is too poor."""
     if shape == "inscribed":
         return inscribed(points, mean)
     dim = mean.shape[-1]
-    count, mass, scatter = _cells(points, mean, frame)
+    count, mass, scatter = _cells(points, mean, white)
     pooled = _trace(scatter).sum(-1, keepdim=True) / dim
     # Points that all sit on the means give no width at all: start as wide as the points are spread.
     pooled = torch.where(pooled > ROUNDING * torch.finfo(pooled.dtype).eps, pooled, 1.0)
     if shape == "homogeneous":
         return _spheres(pooled.expand_as(mass), dim)
-    own = scatter / mass.masked_fill(mass == 0, 1.0)[..., None, None] + frame.filler
-    fallback = _spheres(pooled, dim) * (1.0 - frame.filler) + frame.filler
+    own = scatter / mass.masked_fill(mass == 0, 1.0)[..., None, None] + white.filler
+    fallback = _spheres(pooled, dim) * (1.0 - white.filler) + white.filler
     return torch.where(((count > dim) & has_width(own, mean))[..., None, None], own, fallback)
 
 
@@ -98,10 +98,10 @@ def has_width(covariance: Tensor, mean: Tensor) -> Tensor:
     return (failed == 0) & (root.diagonal(dim1=-2, dim2=-1).square() > floor).all(-1)
 
 
-def _cells(points: Points, mean: Tensor, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
+def _cells(points: Points, mean: Tensor, white: Whitening) -> tuple[Tensor, Tensor, Tensor]:
     """Each Voronoi cell's count, weight and weighted scatter. As in k-means, distances are in columns' deviations."""
     batch, size, dim = mean.shape
-    metric = torch.nn.functional.normalize(frame.basis.detach(), dim=-1, eps=torch.finfo(mean.dtype).tiny)
+    metric = torch.nn.functional.normalize(white.basis.detach(), dim=-1, eps=torch.finfo(mean.dtype).tiny)
     normals = mean.detach() @ gram(metric.mT)
     heights = 0.5 * (normals * mean.detach()).sum(-1)[:, None]
     sums = mean.new_zeros(batch, size, 2 + dim * dim)

@@ -35,7 +35,7 @@ def as_law(source: Any, name: str) -> Law:
     if not source:
         raise ValueError(f"{name} is empty: give at least one law or number.")
     items = source.items() if isinstance(source, Mapping) else enumerate(source)
-    parts = {key: _entry(value, f"{name}[{key!r}]") for key, value in items}
+    parts: dict[Any, Law] = {key: _entry(value, f"{name}[{key!r}]") for key, value in items}
     layout = {key: part.event_shape for key, part in parts.items()} if isinstance(source, Mapping) else None
     return _limited(Product(list(parts.values()), name, layout), name)
 

@@ -81,10 +81,6 @@ def _half_normal(z: Tensor) -> Tensor:
     return torch.where(z < 0, lower, -torch.special.ndtri(normal_cdf(-z.clamp(min=0)) / 2))
 
 
-def _laplace(z: Tensor) -> Tensor:
-    return torch.where(z < 0, log_ndtr(z) + math.log(2), -log_ndtr(-z) - math.log(2))
-
-
 def _asymmetric_laplace(z: Tensor, loc: Tensor, left: Tensor, right: Tensor) -> Tensor:
     below = log_ndtr(z) - torch.log(left / (left + right))
     above = torch.log(right / (left + right)) - log_ndtr(-z)
@@ -120,7 +116,7 @@ FAMILIES: dict[type, tuple[str, Callable[..., Tensor]]] = {
     dist.Weibull: ("scale concentration", lambda z, scale, k: scale * _exponential(z) ** (1 / k)),
     dist.Gumbel: ("loc scale", lambda z, loc, scale: loc - scale * torch.log(_exponential(-z))),
     dist.Pareto: ("scale alpha", lambda z, scale, alpha: scale * torch.exp(_exponential(z) / alpha)),
-    dist.Laplace: ("loc scale", lambda z, loc, scale: loc + scale * _laplace(z)),
+    dist.Laplace: ("loc scale", lambda z, loc, scale: _asymmetric_laplace(z, loc, scale, scale)),
     dist.Cauchy: ("loc scale", lambda z, loc, scale: loc + scale * _cauchy(z)),
     dist.HalfCauchy: ("scale", lambda z, scale: scale * _half_cauchy(z)),
     dist.HalfNormal: ("scale", lambda z, scale: scale * _half_normal(z)),

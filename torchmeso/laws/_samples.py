@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -20,24 +20,32 @@ from torchmeso.points._kmeans import weighted_points
 Support = constraints.Constraint | None
 
 
-class _Field(NamedTuple):
-    """The draws (M, ...) of one named quantity or group of columns."""
+class _Quantity:
+    """The checked draws (M, ...) of one name or group of columns, and the same in unconstrained coordinates."""
 
-    label: str
-    values: Tensor
-    support: constraints.Constraint
-
-    def free(self) -> Tensor:
-        """The draws in unconstrained coordinates."""
-        free: Tensor = biject_to(self.support).inv(wide(self.values))
-        ends = constraint_ends(self.support, self.values.shape, free.device)
-        inside = (self.values > ends.lower) & (self.values < ends.upper)
-        if not (inside.all() and self.support.check(self.values).all() and free.isfinite().all()):
-            raise ValueError(
-                f"{self.label} has values outside its support {self.support}, or on its edge: widen `support`, or "
-                "remove those rows."
+    def __init__(self, label: str, given: Any, support: Any) -> None:
+        values, support = as_tensor(given), constraints.real if support is None else support
+        if values.ndim == 0 or not values.numel():
+            raise ValueError(f"{label} must hold draws along its first axis, but has shape {tuple(values.shape)}.")
+        if not values.isfinite().all():
+            raise ValueError(f"{label} holds NaN or infinite values: remove those rows.")
+        if not isinstance(support, constraints.Constraint) or support.is_discrete:
+            raise TypeError(
+                f"support must be a continuous torch constraint, such as constraints.positive; got {support!r}."
             )
-        return free
+        self.label, self.support, self.shape = label, support, tuple(values.shape[1:])
+        self.free, self.ends = biject_to(support).inv(wide(values)), constraint_ends(support, self.shape, values.device)
+        inside = (values > self.ends.lower) & (values < self.ends.upper)
+        if not (inside.all() and support.check(values).all() and self.free.isfinite().all()):
+            raise ValueError(
+                f"{label} has values outside its support {support}, or on its edge: widen `support`, or remove those "
+                "rows."
+            )
+
+    def constrain(self, free: Tensor) -> Tensor:
+        """Rows of unconstrained columns, as rows of values."""
+        values = biject_to(self.support)(free.reshape(len(free), *self.free.shape[1:]))
+        return values.reshape(len(free), math.prod(self.shape))
 
 
 class Samples(Recipe):
@@ -69,71 +77,54 @@ class Samples(Recipe):
     ) -> None:
         self.x, self.weights, self.support = x, weights, support
         with torch.no_grad():
-            free, weight = self._free(self._fields())
+            free, weight = self._free(self._quantities())
             frame = Frame.of_points(free, weight)
             self._white = fit_white(frame.whiten(free), weight)
 
     def _law(self, name: str) -> Law:
-        fields = self._fields()
-        free, weight = self._free(fields)
+        quantities = self._quantities()
+        free, weight = self._free(quantities)
         kernels = Frame.of_points(free, weight).colour(self._white)
         law = gaussian_mixture(kernels, (kernels.dim,))
-        if any(field.support is not constraints.real for field in fields):
-            law = _constrained(law, fields)
+        if any(quantity.support is not constraints.real for quantity in quantities):
+            law = _constrained(law, quantities)
         sources = list(self.x.values()) if isinstance(self.x, Mapping) else [self.x]
         tensors = [source for source in sources if isinstance(source, Tensor)]
         law = law.replaced(dtype=common_dtype(map(float_dtype, tensors)), device=tensors[0].device if tensors else None)
         law = law.replaced(draws=min(float(1 / weight.detach().square().sum()), MOST_DRAWS), fitted=kernels.size)
         if isinstance(self.x, Mapping):
-            return law.replaced(layout={key: tuple(f.values.shape[1:]) for key, f in zip(self.x, fields, strict=True)})
+            return law.replaced(layout={key: quantity.shape for key, quantity in zip(self.x, quantities, strict=True)})
         return law.replaced(event_shape=tuple(as_tensor(self.x).shape[1:]))
 
-    def _fields(self) -> list[_Field]:
+    def _quantities(self) -> list[_Quantity]:
         if isinstance(self.x, Mapping):
             supports = self.support if isinstance(self.support, Mapping) else dict.fromkeys(self.x, self.support)
             if unknown := [key for key in supports if key not in self.x]:
                 raise ValueError(f"support names {unknown}, but x has only {list(self.x)}.")
-            return [_field(f"x[{key!r}]", values, supports.get(key)) for key, values in self.x.items()]
+            return [_Quantity(f"x[{key!r}]", values, supports.get(key)) for key, values in self.x.items()]
         if not isinstance(self.support, Sequence):
-            return [_field("x", self.x, self.support)]
+            return [_Quantity("x", self.x, self.support)]
         x = as_tensor(self.x)
         if x.shape[1:] != (len(self.support),):
             raise ValueError(
                 f"support has {len(self.support)} entries, one a column, but x has shape {tuple(x.shape)}."
             )
-        return [_field(f"x[:, {i}]", x[:, i], support) for i, support in enumerate(self.support)]
+        return [_Quantity(f"x[:, {i}]", x[:, i], support) for i, support in enumerate(self.support)]
 
-    def _free(self, fields: list[_Field]) -> tuple[Tensor, Tensor]:
-        counts = {field.label: len(field.values) for field in fields}
+    def _free(self, quantities: list[_Quantity]) -> tuple[Tensor, Tensor]:
+        counts = {quantity.label: len(quantity.free) for quantity in quantities}
         if len(set(counts.values())) != 1:
             raise ValueError(f"x must hold the same number of draws of each quantity, but has {counts}.")
-        free = torch.cat([field.free().reshape(len(field.values), -1) for field in fields], -1)
+        free = torch.cat([quantity.free.reshape(len(quantity.free), -1) for quantity in quantities], -1)
         require_within(free.shape[-1], MAX_DIMENSION, "columns of x", "compress them, and use tm.laws.Latent")
         return weighted_points(free, self.weights, "x")
 
 
-def _field(label: str, values: Any, support: Any) -> _Field:
-    values = as_tensor(values)
-    if values.ndim == 0 or not values.numel():
-        raise ValueError(f"{label} must hold draws along its first axis, but has shape {tuple(values.shape)}.")
-    if not values.isfinite().all():
-        raise ValueError(f"{label} holds NaN or infinite values: remove those rows.")
-    if support is not None and (not isinstance(support, constraints.Constraint) or support.is_discrete):
-        raise TypeError(
-            f"support must be a continuous torch constraint, such as constraints.positive; got {support!r}."
-        )
-    return _Field(label, values, support or constraints.real)
-
-
-def _constrained(law: Law, fields: list[_Field]) -> Law:
-    maps = [biject_to(field.support) for field in fields]
-    shapes = [to_support.inverse_shape(field.values.shape[1:]) for to_support, field in zip(maps, fields, strict=True)]
-
+def _constrained(law: Law, quantities: list[_Quantity]) -> Law:
     def constrain(free: Tensor) -> Tensor:
-        rows = free.flatten(0, -2)
-        parts = zip(maps, rows.split([math.prod(shape) for shape in shapes], -1), shapes, strict=True)
-        return torch.cat([f(part.reshape(len(rows), *shape))[..., None].flatten(1) for f, part, shape in parts], -1)
+        parts = free.flatten(0, -2).split([quantity.free[0].numel() for quantity in quantities], -1)
+        return torch.cat([quantity.constrain(part) for quantity, part in zip(quantities, parts, strict=True)], -1)
 
-    ends = [constraint_ends(field.support, field.values.shape[1:], law.home).reshape(-1) for field in fields]
-    mapped = Mapped(law, constrain, Bounds(*map(torch.cat, zip(*ends, strict=True))))
+    sides = zip(*(quantity.ends.reshape(-1) for quantity in quantities), strict=True)
+    mapped = Mapped(law, constrain, Bounds(*map(torch.cat, sides)))
     return mapped.replaced(independent=mapped.dim == mapped.size == 1)

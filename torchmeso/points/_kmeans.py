@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchmeso._checks import check_count, working_dtype
+from torchmeso._gaussian.blocks import BLOCK
 
-_BLOCK = 2**18  # point-centre pairs at a time: 2 MB, which stays in the cache
 _GROWTH = 0.2  # seeds drawn together, as a share of those there are: more would fall into the same gaps
 _SETTLED = 1e-4  # the relative fall in the squared error below which the centres have stopped
 _BALANCING_ROUNDS = 100
@@ -16,7 +16,19 @@ _PRICE_STEP = 1.0  # in a cluster's variance along an axis; several times more, 
 
 
 class Clusters(NamedTuple):
-    """The centres (K, q), each point's cluster (M,), and each cluster's share of the weight (K,)."""
+    """What `kmeans` returns.
+
+    Attributes:
+        centres: The clusters' means, `(K, q)`.
+        labels: Each point's cluster, `(M,)`.
+        weights: Each cluster's share of the weight, `(K,)`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> centres, labels, weights = tm.points.kmeans(torch.tensor([[0.0], [1.0], [2.0], [9.0]]), 2)
+        >>> centres[labels].flatten(), weights[labels]
+        (tensor([1., 1., 1., 9.]), tensor([0.7500, 0.7500, 0.7500, 0.2500]))
+    """
 
     centres: Tensor
     labels: Tensor
@@ -24,15 +36,30 @@ class Clusters(NamedTuple):
 
 
 def kmeans(x: Tensor, count: int, weights: Tensor | None = None, *, max_iter: int = 100, seed: int = 0) -> Clusters:
-    """Cluster points (M, q), with optional weights (M,), by Lloyd's iteration.
+    """Cluster points by Lloyd's iteration.
 
-    Distances are in standard deviations of each column, so the clusters do not depend on units. The centres are the
-    clusters' means, and are differentiable in `x`.
+    Distances are in standard deviations of each column, so the clusters do not depend on units.
+
+    Args:
+        x: The points, `(M, q)`.
+        count: The number of clusters: at most that of the distinct points.
+        weights: `(M,)`, not negative; equal by default.
+        max_iter: The most iterations; 100 by default.
+        seed: Picks the starting centres; 0 by default.
+
+    Returns:
+        The `Clusters`. Their centres are differentiable in `x`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> x = torch.tensor([[0.0], [2.0], [10.0], [14.0]])
+        >>> sorted(tm.points.kmeans(x, 2).centres.flatten().tolist())
+        [1.0, 12.0]
     """
     count, max_iter = check_count(count, "count"), check_count(max_iter, "max_iter")
     wide, weights = weighted_points(x, weights, "x")
     with torch.no_grad():
-        white = standardised(wide, weights)
+        white = _standardised(wide, weights)
         labels = _lloyd(white, weights, _seeds(white, weights, count, seed), max_iter)
     centres, shares = _means(wide, weights, labels, count)
     return Clusters(centres.to(x.dtype), labels, shares.to(x.dtype))
@@ -55,7 +82,7 @@ def weighted_points(x: Tensor, weights: Tensor | None, name: str) -> tuple[Tenso
     return x, weights / weights.sum()
 
 
-def standardised(x: Tensor, weights: Tensor) -> Tensor:
+def _standardised(x: Tensor, weights: Tensor) -> Tensor:
     """Points with each column's mean removed and its standard deviation made one."""
     centred = x - x[0]  # a constant column is then exactly zero
     centred = centred - weights @ centred
@@ -69,7 +96,7 @@ def nearest(x: Tensor, centres: Tensor, price: Tensor | float = 0.0) -> Tensor:
     Points and centres should lie around the origin, where the square's expansion does not cancel.
     """
     half_square = (centres.square().sum(-1) + price) / 2
-    blocks = x.split(max(_BLOCK // len(centres), 1))
+    blocks = x.split(max(BLOCK // len(centres), 1))
     return torch.cat([torch.addmm(half_square, block, centres.T, alpha=-1).min(-1).indices for block in blocks])
 
 

@@ -16,10 +16,19 @@ _LEAST_CANDIDATES = 8
 def lattice_generator(count: int, dim: int) -> tuple[int, ...]:
     """The generator h of a good lattice, whose k-th point is k h / count modulo one, plus a shift.
 
-    Each entry is prime to `count`, and is chosen in turn to minimise the wrap-around L2 discrepancy.
+    Args:
+        count: The number of points.
+        dim: Their dimension.
 
-    >>> lattice_generator(89, 2)
-    (1, 34)
+    Returns:
+        `dim` whole numbers prime to `count`, each chosen in turn to minimise the wrap-around L2 discrepancy.
+
+    Example:
+        In the plane, a Fibonacci number of points gets the Fibonacci lattice.
+
+        >>> import torchmeso as tm
+        >>> tm.points.lattice_generator(89, 2)
+        (1, 34)
     """
     count, dim = check_count(count, "count"), check_count(dim, "dim")
     require_within(count, MAX_RUNS, "lattice points", "pass a smaller `count`")

@@ -18,15 +18,21 @@ Device = torch.device | str | None
 def cube(
     count: int, dim: int, kind: str = "glp", *, seed: int = 0, dtype: torch.dtype = torch.float64, device: Device = None
 ) -> Tensor:
-    """Points (count, dim) spread over the unit cube, and strictly inside it.
+    """Points `(count, dim)` spread over the unit cube, and strictly inside it. The same call gives the same points.
 
     Args:
-        count: how many; any number will do.
-        dim: the cube's dimension.
-        kind: "glp" (good lattice points), "gp" (good point set), "halton", "haber", "hammersley", "faure",
-            "sobol" (scrambled) or "random".
-        seed: picks among the sets of the kinds "sobol" and "random".
-        dtype, device: those of the result.
+        count: How many; any number will do.
+        dim: The cube's dimension.
+        kind: `"glp"` (good lattice points, the default), `"gp"` (good point set), `"halton"`, `"haber"`,
+            `"hammersley"`, `"faure"`, `"sobol"` (scrambled) or `"random"`.
+        seed: Picks among the sets of the kinds `"sobol"` and `"random"`; 0 by default.
+        dtype: That of the result; float64 by default.
+        device: That of the result; torch's default one by default.
+
+    Example:
+        >>> import torchmeso as tm
+        >>> tm.points.cube(3, 2, "halton").round(decimals=2).tolist()
+        [[0.5, 0.33], [0.25, 0.67], [0.75, 0.11]]
     """
     points = torch.as_tensor(cube_array(count, dim, kind, seed), dtype=dtype, device=device)
     margin = torch.finfo(dtype).eps / 2

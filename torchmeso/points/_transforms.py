@@ -25,10 +25,24 @@ def normal(
     dtype: torch.dtype = torch.float64,
     device: Device = None,
 ) -> Tensor:
-    """Points (count, dim) that represent N(0, I), all finite.
+    """Points `(count, dim)` that represent N(0, I), all finite: the images of those of `cube`.
 
-    They are the points of `cube`, taken through the normal's quantile ("inverse-cdf"), or read in pairs as a radius
-    and an angle ("box-muller").
+    Args:
+        count: How many; any number will do.
+        dim: Their dimension.
+        kind: The point set, as for `cube`; `"glp"` by default.
+        transform: `"inverse-cdf"`, the default, takes each coordinate through the normal's quantile. `"box-muller"`
+            reads them in pairs, as a radius and an angle.
+        seed: Picks among the sets of the kinds `"sobol"` and `"random"`; 0 by default.
+        dtype: That of the result; float64 by default.
+        device: That of the result; torch's default one by default.
+
+    Example:
+        Two points on a line are the quartiles.
+
+        >>> import torchmeso as tm
+        >>> sorted(tm.points.normal(2, 1).flatten().round(decimals=3).tolist())
+        [-0.674, 0.674]
     """
     if check_choice(transform, "transform", TRANSFORMS) == "inverse-cdf":
         return torch.as_tensor(special.ndtri(cube_array(count, dim, kind, seed)), dtype=dtype, device=device)
@@ -39,9 +53,20 @@ def normal(
 
 
 def student_t(z: Tensor, df: Tensor | float) -> Tensor:
-    """Take points (..., q) of N(0, I) to the standard multivariate t with `df` degrees of freedom.
+    """Take points of N(0, I) to the standard multivariate t, in the same shape.
 
     Both laws are a uniform direction times a radius, so each point keeps its direction and its radius's quantile.
+
+    Args:
+        z: The points, `(..., q)`.
+        df: The degrees of freedom: a positive number, or a tensor that broadcasts against `z.shape[:-1]`.
+
+    Example:
+        The normal's upper quartile goes to that of Cauchy's law.
+
+        >>> import torch, torchmeso as tm
+        >>> round(tm.points.student_t(torch.tensor([0.6745]), df=1.0).item(), 3)
+        1.0
     """
     wide = z.to(working_dtype(z.device))
     df = _positive(df, "df", wide)
@@ -50,9 +75,19 @@ def student_t(z: Tensor, df: Tensor | float) -> Tensor:
 
 
 def dirichlet(z: Tensor, concentration: Tensor) -> Tensor:
-    """Take points (..., q − 1) of N(0, I) to a Dirichlet law with `concentration` (..., q).
+    """Take points of N(0, I) to shares `(..., q)` that sum to one, and follow a Dirichlet law.
 
     Coordinate i takes a Beta-distributed share of what the earlier ones have left.
+
+    Args:
+        z: The points, `(..., q - 1)`.
+        concentration: The law's positive parameters, `(..., q)`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> shares = tm.points.dirichlet(tm.points.normal(233, 2), torch.tensor([2.0, 3.0, 5.0]))
+        >>> shares.mean(0).round(decimals=2).tolist()
+        [0.2, 0.3, 0.5]
     """
     wide = z.to(working_dtype(z.device))
     concentration = _positive(concentration, "concentration", wide)
