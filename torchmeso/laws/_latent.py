@@ -70,9 +70,8 @@ class Latent(Recipe):
 
         layout = {key: tuple(value.shape[1:]) for key, value in output.items()} if isinstance(output, Mapping) else None
         ends = constraint_ends(None, (rows if layout else output).shape[1:], probe.device)
-        return Mapped(standard(self.dim, probe.device), decode, ends).replaced(
-            dtype=dtype, device=device, layout=layout
-        )
+        law = Mapped(standard(self.dim, probe.device), decode, ends)
+        return law.replaced(dtype=dtype, device=device, layout=layout)
 
     def _placement(self) -> tuple[torch.dtype | None, torch.device | None]:
         owner = getattr(self.decoder, "__self__", self.decoder)  # vae.decode belongs to the module vae
