@@ -12,7 +12,7 @@ from torchmeso._transport.cells import BROKEN, FAILED, LEAKED, SINKS, Cells, Lat
 from torchmeso._transport.chain import Chain
 from torchmeso._transport.flux import fluxes
 from torchmeso._transport.lattice import TINY
-from torchmeso._transport.move import as_kernels
+from torchmeso._transport.move import Span, as_kernels
 from torchmeso._transport.problem import Level, Problem, Tick, Want
 from torchmeso._transport.schedule import Gap
 from torchmeso._transport.smoothing import heaviest
@@ -68,7 +68,7 @@ class Evolving(March):
 
     def run(self, tick: Tick) -> None:
         self._kernels: dict[int, Kernels] = {}
-        self._flux: tuple[int, Tensor] | None = None  # of each cell, over a kind of span
+        self._flux: dict[int, Tensor] = {}  # for the last kind of span
         for i, gap in enumerate(self.timeline.gaps):
             self.weight = self.timeline.forward(self.chain, i, self.weight, self._read)
             tick(gap.end)
@@ -83,13 +83,17 @@ class Evolving(March):
                 log_weight = (own * (1 - made.exit)).clamp(min=TINY).log()
                 self._kernels[row] = Kernels(*(part[:, first:] for part in (log_weight, made.mean, made.covariance)))
         if self.problem.timed:
-            span, points = gap.part(gap.steps - 1), self.cells.points[:, SINKS : weight.shape[1]]
-            if self._flux is None or self._flux[0] != kinds[0] or self._flux[1].shape[1] != points.shape[1]:
-                self._flux = (
-                    kinds[0],
-                    fluxes(self.problem, as_kernels(points), [span], self.cells.lattice.substeps)[:, 0],
-                )
-            self.fluxes[span[1]] = (weight[:, SINKS:].mT @ self._flux[1])[:, 0]
+            span = gap.part(gap.steps - 1)
+            self.fluxes[span[1]] = (weight[:, SINKS:].mT @ self._cell_fluxes(kinds[0], span, weight.shape[1]))[:, 0]
+
+    def _cell_fluxes(self, kind: int, span: Span, count: int) -> Tensor:
+        """`(B, K, k)` for the cells up to `count`. Only those that are new to this kind of span are worked out."""
+        known = [self._flux[kind]] if kind in self._flux else []
+        points = self.cells.points[:, SINKS + sum(part.shape[1] for part in known) : count]
+        if points.shape[1]:
+            new = fluxes(self.problem, as_kernels(points), [span], self.cells.lattice.substeps)[:, 0]
+            self._flux = {kind: torch.cat([*known, new], 1)}
+        return self._flux[kind]
 
     def needed(self) -> int:
         return self._fullest([kernels.log_weight.exp() for kernels in self._kernels.values()])
