@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchmeso._classic.method import DEFAULT_KERNELS, Classic
 from torchmeso._fit import MixtureEM
+from torchmeso._gaussian.factor import identity
 from torchmeso._gaussian.frame import Frame
 from torchmeso._gaussian.kernels import Kernels, merge, stack
 from torchmeso._limits import MAX_ELEMENTS, require_within
@@ -59,20 +60,16 @@ def _standard(method: Classic, count: int, dim: int) -> Kernels:
     require_within(count * dim**2, MAX_ELEMENTS, "numbers in the kernels' covariances", "pass fewer `kernels`")
     with torch.inference_mode(False):  # what is cached here may later meet tensors that need gradients
         like = torch.zeros((), dtype=torch.float64, device="cpu")
-        if not dim:
-            return _equal(like.new_zeros(count, 0), like.new_zeros(count, 0, 0))
-        if count == 1:
-            return _equal(
-                like.new_zeros(1, dim), torch.eye(dim, dtype=like.dtype, device="cpu")[None] * has_width(method)
-            )
-        return _fit(method, _means(method, count, dim, like), auxiliary_points(method, count, dim, like))
+        if count == 1 or not dim:
+            return _equal(like.new_zeros(count, dim), identity(dim, like).repeat(count, 1, 1) * has_width(method))
+        return _fit(method, _means(method, count, dim, like), _auxiliary_points(method, count, dim, like))
 
 
 def has_width(method: Classic) -> bool:
     return method.shape != "point"
 
 
-def auxiliary_points(method: Classic, count: int, dim: int, like: Tensor) -> Tensor:
+def _auxiliary_points(method: Classic, count: int, dim: int, like: Tensor) -> Tensor:
     """Points of N(0, I) for EM to fit to; none, if nothing is to be fitted."""
     if not has_width(method) and method.points != "kmeans":
         return like.new_zeros(0, dim)
@@ -114,7 +111,7 @@ def _fitted(method: Classic, law: Law, count: int) -> Kernels:
     """Kernels for one law that is not Gaussian. They are fitted in white coordinates, so units do not matter."""
     like = law.zeros()
     means = law.transform(_means(method, count, law.dim, like))
-    x = law.transform(auxiliary_points(method, count, law.dim, like))
+    x = law.transform(_auxiliary_points(method, count, law.dim, like))
     if not len(x):
         return _equal(means, _no_width(means))
     frame = Frame.of_points(x)

@@ -12,8 +12,7 @@ from torchmeso import _cubature as cubature
 from torchmeso._classic.fitting import own_count, represent
 from torchmeso._classic.method import Classic, kernel_count
 from torchmeso._classic.rebuild import rebuild
-from torchmeso._cubature import Rule
-from torchmeso._gaussian.factor import factor
+from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget, Outcome, divergence, percent
@@ -25,9 +24,8 @@ from torchmeso._systems.runge_kutta import RK4
 from torchmeso.errors import AccuracyWarning, DivergenceError, ModelError
 
 _CHECK_EVERY = 16  # steps between looks for divergence, each of which waits for the device
-_PILOT_KERNELS = 8
-_FIRST_STEPS = 16
-_MOST_PILOT_STEPS = 2**14
+_PILOT_KERNELS = 8  # on which the step is chosen: a tenth of the usual count
+_FIRST_STEPS, _MOST_PILOT_STEPS = 16, 2**14  # over the whole time: ten halvings lie between
 _STEP_ERROR = 2e-4  # of the mean in deviations, and of the covariance in variances: far below the scheme's own
 _MARK_ROUNDING = 1e-6  # of the time between rebuilds
 
@@ -37,7 +35,7 @@ def evolve(method: Classic, problem: NoisyProblem, budget: Budget, progress: boo
     for name in ("reflect", "angles", "jumps"):
         if getattr(problem.system, name, None):
             raise ValueError(f"The published scheme has no `{name}`. Leave `method` out.")
-    run = _Run(method, problem)
+    run = _ClassicRun(method, problem)
     dt = math.inf if run.dynamics.discrete else problem.dt
     if dt is None and problem.initial.batch_shape:
         return _one_by_one(method, problem, budget, progress)
@@ -59,12 +57,14 @@ def _one_by_one(method: Classic, problem: NoisyProblem, budget: Budget, progress
     return Outcome(kernels, combined([part.report for part in parts]))
 
 
-class _Run:
+class _ClassicRun:
+    """One problem with noise, ready to be stepped from any kernels with any step."""
+
     def __init__(self, method: Classic, problem: NoisyProblem) -> None:
         self.method, self.output, self.dynamics = method, problem.output, problem.dynamics()
         self.start = StartLaw(problem.initial, self.dynamics)
         self.times: list[float] = problem.times.tolist()
-        self.rule: Rule = cubature.rule(method.rule, self.dynamics.size, problem.times)
+        self.rule = cubature.rule(method.rule, self.dynamics.size, problem.times)
 
     def cost(self, dt: float) -> int:
         """The runs that one kernel takes."""
@@ -114,7 +114,7 @@ def _finite(kernels: Kernels, t: float) -> Kernels:
 
 
 @torch.no_grad()
-def _choose_step(run: _Run, budget: Budget) -> float:
+def _choose_step(run: _ClassicRun, budget: Budget) -> float:
     """Halve the step on a few kernels until its error is small, or falls regularly enough to be extrapolated."""
     span = run.times[-1] - run.times[0]
     if not span:
@@ -144,7 +144,7 @@ def _choose_step(run: _Run, budget: Budget) -> float:
 
 def _difference(coarse: tuple[Tensor, Tensor], fine: tuple[Tensor, Tensor]) -> float:
     """The largest gap between two histories of moments, in units of each coordinate's largest deviation."""
-    scale = fine[1].diagonal(dim1=-2, dim2=-1).amax(0).sqrt() + _STEP_ERROR * fine[0].abs().amax(0)
+    scale = diagonal(fine[1]).amax(0).sqrt() + _STEP_ERROR * fine[0].abs().amax(0)
     scale = torch.where(scale > 0, scale, math.inf)
     gaps = (coarse[0] - fine[0]) / scale, (coarse[1] - fine[1]) / scale / scale.unsqueeze(-1)
     return max(float(gap.abs().max()) for gap in gaps)

@@ -17,18 +17,33 @@ _SHAPES = ("homogeneous", "inscribed", "adaptive", "point")
 class Classic:
     """The meso-scale scheme as published: equal weights, means on representative points, covariances by EM.
 
-    Its cost is known in advance, but it has no estimate of its error, and more kernels reduce that error only slowly.
-    `kernels=1` gives the macro-scale limit (one Gaussian), and `shape="point"` the micro-scale one (quasi-Monte Carlo).
+    Its cost is known in advance, but it has no estimate of its error, and so refuses `tol`. More kernels reduce that
+    error only slowly. `kernels=1` gives the macro-scale limit (one Gaussian), and `shape="point"` the micro-scale one
+    (quasi-Monte Carlo).
+
+    The result has exactly the verb's `kernels`, 89 by default. Given only `runs`, it has as many as those pay for, up
+    to 2,000. A Gaussian mixture is carried as it is if it has `kernels` kernels; without `kernels`, also if it has 89
+    or more, or if none has a width.
 
     Args:
-        points: where the means lie: "glp", "gp", "halton", "haber", "hammersley", "faure", "sobol", "random", or
-            "kmeans" (the centres of clusters of equal probability).
-        shape: "homogeneous" (one sphere for all), "inscribed" (a sphere in each Voronoi cell), "adaptive" (a full
-            covariance each), or "point" (no width, and one run a kernel).
-        rule: the nodes that carry a kernel: "cubature3", "cubature5", "unscented", "gauss-hermite", "sobol", "random".
-        transform: from the unit cube to the normal: "inverse-cdf" or "box-muller".
-        auxiliary: the number of points that EM fits to. By default some dozens for each kernel.
-        rebuild_every: for a system with noise, the time after which full EM fits new kernels to the density.
+        points: Where the means lie: "glp" (the default), "gp", "halton", "haber", "hammersley", "faure", "sobol",
+            "random", or "kmeans" (the centres of clusters of equal probability).
+        shape: "adaptive" (a full covariance each, the default), "homogeneous" (one sphere for all), "inscribed" (a
+            sphere that reaches half way to the next mean), or "point" (no width, and one run a kernel). Spheres are
+            round where the law is white, so units do not matter.
+        rule: The nodes that carry a kernel in q dimensions: "cubature3" (2q of them, the default), "unscented"
+            (2q + 1), "cubature5", "gauss-hermite" (3^q), "sobol" or "random".
+        transform: From the unit cube to the normal: "inverse-cdf" (the default) or "box-muller".
+        auxiliary: The number of Sobol points that EM fits to. By default at least 32 a kernel, and 8,192 in all.
+        rebuild_every: With noise, the time after which full EM fits new kernels to the density. Choose one over which
+            the drift is nearly linear across a kernel. By default, and without noise, there is no rebuild.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> law = torch.distributions.Normal(1.0, 2.0)
+        >>> one = tm.pushforward(lambda x: x**2, law, kernels=1, method=tm.Classic(rule="gauss-hermite"))
+        >>> print(f"{one.mean:.1f} {one.variance:.1f} from {one.report.runs} runs")
+        5.0 48.0 from 3 runs
     """
 
     points: str = "glp"
