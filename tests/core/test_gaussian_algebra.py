@@ -64,3 +64,12 @@ def test_merging_and_padding_keep_the_moments():
     mean, covariance = stack([merge(kernels, torch.arange(30) % 4, 4), kernels]).moments()
     torch.testing.assert_close(mean[0], mean[1])
     torch.testing.assert_close(covariance[0], covariance[1])
+
+
+def test_a_batch_merges_as_its_elements_do_and_pads_empty_groups():
+    kernels = Kernels(900 * randn(2, 30), randn(2, 30, 3), gram(randn(2, 30, 3, 3)))
+    group = torch.stack([torch.arange(30) % 4, torch.arange(30) % 3])
+    merged = merge(kernels, group, 4)
+    torch.testing.assert_close(merged.take(1).take(slice(3)), merge(kernels.take(1), group[1], 3))
+    assert merged.log_weight[1, 3] == -torch.inf
+    assert merged.mean.isfinite().all() and merged.covariance.isfinite().all()

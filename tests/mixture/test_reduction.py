@@ -90,6 +90,17 @@ def test_any_mixture_keeps_its_moments_and_valid_covariances(seed):
         assert_same_moments(source, tm.GaussianMixture(reduced.loc, reduced.covariance_matrix, weights=reduced.weights))
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_mixture_in_a_tilted_plane(seed):
+    """Across the plane the whole covariance has only rounding, which whitening magnifies."""
+    torch.manual_seed(seed)
+    for rank, dim in [(2, 4), (3, 6)]:
+        basis, mixing = torch.randn(dim, rank, **F64), 0.1 * torch.randn(200, rank, rank, **F64)
+        root = basis @ mixing
+        source = tm.GaussianMixture(torch.randn(200, rank, **F64).square() @ basis.T, root @ root.mT)
+        assert_same_moments(source, source.reduce(12))
+
+
 def test_gradients_pass_through():
     inputs = [part.requires_grad_() for part in (torch.randn(600, **F64), torch.full((), 0.05, **F64))]
     source = tm.ScalarMixture(*inputs)

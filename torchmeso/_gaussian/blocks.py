@@ -21,6 +21,11 @@ def blocks(batch: int, rows: int, cost: int) -> Iterator[tuple[slice, slice]]:
             yield slice(first, first + depth), slice(start, start + height)
 
 
+def chunks(cost: int, *tables: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """The tables in matching pieces along their first axis, whose entries each take ``cost`` numbers of work space."""
+    return zip(*(table.split(max(1, PAIR_BLOCK // cost)) for table in tables), strict=True)
+
+
 def blockwise(
     function: Callable[..., Tensor],
     cost: int,

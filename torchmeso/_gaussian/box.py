@@ -14,15 +14,15 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from torchmeso._gaussian.blocks import blockwise
-from torchmeso._gaussian.factor import factor
+from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
 
-OPEN = 1e4  # deviations that stand for an open side
-REACH = 38.0  # deviations beyond which float64 holds no probability
-NEGLIGIBLE = 1e-14  # share of the answer for which a kernel is not worth integrating
-TANH_SINH = {2: (61, 3.2), 3: (41, 3.0)}  # for each m: nodes on a piece, and how far out they go
-SOBOL_EXPONENT = 13
+_OPEN = 1e4  # deviations that stand for an open side
+_REACH = 38.0  # deviations beyond which float64 holds no probability
+_NEGLIGIBLE = 1e-14  # share of the answer for which a kernel is not worth integrating
+_TANH_SINH = {2: (61, 3.2), 3: (41, 3.0)}  # for each m: nodes on a piece, and how far out they go
+_SOBOL_EXPONENT = 13  # 8,192 points leave an error of about 1e-4
 
 
 def box_probability(lower: Tensor, upper: Tensor, kernels: Kernels) -> Tensor:
@@ -33,7 +33,7 @@ def box_probability(lower: Tensor, upper: Tensor, kernels: Kernels) -> Tensor:
 
 
 def _mixture(bounds: Tensor, log_weight: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    variance = diagonal(covariance)
     fixed = variance <= 0
     scale = variance.masked_fill(fixed, 1.0).sqrt()
     low, high = (
@@ -45,11 +45,11 @@ def _mixture(bounds: Tensor, log_weight: Tensor, mean: Tensor, covariance: Tenso
         return ceiling.sum(-1)
     # Where the box cuts a kernel along one coordinate at most, the ceiling is the answer.
     others = (normal_cdf(low) + normal_cdf(-high)).sort(-1).values[..., :-1].sum(-1)
-    done = others <= NEGLIGIBLE * margins.amin(-1)
+    done = others <= _NEGLIGIBLE * margins.amin(-1)
     terms = ceiling * done
     correlation = covariance / scale[..., None] / scale[..., None, :] + torch.diag_embed(fixed.to(scale.dtype))
     for guess in (ceiling.sum(-1, keepdim=True), None):  # the second pass is for a box far emptier than its margins
-        needed = ~done & (ceiling > NEGLIGIBLE * (terms.sum(-1, keepdim=True) if guess is None else guess))
+        needed = ~done & (ceiling > _NEGLIGIBLE * (terms.sum(-1, keepdim=True) if guess is None else guess))
         pairs = needed.nonzero(as_tuple=True)
         if len(pairs[0]):
             mass = _kernels(low[pairs], high[pairs], correlation[pairs[0], pairs[2]])
@@ -59,8 +59,8 @@ def _mixture(bounds: Tensor, log_weight: Tensor, mean: Tensor, covariance: Tenso
 
 def _standardised(bound: Tensor, mean: Tensor, scale: Tensor, fixed: Tensor) -> Tensor:
     z = (bound.nan_to_num(posinf=0.0, neginf=0.0) - mean) / scale
-    far = torch.full_like(z, OPEN).masked_fill(bound < mean, -OPEN)
-    return torch.where(fixed | bound.isinf(), far, z.clamp(-OPEN, OPEN))
+    far = torch.full_like(z, _OPEN).masked_fill(bound < mean, -_OPEN)
+    return torch.where(fixed | bound.isinf(), far, z.clamp(-_OPEN, _OPEN))
 
 
 def _mass(low: Tensor, high: Tensor) -> Tensor:
@@ -75,15 +75,15 @@ def _kernels(low: Tensor, high: Tensor, correlation: Tensor) -> Tensor:
     low, high = low.gather(-1, order), high.gather(-1, order)
     root = factor(correlation.take_along_dim(order[..., None], 1).take_along_dim(order[:, None], 2))
     dim = low.shape[-1]
-    nodes = TANH_SINH[dim][0] ** (dim - 1) * (3, 27)[dim - 2] if dim in TANH_SINH else 2**SOBOL_EXPONENT
-    integrate = _nested if dim in TANH_SINH else _sampled
+    nodes = _TANH_SINH[dim][0] ** (dim - 1) * (3, 27)[dim - 2] if dim in _TANH_SINH else 2**_SOBOL_EXPONENT
+    integrate = _nested if dim in _TANH_SINH else _sampled
     return blockwise(integrate, nodes * dim, low[:, None], high, root)[:, 0]
 
 
 def _range(low: Tensor, high: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
     """The ends ``(P, n)`` of the first remaining coordinate, in its conditional deviations."""
     pivot = root[:, :1, 0].clamp_min(torch.finfo(root.dtype).eps ** 2)
-    return (low[..., 0] / pivot).clamp(-REACH, REACH), (high[..., 0] / pivot).clamp(-REACH, REACH)
+    return (low[..., 0] / pivot).clamp(-_REACH, _REACH), (high[..., 0] / pivot).clamp(-_REACH, _REACH)
 
 
 def _between(start: Tensor, end: Tensor, below: Tensor, above: Tensor) -> tuple[Tensor, Tensor]:
@@ -95,8 +95,7 @@ def _between(start: Tensor, end: Tensor, below: Tensor, above: Tensor) -> tuple[
 
 
 def _nested(low: Tensor, high: Tensor, root: Tensor) -> Tensor:
-    nodes = _tanh_sinh(*TANH_SINH[root.shape[-1]])
-    below, above, weights = torch.tensor(nodes, dtype=root.dtype, device=root.device).unbind(-1)
+    below, above, weights = _tanh_sinh(*_TANH_SINH[root.shape[-1]], root)
     high, weight = high[:, None], torch.ones_like(low[..., 0])
     while root.shape[-1] > 1:
         mass, z = _between(*_pieces(low, high, root), below, above)  # (P, n, pieces, nodes)
@@ -124,7 +123,7 @@ def _pieces(low: Tensor, high: Tensor, root: Tensor) -> tuple[Tensor, Tensor]:
 
 def _ratio(gap: Tensor, slope: Tensor) -> Tensor:
     """A knot may lie anywhere, so a slope that never closes the gap is replaced."""
-    return gap / slope.masked_fill(slope.abs() < OPEN**-2, OPEN**-2)
+    return gap / slope.masked_fill(slope.abs() < _OPEN**-2, _OPEN**-2)
 
 
 def _sampled(low: Tensor, high: Tensor, root: Tensor) -> Tensor:
@@ -136,15 +135,14 @@ def _sampled(low: Tensor, high: Tensor, root: Tensor) -> Tensor:
     return (weight * _mass(*_range(low, high, root))).mean(-1, keepdim=True)
 
 
-@functools.cache
-def _tanh_sinh(count: int, reach: float) -> list[tuple[float, float, float]]:
+def _tanh_sinh(count: int, reach: float, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Nodes u on (0, 1), with 1 - u and their weights. They crowd at both ends, where the integrands are steep."""
-    steps = [reach * (2 * i / (count - 1) - 1) for i in range(count)]
-    nodes = [(1 / (1 + math.exp(-math.pi * math.sinh(t))), 1 / (1 + math.exp(math.pi * math.sinh(t)))) for t in steps]
-    weights = [math.cosh(t) * below * above for t, (below, above) in zip(steps, nodes, strict=True)]
-    return [(*node, weight / math.fsum(weights)) for node, weight in zip(nodes, weights, strict=True)]
+    t = torch.linspace(-reach, reach, count, dtype=like.dtype, device=like.device)
+    below, above = (math.pi * t.sinh()).sigmoid(), (-math.pi * t.sinh()).sigmoid()
+    weights = t.cosh() * below * above
+    return below, above, weights / weights.sum()
 
 
 @functools.lru_cache(maxsize=4)
 def _sobol(dim: int) -> Tensor:
-    return torch.from_numpy(qmc.Sobol(dim, bits=52, rng=0).random_base2(SOBOL_EXPONENT).T.copy())
+    return torch.from_numpy(qmc.Sobol(dim, bits=52, rng=0).random_base2(_SOBOL_EXPONENT).T.copy())

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.factor import gram
+from torchmeso._gaussian.factor import diagonal, gram, identity
 
 
 class Conditional(NamedTuple):
@@ -23,7 +23,7 @@ class Conditional(NamedTuple):
     def log_density(self, residual: Tensor) -> Tensor:
         """y's log-density at `residual` from its mean."""
         white = (self.whitener * residual.unsqueeze(-2)).sum(-1)
-        log_scale = self.whitener.diagonal(dim1=-2, dim2=-1).log()
+        log_scale = diagonal(self.whitener).log()
         return (log_scale - 0.5 * white.square()).sum(-1) - 0.5 * residual.shape[-1] * math.log(2 * math.pi)
 
 
@@ -43,8 +43,9 @@ def conditional(x_root: Tensor, y_root: Tensor, noise: Tensor | None = None) -> 
 
 
 def inverse_root(covariance: Tensor) -> Tensor:
+    """The inverse of the lower root, with no lift: NaN where the covariance is singular."""
     if covariance.shape[-1] == 1:
         return covariance.rsqrt().masked_fill(covariance <= 0, math.nan)
     root, failed = torch.linalg.cholesky_ex(covariance)
-    identity = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    return torch.linalg.solve_triangular(root, identity, upper=False).masked_fill(failed[..., None, None] > 0, math.nan)
+    eye = identity(root.shape[-1], root)
+    return torch.linalg.solve_triangular(root, eye, upper=False).masked_fill(failed[..., None, None] > 0, math.nan)

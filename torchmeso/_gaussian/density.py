@@ -14,7 +14,8 @@ from torch import Tensor
 
 from torchmeso._autodiff import recorded, transformed
 from torchmeso._gaussian.blocks import BLOCK, PAIR_BLOCK, blockwise
-from torchmeso._gaussian.factor import invert_root
+from torchmeso._gaussian.factor import diagonal, identity, invert_root
+from torchmeso._gaussian.kernels import invertible
 
 LOG_2 = math.log(2.0)
 LOG_2PI = math.log(2.0 * math.pi)
@@ -36,17 +37,14 @@ class Whiteners(NamedTuple):
 
 def whiteners(log_weight: Tensor, mean: Tensor, root: Tensor) -> Whiteners:
     """Invert the lower-triangular roots. Those of kernels without weight are not read."""
-    dim = mean.shape[-1]
-    eye = torch.eye(dim, dtype=root.dtype, device=root.device)
-    root = torch.where((log_weight > -math.inf)[..., None, None], root, eye)
-    log_peak = log_weight - root.diagonal(dim1=-2, dim2=-1).log().sum(-1) - 0.5 * dim * LOG_2PI
+    root = invertible(log_weight, root)
+    log_peak = log_weight - diagonal(root).log().sum(-1) - 0.5 * mean.shape[-1] * LOG_2PI
     return Whiteners(log_peak, mean, invert_root(root))
 
 
 def inverse_within_span(root: Tensor) -> Tensor:
     """The matrix that whitens a covariance with this lower-triangular root, and sends its null directions to zero."""
-    eye = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device)
-    null = root.diagonal(dim1=-2, dim2=-1)[..., None] == 0
+    eye, null = identity(root.shape[-1], root), diagonal(root)[..., None] == 0
     return torch.linalg.solve_triangular(root + eye * null, eye, upper=False) * ~null
 
 
@@ -72,7 +70,8 @@ def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
 
 
 def _direct(x: Tensor, kernels: Whiteners) -> Tensor:
-    return blockwise(_direct_sum, kernels.mean.shape[1:].numel(), x, *kernels, value=_direct_value)
+    cost = kernels.mean.shape[1:].numel()
+    return blockwise(_direct_sum, cost, x, *kernels, value=lambda *block: direct_terms(*block)[2])
 
 
 def expandable(kernels: Whiteners, root: Tensor) -> Tensor:
@@ -192,7 +191,3 @@ def _expanded_value(space: Tensor, x: Tensor, table: Tensor) -> Tensor:
 
 def _direct_sum(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:
     return log_sum(log_terms(x, log_peak, mean, inverse_root))
-
-
-def _direct_value(x: Tensor, log_peak: Tensor, mean: Tensor, inverse_root: Tensor) -> Tensor:
-    return direct_terms(x, log_peak, mean, inverse_root)[2]

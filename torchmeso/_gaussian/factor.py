@@ -19,7 +19,7 @@ _QUICK_LIFT = 200.0  # in d·eps: covers the rounding of the sums that a time st
 def factor(covariance: Tensor) -> Tensor:
     """Return lower-triangular L with L Lᵀ = covariance. A direction without variance gives a column of zeros."""
     dim, eps = covariance.shape[-1], torch.finfo(covariance.dtype).eps
-    variance = covariance.diagonal(dim1=-2, dim2=-1)
+    variance = diagonal(covariance)
     varies = variance > 0
     scale = torch.where(varies, variance, 1.0).sqrt()
     eye = identity(dim, covariance)
@@ -44,9 +44,9 @@ def quick_factor(covariance: Tensor) -> Tensor:
     dim, limits = covariance.shape[-1], torch.finfo(covariance.dtype)
     if dim == 1:
         return (covariance + limits.tiny**0.5).sqrt()
-    lift = covariance.detach().diagonal(dim1=-2, dim2=-1) * (_QUICK_LIFT * dim * limits.eps) + limits.tiny**0.5
+    lift = diagonal(covariance.detach()) * (_QUICK_LIFT * dim * limits.eps) + limits.tiny**0.5
     if dim == 2:  # the closed form is several times faster than LAPACK's loop over matrices
-        first, second = (covariance.diagonal(dim1=-2, dim2=-1) + lift).unbind(-1)
+        first, second = (diagonal(covariance) + lift).unbind(-1)
         top = first.sqrt()
         left = (covariance[..., 0, 1] + covariance[..., 1, 0]) / (2 * top)
         right = second.addcmul(left, left, value=-1).sqrt()

@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchmeso._gaussian.factor import identity
+
 
 class Kernels(NamedTuple):
     """Weighted Gaussian kernels. A log-weight of −inf marks padding."""
@@ -65,6 +67,11 @@ def pad(kernels: Kernels, size: int) -> Kernels:
     return Kernels(log_weight, kernels.mean[..., source, :], kernels.covariance[..., source, :, :])
 
 
+def invertible(log_weight: Tensor, matrix: Tensor) -> Tensor:
+    """Kernels' covariances or roots, with the identity for those without weight, which may be singular."""
+    return torch.where((log_weight > -math.inf)[..., None, None], matrix, identity(matrix.shape[-1], matrix))
+
+
 def stack(mixtures: Sequence[Kernels], dim: int = 0) -> Kernels:
     """Stack mixtures of any sizes along a new batch axis, `dim`, which counts from the left."""
     size = max(kernels.size for kernels in mixtures)
@@ -73,13 +80,27 @@ def stack(mixtures: Sequence[Kernels], dim: int = 0) -> Kernels:
 
 
 def merge(kernels: Kernels, group: Tensor, groups: int) -> Kernels:
-    """Merge unbatched kernels by their moments: kernel i goes into `group[i]`. Every group needs some weight."""
+    """Merge kernels by their moments: kernel i goes into `group[..., i]`. A group without weight becomes padding."""
     log_weight, mean, covariance = kernels
-    peak = log_weight.new_full((groups,), -math.inf).scatter_reduce(0, group, log_weight.detach(), "amax")
-    weight = (log_weight - peak[group]).exp()
-    total = weight.new_zeros(groups).index_add(0, group, weight)
-    share = (weight / total[group]).unsqueeze(-1)
-    centre = mean.new_zeros(groups, kernels.dim).index_add(0, group, share * mean)
-    offset = mean - centre[group]
-    spread = share.unsqueeze(-1) * (covariance + offset.unsqueeze(-1) * offset.unsqueeze(-2))
-    return Kernels(peak + total.log(), centre, spread.new_zeros(groups, *spread.shape[1:]).index_add(0, group, spread))
+    shape = (*group.shape[:-1], groups)
+
+    def total(values: Tensor) -> Tensor:  # (..., K, m) to (..., groups, m)
+        return values.new_zeros(*shape, values.shape[-1]).scatter_add(-2, group[..., None].expand_as(values), values)
+
+    peak = log_weight.new_full(shape, -math.inf).scatter_reduce(-1, group, log_weight.detach(), "amax")
+    below = log_weight - peak.nan_to_num(neginf=0.0).gather(-1, group)
+    weight = below.exp()[..., None]
+    mass = total(weight).masked_fill(peak[..., None] == -math.inf, 1.0)
+    # Measured from its group's heaviest kernel, a fixed coordinate sums to exactly nothing.
+    slot = torch.arange(kernels.size, device=group.device) * (below == 0)
+    anchor = pick(mean.detach(), slot.new_zeros(shape).scatter_reduce(-1, group, slot, "amax"))
+    offset = mean - pick(anchor, group)
+    shift = total(weight * offset) / mass
+    offset = offset - pick(shift, group)
+    spread = total(weight * torch.addcmul(covariance, offset[..., :, None], offset[..., None, :]).flatten(-2)) / mass
+    return Kernels(peak + mass[..., 0].log(), anchor + shift, spread.unflatten(-1, (kernels.dim, kernels.dim)))
+
+
+def pick(table: Tensor, index: Tensor) -> Tensor:
+    """The rows `index` `(..., n)` of tables `(..., rows, m)`."""
+    return table.gather(-2, index[..., None].expand(*index.shape, table.shape[-1]))

@@ -9,8 +9,10 @@ import torch
 from torch import Tensor
 
 from torchmeso._autodiff import anywhere
-from torchmeso._checks import working_dtype
+from torchmeso._checks import check_covariance, working_dtype
+from torchmeso._gaussian.factor import diagonal
 from torchmeso._limits import MAX_DIMENSION, require_within
+from torchmeso._mixture.parameters import Parameters
 
 
 def as_tensors(**arguments: Any) -> dict[str, Tensor]:
@@ -51,16 +53,35 @@ def logits_of(given: dict[str, Tensor], validate: bool) -> Tensor:
     return given["loc"].new_zeros(())
 
 
-def kernel_shape(**shapes: torch.Size) -> torch.Size:
-    """`(*batch, K)`: what the named arguments' leading axes broadcast to."""
+def parameters_of(given: dict[str, Tensor], name: str, validate: bool) -> Parameters:
+    """The kernels with means `loc` `(..., d)`, whose covariances or roots `(..., d, d)` are the argument `name`."""
+    loc, matrix = given["loc"], given[name]
+    shapes = {key: value.shape for key, value in given.items()} | {"loc": loc.shape[:-1], name: matrix.shape[:-2]}
     try:
-        shape = torch.Size(np.broadcast_shapes(*shapes.values()))
+        shape = np.broadcast_shapes(*shapes.values())
     except ValueError:
-        listed = ", ".join(f"{name} has {tuple(shape)}" for name, shape in shapes.items())
+        listed = ", ".join(f"{key} has {tuple(shape)}" for key, shape in shapes.items())
         raise ValueError(f"The arguments must agree on the shape (*batch, K) of the kernels, but {listed}.") from None
     if not shape or shape[-1] == 0:
         raise ValueError("loc must have an axis of kernels, with at least one on it: loc[None] makes one kernel.")
-    return shape
+    if validate:
+        check_finite(loc, "loc")
+        (check_covariance if name == "covariance_matrix" else _check_root)(matrix, name)
+    logits, mean = logits_of(given, validate).expand(shape), loc.expand(*shape, -1)
+    if name == "covariance_matrix":
+        return Parameters(logits, mean, covariance=(0.5 * (matrix + matrix.mT)).expand(*shape, -1, -1))
+    return Parameters(logits, mean, root=matrix.expand(*shape, -1, -1))
+
+
+def _check_root(root: Tensor, name: str) -> None:
+    check_finite(root, name)
+    if name == "scale" and anywhere(root < 0):
+        raise ValueError(f"scale holds standard deviations, which cannot be negative, but has {root.min():.4g}.")
+    if name != "scale" and (anywhere(root.triu(1) != 0) or anywhere(diagonal(root) < 0)):
+        raise ValueError(
+            f"{name} must be lower triangular with no negative number on its diagonal. For any other factor L, "
+            "pass covariance_matrix=L @ L.mT."
+        )
 
 
 def check_loc(loc: Tensor) -> None:
@@ -71,14 +92,6 @@ def check_loc(loc: Tensor) -> None:
             "or loc[:, None] for one dimension."
         )
     require_within(loc.shape[-1], MAX_DIMENSION, "coordinates in loc", "keep only those that you need")
-
-
-def check_matrices(matrix: Tensor, name: str, dim: int) -> None:
-    if matrix.shape[-2:] != (dim, dim):
-        raise ValueError(
-            f"{name} must have shape (*batch, K, {dim}, {dim}) to go with loc, but has shape {tuple(matrix.shape)}. "
-            "torch.diag_embed makes matrices from their diagonals."
-        )
 
 
 def check_finite(value: Tensor, name: str) -> None:

@@ -15,10 +15,11 @@ from torch.distributions import Distribution, MixtureSameFamily
 from torchmeso._autodiff import anywhere, recorded
 from torchmeso._checks import check_count, working_dtype
 from torchmeso._gaussian.density import log_density
-from torchmeso._mixture.arguments import as_tensor
+from torchmeso._gaussian.factor import diagonal
+from torchmeso._mixture.arguments import as_tensor, parameters_of
 from torchmeso._mixture.expectation import expectation
-from torchmeso._mixture.information import Table, cross_entropy
-from torchmeso._mixture.parameters import Parameters, safe_sqrt
+from torchmeso._mixture.information import cross_entropy
+from torchmeso._mixture.parameters import Parameters, RootedKernels, safe_sqrt
 from torchmeso._mixture.peak import mode
 from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
@@ -38,44 +39,32 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
     report: Report | None
     _scalar: ClassVar[bool]
 
-    def _fill(
-        self,
-        parameters: Parameters,
-        dtype: torch.dtype,
-        report: Report | None = None,
-        batch_shape: torch.Size | None = None,
-        validate_args: bool | None = None,
-    ) -> None:
-        self._parameters, self._dtype, self.report = parameters, dtype, report
-        self._num_component = parameters.mean.shape[-2]
-        self._event_ndims = 0 if self._scalar else 1
-        event_shape = torch.Size() if self._scalar else parameters.mean.shape[-1:]
-        batch_shape = parameters.batch_shape if batch_shape is None else batch_shape
-        Distribution.__init__(self, batch_shape, event_shape, validate_args)
+    def _construct(self, given: dict[str, Tensor], name: str, validate_args: bool | None) -> None:
+        if validate_args is not None:
+            self._validate_args = validate_args
+        self._fill(parameters_of(given, name, self._validate_args), given["loc"].dtype, None, None)
 
     @classmethod
     def _wrap(
-        cls,
-        parameters: Parameters,
-        dtype: torch.dtype,
-        report: Report | None,
-        batch_shape: torch.Size | None = None,
-        validate_args: bool | None = None,
+        cls, parameters: Parameters, dtype: torch.dtype, report: Report | None, batch_shape: torch.Size | None = None
     ) -> Self:
-        new = cls.__new__(cls)
-        new._fill(parameters, dtype, report, batch_shape, validate_args)
-        return new
+        return cls.__new__(cls)._fill(parameters, dtype, report, batch_shape)
 
-    def _derive(
-        self, kind: type[M], parameters: Parameters, batch_shape: torch.Size, dtype: torch.dtype | None = None
-    ) -> M:
+    def _fill(
+        self, parameters: Parameters, dtype: torch.dtype, report: Report | None, batch: torch.Size | None
+    ) -> Self:
+        self._parameters, self._dtype, self.report = parameters, dtype, report
+        self._num_component, dim = parameters.mean.shape[-2:]
+        event_shape = torch.Size([] if self._scalar else [dim])
+        Distribution.__init__(self, parameters.batch_shape if batch is None else batch, event_shape)
+        return self
+
+    def _derive(self, kind: type[M], parameters: Parameters, batch_shape: torch.Size) -> M:
         """A mixture computed from this one, with its report and its settings."""
-        report, size = self.report, parameters.mean.shape[-2]
-        if report is not None and size != self._num_component:
-            report = dataclasses.replace(report, kernels=size)
-        new = kind._wrap(parameters, dtype or self._dtype, report, batch_shape, self.__dict__.get("_validate_args"))
-        if "has_rsample" in self.__dict__:
-            new.has_rsample = self.has_rsample
+        new = kind._wrap(parameters, self._dtype, self.report, batch_shape)
+        vars(new).update({name: vars(self)[name] for name in ("_validate_args", "has_rsample") if name in vars(self)})
+        if self.report is not None and new._num_component != self._num_component:
+            new.report = dataclasses.replace(self.report, kernels=new._num_component)
         return new
 
     def _expanded(self, tensor: Tensor) -> Tensor:
@@ -140,7 +129,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
 
     def _variance(self) -> Tensor:
         log_weight, mean, covariance = self._parameters.kernels
-        spread = covariance.diagonal(dim1=-2, dim2=-1) + (mean - self._centre()[..., None, :]).square()
+        spread = diagonal(covariance) + (mean - self._centre()[..., None, :]).square()
         return (log_weight.exp()[..., None] * spread).sum(-2)
 
     @property
@@ -149,56 +138,60 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         return pyro.distributions.Categorical(logits=self._shown(self._parameters.log_weight), validate_args=False)
 
     def log_prob(self, value: Any) -> Tensor:
-        """The log-density at `value` `(..., *event)`, however far out. Singular kernels have none, and raise."""
+        """The log-density at `value` `(..., *event)`: good to 1e-9 nats, and to ten digits far out.
+
+        Singular kernels have no density, and raise. It also runs under `torch.vmap`, `torch.func.grad` and
+        `torch.compile(fullgraph=True)`, which hold all points × kernels × d numbers at once; the plain call never
+        does. Compiled code cannot raise, and gives NaN instead.
+        """
         x = self._read(value, "value")
         if not self._scalar and x.shape[-1:] != self.event_shape:
             raise ValueError(f"value must have shape (..., {self.event_shape[0]}), but has shape {tuple(x.shape)}.")
-        compiling = recorded()  # then no value can be read, and what would be refused is NaN
-        if not compiling:
-            self._require_density()
-        x = x[..., None] if self._scalar else x
+        kernels, x = self._with_density(), x[..., None] if self._scalar else x
         rows = self._rows(x.shape[:-1], "value")
-        table = rows.gather(x)
-        if not compiling and not anywhere(~table.isfinite()):
-            answer = log_density(table, *self._parameters.flat())
-        else:
+        x = rows.gather(x)
+        if recorded() or anywhere(~x.isfinite()):
             self._refuse_nan(x, "value")
-            outside = table.isinf().any(-1)
-            answer = log_density(table.masked_fill(outside[..., None], 0.0), *self._parameters.flat())
-            answer = answer.masked_fill(outside, -math.inf)
+            outside = x.isinf().any(-1)
+            answer = log_density(x.masked_fill(outside[..., None], 0.0), *kernels).masked_fill(outside, -math.inf)
+        else:
+            answer = log_density(x, *kernels)
         return rows.scatter(answer).to(self._answer_dtype(value))
 
-    def _require_density(self) -> None:
-        if self._parameters.singular:
+    def _with_density(self) -> RootedKernels:
+        """The flat kernels, which must have a density."""
+        if not recorded() and self._parameters.singular:
             raise ValueError(
                 "This mixture has no density: a kernel is singular, because some coordinate is fixed or is a function "
                 "of the others. Take the marginal of the coordinates that vary freely, as in mixture.marginal(0). "
                 "Moments, draws and probabilities need no density."
             )
-
-    def _table(self, batch_shape: torch.Size) -> Table:
-        """The kernels of a mixture that has a density, broadcast to `batch_shape` and flattened."""
-        self._require_density()
-        own = self._parameters.batch_shape
-        index = torch.arange(own.numel(), device=self._parameters.mean.device).reshape(own)
-        return Table(*self._parameters.flat()).take(index.expand(batch_shape).flatten())
+        return self._parameters.flat()
 
     def entropy(self) -> Tensor:
-        """−E log p(X), `(*batch,)`: exact for one kernel, to 1e-4 nats in one or two dimensions, else as `expect`."""
+        """−E log p(X) in nats, `(*batch,)`. Deterministic, and exact for one kernel.
+
+        In one or two dimensions it is an adaptive integral, good to 1e-4; in two, hundreds of thin kernels or thousands
+        of separate ones take a minute. More dimensions use the rule of `expect`, with no control of the error: some
+        1e-3 of the value, and more where a narrow kernel lies inside a wide one. `torch.distributions.kl_divergence`
+        works in the same way, and either side may also be one of torch's Gaussians or a `MixtureSameFamily` of them.
+        """
         return self._shown(self._entropy())
 
     def _entropy(self) -> Tensor:
-        table = self._table(self._parameters.batch_shape)
-        return cross_entropy(table, table).reshape(self._parameters.batch_shape)
+        return cross_entropy(self._with_density()).reshape(self._parameters.batch_shape)
 
     @property
     def mode(self) -> Tensor:
-        """Where the density is highest, `(*batch, *event)`, with first derivatives. A lone kernel may be singular."""
+        """Where the density is highest, `(*batch, *event)`, with first derivatives. A lone kernel may be singular.
+
+        The search climbs from the 32 highest means, and from the 32 highest points where two tall kernels meet. Of
+        equal peaks it gives one.
+        """
         if self._num_component == 1:
             return self.mean
-        shape = self._parameters.batch_shape
-        peak = mode(self._table(shape))
-        return self._as_event(self._shown(peak.reshape(*shape, peak.shape[-1])))
+        peak = mode(self._with_density())
+        return self._as_event(self._shown(peak.reshape(*self._parameters.batch_shape, peak.shape[-1])))
 
     def _refuse_nan(self, value: Tensor, name: str) -> None:
         if self._validate_args and not recorded() and anywhere(value.isnan()):
@@ -209,6 +202,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
 
         The weights' gradient comes from the draws that fall between kernels. Where modes lie more than about six
         deviations apart those are rare, so it is very noisy: use `expect`, or `has_rsample_(False)` in a guide.
+        Singular kernels that do not share one plane have no such gradient, and `backward` says so.
         """
         rows = Rows((*sample_shape, *self.batch_shape), self._parameters.batch_shape)
         return self._as_event(rows.scatter(draw(rows.points, *self._parameters.flat()))).to(self._dtype)
@@ -219,7 +213,7 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
             return self.rsample(sample_shape)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> Self:
-        """The same mixture with a larger batch shape. Nothing is copied."""
+        """The same mixture with the larger `batch_shape`. Nothing is copied."""
         batch_shape = torch.Size(batch_shape)
         if self._broadcast(batch_shape, "batch_shape") != batch_shape:
             raise ValueError(
@@ -231,7 +225,8 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         """E f(X) as `(*batch, ...)`, for `f` from rows `(n, *event)` to `(n, ...)`. Deterministic and differentiable.
 
         Each kernel gets a cubature rule: exact for polynomials of degree five at least up to 24 dimensions, and of
-        degree three beyond. So `f` must be smooth on the scale of a kernel; for an indicator use `probability` or `sf`.
+        degree three beyond. So `f` must be finite everywhere, and smooth on the scale of a kernel; for an indicator
+        use `probability` or `sf`. In few dimensions the rule is Gauss-Hermite, with up to 131,072 nodes in all.
         """
         answer = expectation(lambda x: f(self._as_event(x).to(self._dtype)), *self._parameters.flat())
         return self._shown(answer.reshape((*self._parameters.batch_shape, *answer.shape[1:])))
@@ -239,7 +234,9 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
     def reduce(self, kernels: int) -> Self:
         """A mixture of at most `kernels` kernels, close to this one and with exactly its mean and covariance.
 
-        The reduction's own error is not in `report.error`, which therefore becomes `None`.
+        Some kernels are kept for the tails. Those that already overlap at the new spacing merge almost without loss,
+        and much narrower ones leave an L1 error of about 0.01 in one or two dimensions; for less, pass `kernels=` to
+        the verb. That error is not in `report.error`, which becomes `None`. Gradients hold the grouping fixed.
         """
         if check_count(kernels, "kernels") >= self._num_component:
             return self
@@ -261,10 +258,11 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
         like = self._parameters.mean.new_empty(0, dtype=self._dtype).to(*args, **kwargs)
         if not like.is_floating_point():
             raise TypeError(f"dtype must be a floating-point type, but got {like.dtype}.")
-        parameters = self._parameters
-        if like.device != parameters.mean.device:
-            parameters = parameters.map(lambda t: t.to(like.device, working_dtype(like.device)))
-        return self._derive(type(self), parameters, self.batch_shape, like.dtype)
+        new = self._derive(type(self), self._parameters, self.batch_shape)
+        new._dtype = like.dtype
+        if like.device != self._parameters.mean.device:
+            new._parameters = self._parameters.map(lambda t: t.to(like.device, working_dtype(like.device)))
+        return new
 
     def __repr__(self) -> str:
         shapes = f"batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)}"

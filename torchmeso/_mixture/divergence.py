@@ -1,6 +1,5 @@
 """`torch.distributions.kl_divergence` between mixtures, and with a Gaussian on either side."""
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import (
@@ -29,8 +28,9 @@ def divergence(first: Distribution, second: Distribution) -> Tensor:
             "Take a marginal of one; a batch of Normals becomes one vector with .to_event(1)."
         )
     shown = p._broadcast(q.batch_shape, "q")
-    shape = torch.Size(np.broadcast_shapes(p._parameters.batch_shape, q._parameters.batch_shape))
-    value = cross_entropy(p._table(shape), q._table(shape)).reshape(shape) - p._entropy()
+    owners = torch.broadcast_tensors(_flat_index(p), _flat_index(q))  # without the axes that `expand` has added
+    pairs = (mixture._with_density().take(own.flatten()) for mixture, own in zip((p, q), owners, strict=True))
+    value = cross_entropy(*pairs).reshape(owners[0].shape) - p._entropy()
     value = value - value.detach().clamp(max=0.0)  # the quadrature's error may not take it under zero
     return value.to(torch.promote_types(p._dtype, q._dtype)).expand(shown)
 
@@ -38,6 +38,11 @@ def divergence(first: Distribution, second: Distribution) -> Tensor:
 for _other in (Normal, MultivariateNormal, LowRankMultivariateNormal, Independent, MixtureSameFamily):
     register_kl(Mixture, _other)(divergence)
     register_kl(_other, Mixture)(divergence)
+
+
+def _flat_index(mixture: Mixture) -> Tensor:
+    shape = mixture._parameters.batch_shape
+    return torch.arange(shape.numel(), device=mixture._parameters.mean.device).reshape(shape)
 
 
 def _as_mixture(law: Distribution) -> Mixture:

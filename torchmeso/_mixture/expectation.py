@@ -7,21 +7,19 @@ import torch
 from torch import Tensor
 
 from torchmeso import _cubature
-from torchmeso._gaussian.blocks import BLOCK
+from torchmeso._gaussian.blocks import chunks
 
 _NODES = 2**17  # nodes for one mixture, past which its kernels get the rule of degree five
 _MAX_ORDER = 48  # nodes an axis; the outermost is then 13 deviations out
 _MAX_DEGREE_FIVE = 24  # dimensions; that rule's size grows faster than their square
-_CALL = 16 * BLOCK  # numbers handed to the function at once
 
 
 def expectation(f: Callable[[Tensor], Tensor], log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     """E f(X) as `(B, ...)` for kernels `(B, K, ...)`. `f` maps `(n, d)` to `(n, ...)` and sees no weightless kernel."""
     rule = affordable_rule(mean)
     owner, slot = (log_weight > -math.inf).nonzero(as_tuple=True)
-    step = max(1, _CALL // rule.nodes.numel())
     terms = []
-    for live in zip(owner.split(step), slot.split(step), strict=True):
+    for live in chunks(rule.nodes.numel(), owner, slot):
         nodes = _cubature.place(rule, mean[live], root[live])
         values = _call(f, nodes.flatten(0, 1)).unflatten(0, nodes.shape[:2]).to(mean.dtype)
         terms.append(torch.einsum("k,kn...,n->k...", log_weight[live].exp(), values, rule.weights))

@@ -2,55 +2,30 @@
 
 from collections.abc import Callable
 from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 import torch
-from numpy.polynomial import Legendre, legendre
+from scipy import special
 from torch import Tensor
 
 from torchmeso._gaussian.density import EXPANSION_ERROR
 
 REACH = 6.5  # deviations; 1e-10 of a kernel lies further out
 _SIDE = 3  # panels in that reach: a kernel alone on such panels is integrated to 1e-5 before any is halved
-_NODES = 9
+_NODES = 9  # of a panel, which makes its rule exact to degree 15
 _HALVINGS = 24  # after which a panel is as good as a point
 
 
-class Panels(NamedTuple):
-    """Intervals `(P,)`, in the order of the integrals that they belong to."""
+def integrate(
+    f: Callable[[Tensor, Tensor, Tensor], Tensor], owner: Tensor, centre: Tensor, width: Tensor, tolerance: Tensor
+) -> Tensor:
+    """The integrals `(L, c)` of `f(owner (P,), nodes (P, n), weights (P, n)) -> (P, n, c)`, for P panels in order.
 
-    owner: Tensor
-    low: Tensor
-    high: Tensor
-
-
-def cover(owner: Tensor, centre: Tensor, width: Tensor) -> Panels:
-    """Panels that resolve Gaussian features of these centres and deviations.
-
-    Each asks for edges at multiples of a power of two, so that features which overlap share them.
+    The integral `owner[i]` has a Gaussian feature at `centre[i]`, of deviation `width[i]`. A panel is halved while its
+    last two Legendre terms are over its integral's `tolerance` `(L,)`. Lobatto's nodes include the ends, and so see
+    what spills over from a narrow neighbour. Gradients hold the nodes fixed.
     """
-    step = (width * (REACH / _SIDE)).log2().ceil().exp2()
-    middle = ((centre / step).floor() + 0.5) * step  # which tells the step as well
-    kept = _distinct(owner, middle)
-    offsets = torch.arange(2 * _SIDE + 2, dtype=step.dtype, device=step.device) - (_SIDE + 0.5)
-    owner, edges = (
-        owner[kept].repeat_interleave(len(offsets)),
-        (middle[kept, None] + step[kept, None] * offsets).ravel(),
-    )
-    kept = _distinct(owner, edges)
-    owner, edges = owner[kept], edges[kept]
-    inside = owner[1:] == owner[:-1]
-    return Panels(owner[1:][inside], edges[:-1][inside], edges[1:][inside])
-
-
-def integrate(f: Callable[[Tensor, Tensor, Tensor], Tensor], panels: Panels, tolerance: Tensor) -> Tensor:
-    """The integrals `(L, c)` of `f(owner (P,), nodes (P, n), weights (P, n)) -> (P, n, c)`.
-
-    A panel is halved while its last two Legendre terms are over its integral's `tolerance` `(L,)`. Lobatto's nodes
-    include the ends, and so see what spills over from a narrow neighbour. Gradients hold the nodes fixed.
-    """
-    owner, low, high = panels
+    owner, low, high = _cover(owner, centre, width)
     nodes, weights, last = (low.new_tensor(part) for part in _lobatto())
     owners, sums = [], []
     for left in reversed(range(_HALVINGS)):
@@ -68,6 +43,20 @@ def integrate(f: Callable[[Tensor, Tensor, Tensor], Tensor], panels: Panels, tol
     return low.new_zeros(len(tolerance), values.shape[-1]).index_add(0, torch.cat(owners), torch.cat(sums))
 
 
+def _cover(owner: Tensor, centre: Tensor, width: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The first panels' owners and ends. Ends lie at multiples of powers of two, so that features share them."""
+    step = (width * (REACH / _SIDE)).log2().ceil().exp2()
+    middle = ((centre / step).floor() + 0.5) * step  # which tells the step as well
+    kept = _distinct(owner, middle)
+    offsets = torch.arange(2 * _SIDE + 2, dtype=step.dtype, device=step.device) - (_SIDE + 0.5)
+    edges = (middle[kept, None] + step[kept, None] * offsets).flatten()
+    owner = owner[kept].repeat_interleave(len(offsets))
+    kept = _distinct(owner, edges)
+    low, high = kept[:-1], kept[1:]
+    inside = owner[low] == owner[high]
+    return owner[low[inside]], edges[low[inside]], edges[high[inside]]
+
+
 def _distinct(owner: Tensor, value: Tensor) -> Tensor:
     """An index for each distinct pair, in the pairs' order."""
     order = value.argsort()
@@ -79,6 +68,6 @@ def _distinct(owner: Tensor, value: Tensor) -> Tensor:
 @cache
 def _lobatto() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Nodes and weights on [−1, 1], and the rows that give the interpolant's last two Legendre coefficients."""
-    nodes = np.concatenate([[-1], np.sort(Legendre.basis(_NODES - 1).deriv().roots().real), [1]])
-    coefficients = np.linalg.inv(legendre.legvander(nodes, _NODES - 1))
+    nodes = np.concatenate([[-1], special.roots_jacobi(_NODES - 2, 1, 1)[0], [1]])
+    coefficients = np.linalg.inv(np.polynomial.legendre.legvander(nodes, _NODES - 1))
     return nodes, 2 * coefficients[0], coefficients[-2:]

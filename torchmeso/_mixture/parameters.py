@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,10 +10,21 @@ from torch.distributions.utils import lazy_property
 
 from torchmeso._autodiff import anywhere, recorded
 from torchmeso._checks import working_dtype
-from torchmeso._gaussian.factor import factor, gram, identity
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.factor import diagonal, factor, gram
+from torchmeso._gaussian.kernels import Kernels, invertible
 
 _RESOLVED_PIVOT = 4.0  # in d·eps of a narrow dtype: a smaller share of unexplained variance is its rounding
+
+
+class RootedKernels(NamedTuple):
+    """The kernels of B mixtures, with lower-triangular roots in place of their covariances."""
+
+    log_weight: Tensor  # (B, K)
+    mean: Tensor  # (B, K, d)
+    root: Tensor  # (B, K, d, d)
+
+    def take(self, index: Tensor | slice) -> "RootedKernels":
+        return RootedKernels(*(part[index] for part in self))
 
 
 class Parameters:
@@ -50,16 +62,13 @@ class Parameters:
 
     @property
     def root(self) -> Tensor:
-        if self._root is None and recorded():  # `factor` reads values, to mend singular kernels
-            live = (self.log_weight > -math.inf)[..., None, None]
-            root, failed = torch.linalg.cholesky_ex(
-                torch.where(live, self._covariance, identity(self._mean.shape[-1], self.mean))
-            )
-            return root.masked_fill(failed[..., None, None] > 0, math.nan)
-        if self._root is None:
+        if self._root is not None:
+            root = self._root.to(self.log_weight.dtype)
+            return root if root.shape[-1] == 1 else root.tril()
+        if not recorded():  # `factor` reads values, to mend singular kernels
             return self._factor
-        root = self._root.to(self.log_weight.dtype)
-        return root if root.shape[-1] == 1 else root.tril()
+        root, failed = torch.linalg.cholesky_ex(invertible(self.log_weight, self._covariance))
+        return root.masked_fill(failed[..., None, None] > 0, math.nan)
 
     @lazy_property
     def _factor(self) -> Tensor:
@@ -68,7 +77,7 @@ class Parameters:
     @lazy_property
     def singular(self) -> bool:
         """Whether a kernel that has weight lacks a density."""
-        return anywhere((self.root.diagonal(dim1=-2, dim2=-1) == 0).any(-1) & (self.log_weight > -math.inf))
+        return anywhere((diagonal(self.root) == 0).any(-1) & (self.log_weight > -math.inf))
 
     @property
     def kernels(self) -> Kernels:
@@ -78,14 +87,11 @@ class Parameters:
     def batch_shape(self) -> torch.Size:
         return self.log_weight.shape[:-1]
 
-    def flat(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Log-weights, means and roots with one batch axis."""
-        size, dim = self.mean.shape[-2:]
-        return (
-            self.log_weight.reshape(-1, size),
-            self.mean.reshape(-1, size, dim),
-            self.root.reshape(-1, size, dim, dim),
-        )
+    def flat(self) -> RootedKernels:
+        """The kernels with one batch axis."""
+        size, dim = self._mean.shape[-2:]
+        mean, root = self.mean.reshape(-1, size, dim), self.root.reshape(-1, size, dim, dim)
+        return RootedKernels(self.log_weight.reshape(-1, size), mean, root)
 
     def map(self, change: Callable[[Tensor], Tensor]) -> "Parameters":
         """Apply one change of device or of the leading axes to every tensor."""
@@ -106,7 +112,7 @@ def _widen(covariance: Tensor, dtype: torch.dtype) -> Tensor:
     if covariance.dtype == dtype or dim == 1 or recorded():
         return wide
     root, failed = torch.linalg.cholesky_ex(wide.detach())
-    unexplained = root.diagonal(dim1=-2, dim2=-1).square() / wide.detach().diagonal(dim1=-2, dim2=-1)
+    unexplained = diagonal(root).square() / diagonal(wide.detach())
     singular = (failed > 0) | (unexplained.amin(-1) < _RESOLVED_PIVOT * dim * torch.finfo(covariance.dtype).eps)
     if not anywhere(singular):
         return wide

@@ -10,29 +10,29 @@ import math
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.blocks import PAIR_BLOCK, blocks
+from torchmeso._gaussian.blocks import PAIR_BLOCK, chunks
 from torchmeso._gaussian.density import log_density, log_terms, whiteners
 from torchmeso._gaussian.factor import gram
-from torchmeso._mixture.information import Table
+from torchmeso._mixture.parameters import RootedKernels
 
 _STARTS = 32  # means, and as many points where two kernels meet
 _STRIDES = (1.0, 4.0, 16.0)  # of the safe step, which is short where many kernels overlap
-_MOST_STEPS = 200
+_MOST_STEPS = 200  # Newton needs a few; this ends the slow approach to a flat top
 _CLOSE = 1e-6  # in squared deviations of the peak: a Newton step so short stays on it
 
 
-def mode(table: Table) -> Tensor:
+def mode(kernels: RootedKernels) -> Tensor:
     """`(B, d)`, with the first derivatives that the vanishing gradient implies."""
-    batch, size, dim = table.mean.shape
-    parts = [_mode(table.take(some).mended()) for some, _ in blocks(batch, 1, _STARTS * dim * max(size, dim))]
-    return torch.cat(parts) if parts else table.mean[:, 0]
+    size, dim = kernels.mean.shape[1:]
+    if not len(kernels.mean):
+        return kernels.mean[:, 0]
+    return torch.cat([_mode(RootedKernels(*some)) for some in chunks(_STARTS * dim * max(size, dim), *kernels)])
 
 
-def _mode(table: Table) -> Tensor:
+def _mode(kernels: RootedKernels) -> Tensor:
     with torch.no_grad():
-        x = _climb(table, _starts(table))
-        x = _highest(table, x, 1)
-    gradient, mean_precision, curvature = _derivatives(table, x)
+        x = _highest(kernels, _climb(kernels, _starts(kernels)), 1)
+    gradient, mean_precision, curvature = _derivatives(kernels, x)
     root, failed = torch.linalg.cholesky_ex(curvature.detach())
     root = torch.where(failed[..., None, None] > 0, torch.linalg.cholesky(mean_precision.detach()), root)
     step = torch.cholesky_solve(gradient[..., None], root)[..., 0]
@@ -40,33 +40,33 @@ def _mode(table: Table) -> Tensor:
     return (x + step - step.detach() * far)[:, 0]
 
 
-def _starts(table: Table) -> Tensor:
+def _starts(kernels: RootedKernels) -> Tensor:
     """The highest means; and, as two ridges are highest where they cross, the highest products of two kernels."""
-    size, dim = table.mean.shape[1:]
-    means = _highest(table, table.mean, _STARTS)
+    size, dim = kernels.mean.shape[1:]
+    means = _highest(kernels, kernels.mean, _STARTS)
     count = min(size, _STARTS, math.isqrt(2 * PAIR_BLOCK) // dim)
     if count < 2:
         return means
-    log_peak, mean, inverse = whiteners(*table)
+    log_peak, mean, inverse = whiteners(*kernels)
     chosen = log_peak.topk(count).indices[:, torch.triu_indices(count, count, 1, device=mean.device)]  # (B, 2, pairs)
     rows = torch.arange(len(mean), device=mean.device)[:, None, None]
     precision, mean = gram(inverse.mT)[rows, chosen], mean[rows, chosen]
     pull = precision[:, 1] @ (mean[:, 1] - mean[:, 0])[..., None]
     meetings = mean[:, 0] + torch.linalg.solve_ex(precision.sum(1), pull).result[..., 0].nan_to_num(0.0, 0.0, 0.0)
-    return torch.cat([means, _highest(table, meetings, _STARTS)], 1)
+    return torch.cat([means, _highest(kernels, meetings, _STARTS)], 1)
 
 
-def _highest(table: Table, x: Tensor, count: int) -> Tensor:
-    return x.take_along_dim(log_density(x, *table).topk(min(count, x.shape[1])).indices[..., None], 1)
+def _highest(kernels: RootedKernels, x: Tensor, count: int) -> Tensor:
+    return x.take_along_dim(log_density(x, *kernels).topk(min(count, x.shape[1])).indices[..., None], 1)
 
 
-def _climb(table: Table, x: Tensor) -> Tensor:
+def _climb(kernels: RootedKernels, x: Tensor) -> Tensor:
     for _ in range(_MOST_STEPS):
-        gradient, *matrices = _derivatives(table, x)
+        gradient, *matrices = _derivatives(kernels, x)
         safe, newton = (torch.linalg.solve_ex(m, gradient[..., None]).result[..., 0] for m in matrices)
         steps = torch.stack([0 * safe, newton, *(stride * safe for stride in _STRIDES)], 2).nan_to_num(0.0, 0.0, 0.0)
         trials = x[:, :, None] + steps
-        heights = log_density(trials.flatten(1, 2), *table).reshape(trials.shape[:-1]).nan_to_num(-math.inf)
+        heights = log_density(trials.flatten(1, 2), *kernels).reshape(trials.shape[:-1]).nan_to_num(-math.inf)
         best, choice = heights.max(-1)
         x = trials.take_along_dim(choice[..., None, None], 2)[:, :, 0]
         if (best - heights[..., 0]).max() <= _CLOSE**2:
@@ -74,9 +74,9 @@ def _climb(table: Table, x: Tensor) -> Tensor:
     return x
 
 
-def _derivatives(table: Table, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _derivatives(kernels: RootedKernels, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """At x `(B, S, d)`: E g, E P, and minus the Hessian."""
-    log_peak, mean, inverse = whiteners(*table)
+    log_peak, mean, inverse = whiteners(*kernels)
     share, precision = log_terms(x, log_peak, mean, inverse).softmax(-1), gram(inverse.mT)
     pull = torch.einsum("bkij,bskj->bski", precision, mean[:, None] - x[:, :, None])
     gradient = torch.einsum("bsk,bski->bsi", share, pull)

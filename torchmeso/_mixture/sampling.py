@@ -1,17 +1,16 @@
 """Draws from mixtures, and their gradients. Shapes: B mixtures, N draws, K kernels, d dimensions."""
 
-import math
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.density import LOG_2PI, inverse_within_span
-from torchmeso._gaussian.factor import factor, gram
-from torchmeso._gaussian.kernels import Kernels
-from torchmeso._gaussian.tails import normal_cdf
+from torchmeso._gaussian.blocks import blocks, chunks
+from torchmeso._gaussian.density import inverse_within_span
+from torchmeso._gaussian.factor import diagonal, factor, gram
+from torchmeso._gaussian.kernels import Kernels, invertible
+from torchmeso._gaussian.tails import SQRT_2PI, normal_cdf
 
 
 def draw(count: int, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
@@ -26,7 +25,7 @@ def draw(count: int, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
     chosen = torch.searchsorted(cumulative, level, right=True)
     chosen = (chosen + size * torch.arange(batch, device=mean.device)[:, None]).flatten()
     roots, noise = root.reshape(-1, dim, dim), noise.view(-1, dim, 1)
-    offsets = [roots.index_select(0, chosen[rows]) @ noise[rows] for _, rows in blocks(1, len(chosen), dim * dim)]
+    offsets = [roots.index_select(0, kernel) @ z for kernel, z in chunks(dim * dim, chosen, noise)]
     x = (mean.reshape(-1, dim).index_select(0, chosen) + torch.cat(offsets)[..., 0]).view(batch, count, dim)
     if torch.is_grad_enabled() and log_weight.requires_grad:
         x = x + _WeightFlow.apply(log_weight, x.detach(), mean.detach(), root.detach())
@@ -49,7 +48,7 @@ class _WeightFlow(torch.autograd.Function):
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         log_weight, x, mean, root = ctx.saved_tensors
-        x, grad, mean, root = _within_span(x, grad, Kernels(log_weight, mean, gram(root)), root)
+        x, grad, mean, root = _within_span(x, grad, log_weight, mean, root)
         total = torch.zeros_like(log_weight)
         for some, rows in blocks(x.shape[0], x.shape[1], mean.shape[1] * mean.shape[2]):
             with torch.enable_grad():
@@ -59,24 +58,21 @@ class _WeightFlow(torch.autograd.Function):
         return total, None, None, None
 
 
-def _within_span(x: Tensor, grad: Tensor, kernels: Kernels, root: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _within_span(x: Tensor, grad: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> tuple[Tensor, ...]:
     """Where all kernels lie in one plane, go to coordinates in it, and give the others a variance of their own."""
-    eye = torch.eye(kernels.dim, dtype=x.dtype, device=x.device)
-    live = (kernels.log_weight > -math.inf)[..., None, None]
-    root = torch.where(live, root, eye)
-    if (root.diagonal(dim1=-2, dim2=-1) > 0).all():
-        return x, grad, kernels.mean, root
-    centre, covariance = kernels.moments()
+    root = invertible(log_weight, root)
+    if (diagonal(root) > 0).all():
+        return x, grad, mean, root
+    centre, covariance = Kernels(log_weight, mean, gram(root)).moments()
     basis = factor(covariance)
-    null = basis.diagonal(dim1=-2, dim2=-1)[..., None] == 0
-    inverse = inverse_within_span(basis)
-    root = torch.where(live, factor(gram(inverse[:, None] @ root) + (eye * null)[:, None]), eye)
-    if not (root.diagonal(dim1=-2, dim2=-1) > 0).all():
+    inverse, across = inverse_within_span(basis), torch.diag_embed(diagonal(basis) == 0)
+    root = invertible(log_weight, factor(gram(inverse[:, None] @ root) + across[:, None]))
+    if not (diagonal(root) > 0).all():
         raise ValueError(
             "rsample has no gradient for the weights of this mixture: its kernels are singular, so draws cannot move "
             "from one to another. Draw from a marginal that has a density, detach the weights, or use expect."
         )
-    return (x - centre[:, None]) @ inverse.mT, grad @ basis, (kernels.mean - centre[:, None]) @ inverse.mT, root
+    return (x - centre[:, None]) @ inverse.mT, grad @ basis, (mean - centre[:, None]) @ inverse.mT, root
 
 
 def _shift(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
@@ -88,7 +84,7 @@ def _shift(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
         scale, share = root[..., axis, axis], logits.log_softmax(-1)
         z = residual[..., 0] / scale
         with torch.no_grad():
-            density = (share - 0.5 * z * z - scale.log() - 0.5 * LOG_2PI).exp().sum(-1)
+            density = (share - 0.5 * z * z - scale.log()).exp().sum(-1) / SQRT_2PI
             # The smaller tail has the relative accuracy.
             side = torch.ones_like(density).masked_fill((share.exp() * normal_cdf(z)).sum(-1) > 0.5, -1.0)
         mass = (share.exp() * normal_cdf(side[..., None] * z)).sum(-1)

@@ -10,11 +10,10 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints
 
-from torchmeso._autodiff import anywhere
-from torchmeso._checks import check_covariance
 from torchmeso._gaussian.box import box_probability
 from torchmeso._gaussian.conditioning import conditional
-from torchmeso._gaussian.factor import factor
+from torchmeso._gaussian.factor import diagonal, factor
+from torchmeso._gaussian.kernels import invertible
 from torchmeso._mixture import arguments
 from torchmeso._mixture.base import Mixture
 from torchmeso._mixture.parameters import Parameters
@@ -24,7 +23,9 @@ from torchmeso._mixture.scalar import ScalarMixture
 class GaussianMixture(Mixture):
     """A mixture of multivariate normal distributions, with the density Σₖ wₖ N(x; locₖ, Σₖ).
 
-    Singular kernels are legal: whatever needs no density still works.
+    It is a Pyro distribution and a `torch.distributions.MixtureSameFamily`. Every member is batched and differentiable.
+    It computes in float64 and answers in the dtype that it was made in; lists and arrays alone mean float64. Singular
+    kernels are legal: only `log_prob`, `entropy`, `mode` and divergences need a density.
 
     Args:
         loc: The kernels' means, `(*batch, K, d)`. The leading axes of all arguments broadcast against each other.
@@ -34,8 +35,12 @@ class GaussianMixture(Mixture):
         logits: Log-weights, in place of `weights`.
         validate_args: Whether to check values, as in `torch.distributions`.
 
+    Attributes:
+        report: The `Report` of the verb that made the mixture, or `None`.
+
     Example:
-        >>> mixture = GaussianMixture([[0.0, 0.0]], [[1.0, 0.6], [0.6, 1.0]])
+        >>> import torchmeso as tm
+        >>> mixture = tm.GaussianMixture([[0.0, 0.0]], [[1.0, 0.6], [0.6, 1.0]])
         >>> print(f"{mixture.probability(None, 0.0):.6f} {mixture.condition({1: 1.0}).mean[0]:.1f}")
         0.352416 0.6
     """
@@ -55,26 +60,18 @@ class GaussianMixture(Mixture):
     ) -> None:
         if (covariance_matrix is None) == (scale_tril is None):
             raise ValueError("Pass exactly one of covariance_matrix and scale_tril.")
-        validate = self._validate_args if validate_args is None else validate_args
         given = arguments.as_tensors(
             loc=loc, covariance_matrix=covariance_matrix, scale_tril=scale_tril, weights=weights, logits=logits
         )
         name = "covariance_matrix" if scale_tril is None else "scale_tril"
-        loc, matrix = given["loc"], given[name]
-        arguments.check_loc(loc)
-        dim = loc.shape[-1]
-        arguments.check_matrices(matrix, name, dim)
-        shapes = {key: value.shape for key, value in given.items()} | {"loc": loc.shape[:-1], name: matrix.shape[:-2]}
-        shape = arguments.kernel_shape(**shapes)
-        if validate:
-            arguments.check_finite(loc, "loc")
-            (check_covariance if scale_tril is None else _check_root)(matrix, name)
-        logits, mean = arguments.logits_of(given, validate).expand(shape), loc.expand(*shape, dim)
-        if scale_tril is None:
-            parameters = Parameters(logits, mean, covariance=(0.5 * (matrix + matrix.mT)).expand(*shape, dim, dim))
-        else:
-            parameters = Parameters(logits, mean, root=matrix.expand(*shape, dim, dim))
-        self._fill(parameters, loc.dtype, validate_args=validate_args)
+        arguments.check_loc(given["loc"])
+        dim = given["loc"].shape[-1]
+        if given[name].shape[-2:] != (dim, dim):
+            raise ValueError(
+                f"{name} must have shape (*batch, K, {dim}, {dim}) to go with loc, but has shape "
+                f"{tuple(given[name].shape)}. torch.diag_embed makes matrices from their diagonals."
+            )
+        self._construct(given, name, validate_args)
 
     @property
     def covariance_matrix(self) -> Tensor:
@@ -108,7 +105,7 @@ class GaussianMixture(Mixture):
     def marginal(self, index: Sequence[int] | slice) -> "GaussianMixture": ...
 
     def marginal(self, index: Any) -> Mixture:
-        """The exact law of one coordinate (a `ScalarMixture`), or of a list or slice of them, in that order."""
+        """The exact law of the coordinate `index` (a `ScalarMixture`), or of a list or slice of them, in that order."""
         if isinstance(index, slice):
             index = range(self.event_shape[0])[index]
         index = index.tolist() if hasattr(index, "tolist") else index
@@ -120,14 +117,15 @@ class GaussianMixture(Mixture):
     def _marginals(self) -> ScalarMixture:
         """Every coordinate's marginal at once, with the batch shape `(*batch, d)`."""
         log_weight, mean, covariance = self._parameters.kernels
-        variance = covariance.diagonal(dim1=-2, dim2=-1).mT[..., None, None]
+        variance = diagonal(covariance).mT[..., None, None]
         parameters = Parameters(log_weight[..., None, :].expand(mean.mT.shape), mean.mT[..., None], covariance=variance)
         return self._derive(ScalarMixture, parameters, self.batch_shape + self.event_shape)
 
     def condition(self, values: Mapping[int, Any]) -> "GaussianMixture":
-        """The law of the other coordinates, in their order, given `{index: value}`.
+        """The law of the other coordinates, in their order, given `values`, a dict `{index: value}`.
 
-        Exact for this mixture, however far out the values are. They broadcast against the batch shape.
+        Exact for this mixture, however far out the values are. They broadcast against the batch shape. The result
+        has no `report`.
         """
         if not isinstance(values, Mapping):
             raise TypeError(f"values must be a dict such as {{1: 0.3}}, but got {type(values).__name__}.")
@@ -139,14 +137,12 @@ class GaussianMixture(Mixture):
         arguments.check_finite(y, "values")
         batch_shape = self._broadcast(y.shape[:-1], "values")
         log_weight, mean, covariance = self._parameters.kernels
-        eye = torch.eye(mean.shape[-1], dtype=mean.dtype, device=mean.device)
-        live = (log_weight > -math.inf)[..., None, None]
-        if (factor(torch.where(live, covariance, eye)[..., seen, :][..., seen]).diagonal(dim1=-2, dim2=-1) == 0).any():
+        if (diagonal(factor(invertible(log_weight, covariance[..., seen, :][..., seen]))) == 0).any():
             raise ValueError(
                 f"values names the coordinates {seen}, which have no joint density: one is fixed, or follows from the "
                 "others. Leave that one out."
             )
-        root = torch.where(live, self._parameters.root, eye)
+        root = invertible(log_weight, self._parameters.root)
         update, residual = conditional(root[..., rest, :], root[..., seen, :]), y[..., None, :] - mean[..., seen]
         mean = mean[..., rest] + update.shift(residual)
         covariance = update.covariance.expand(*mean.shape, len(rest))
@@ -156,7 +152,7 @@ class GaussianMixture(Mixture):
         return new
 
     def probability(self, lower: Any = None, upper: Any = None) -> Tensor:
-        """P(lower < X ≤ upper) for bounds `(..., d)`. `None` or an infinity leaves a side open.
+        """P(`lower` < X ≤ `upper`) for bounds `(..., d)`. `None` or an infinity leaves a side open.
 
         Deterministic and differentiable. The relative error is rounding with one bounded coordinate, and under 1e-10
         with two or three, far tails included (1e-4 for nearly singular kernels). With more it is about 1e-4, and some
@@ -191,12 +187,3 @@ class GaussianMixture(Mixture):
         if not indices or not all(-dim <= index < dim for index in indices):
             raise ValueError(f"{name} must name one or more of the coordinates 0 to {dim - 1}, but got {indices}.")
         return [operator.index(index) % dim for index in indices]
-
-
-def _check_root(root: Tensor, name: str) -> None:
-    arguments.check_finite(root, name)
-    if anywhere(root.triu(1) != 0) or anywhere(root.diagonal(dim1=-2, dim2=-1) < 0):
-        raise ValueError(
-            f"{name} must be lower triangular with no negative number on its diagonal. For any other factor L, "
-            "pass covariance_matrix=L @ L.mT."
-        )
