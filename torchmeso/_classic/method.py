@@ -42,7 +42,7 @@ class Classic:
         >>> import torch, torchmeso as tm
         >>> law = torch.distributions.Normal(1.0, 2.0)
         >>> one = tm.pushforward(lambda x: x**2, law, kernels=1, method=tm.Classic(rule="gauss-hermite"))
-        >>> print(f"{one.mean:.1f} {one.variance:.1f} from {one.report.runs} runs")
+        >>> print(f"{one.mean.item():.1f} {one.variance.item():.1f} from {one.report.runs} runs")
         5.0 48.0 from 3 runs
     """
 

@@ -60,7 +60,7 @@ def quantile(mass: Tensor, upper: Tensor, weight: Tensor, mean: Tensor, scale: T
     side = 1.0 - 2.0 * upper.to(mass.dtype)  # an upper tail of X is a lower tail of -X
     with torch.no_grad():
         x = torch.empty_like(mass)
-        for some, rows in blocks(*mass.shape, mean.shape[-1] // 4):
+        for some, rows in blocks(len(mass), mass.shape[1], mean.shape[-1] // 4):
             x[some, rows] = _solve(mass[some, rows], side[some, rows], weight[some], mean[some], scale[some])
     if torch.is_grad_enabled() and any(part.requires_grad for part in (mass, weight, mean, scale)):
         point = torch.stack([x.masked_fill(x.isinf(), 0.0), side, mass], -1)

@@ -62,7 +62,8 @@ class Mixture(MixtureSameFamily, TorchDistributionMixin):  # type: ignore[misc]
     def _derive(self, kind: type[M], parameters: Parameters, batch_shape: torch.Size) -> M:
         """A mixture computed from this one, with its report and its settings."""
         new = kind._wrap(parameters, self._dtype, self.report, batch_shape)
-        vars(new).update({name: vars(self)[name] for name in ("_validate_args", "has_rsample") if name in vars(self)})
+        for name in {"_validate_args", "has_rsample"} & self.__dict__.keys():
+            setattr(new, name, getattr(self, name))
         if self.report is not None and new._num_component != self._num_component:
             new.report = dataclasses.replace(self.report, kernels=new._num_component)
         return new

@@ -108,7 +108,7 @@ def _crossings(log_weight: Tensor, mean: Tensor, root: Tensor) -> list[tuple[Ten
     """Where two thin kernels cross, the integral across has a feature that is as thin: owner, centre and width."""
     scale, thickness = diagonal(root).unbind(-1)
     table, found = torch.stack([*mean.unbind(-1), scale, thickness, root[..., 1, 0] / scale, log_weight.exp()]), []
-    for some, rows in blocks(*scale.shape, len(table) * scale.shape[1]):
+    for some, rows in blocks(len(scale), scale.shape[1], len(table) * scale.shape[1]):
         (x0, y0, s0, t0, slope0, w0), (x1, y1, s1, t1, slope1, w1) = table[:, some, rows, None], table[:, some, None]
         width = t0.hypot(t1) / (slope0 - slope1)
         centre = x0 + (y1 - y0 + slope1 * (x0 - x1)) / (slope0 - slope1)
