@@ -1,261 +1,154 @@
-"""A batch of series in the user's shapes: laid out as one problem for the engine, or as one for each set of times."""
+"""Between a cohort of series in the user's shapes, and the flat problem that the filters take."""
 
-import contextlib
 import dataclasses
-import math
-import warnings
-from collections.abc import Callable, Iterator
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmeso._autodiff import vmapped
-from torchmeso._classic import Classic
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.filtering import Filtered, Means, filtered
-from torchmeso._inference.paths import draw_paths
+from torchmeso._inference.filtering import Filtered, filtered
+from torchmeso._inference.observed import Observed, watching_the_cut
 from torchmeso._inference.positivity import keep_positive
 from torchmeso._inference.simulation import simulate
-from torchmeso._inference.update import DEFAULT_NATS
-from torchmeso._inference.values import caller_depth, watching_the_cut
-from torchmeso._methods.base import Budget
+from torchmeso._methods.base import Outcome
 from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
-from torchmeso._propagation.common import Responses
-from torchmeso._propagation.setting import Setting
-from torchmeso._propagation.timetable import Group, Groups, Plans, Timetable, series_name
-from torchmeso._report import Report, combined
-from torchmeso._systems.clock import Clock
+from torchmeso._propagation.cohorts import Cohort
+from torchmeso._propagation.common import caller_depth, warn_of_accuracy
+from torchmeso._report import Report
 from torchmeso._systems.dynamics import Dynamics
-from torchmeso._transport.observation import Prediction
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Problem, Series, Want
 from torchmeso._transport.verbs import plan_of, report_of, warn_of_misfit
-from torchmeso.errors import AccuracyWarning, ModelError
-
-R = TypeVar("R")
 
 
-class Observed(NamedTuple):
-    """What a model has besides its system and its times."""
+class SeriesBatch:
+    """The series `y` of a cohort. Results have the batch that varies, and no more."""
 
-    observe: Callable[..., Prediction]
-    noise: Tensor | None  # (*batch, m, m)
-    budget: Budget
-    classic: Classic | None  # for the cubature filter
-
-    @property
-    def aim(self) -> float:
-        return self.budget.tol or DEFAULT_NATS
-
-
-class Marginals(NamedTuple):
-    kernels: Kernels  # (*batch, T, K, ...)
-    scalar: bool
-    report: Report
-
-
-@dataclasses.dataclass
-class Together:
-    """Series at the same times, which may be those of a `clock`. Results have the batch that varies, and no more."""
-
-    observed: Observed
-    setting: Setting
-    t0: float
-    times: list[float]
-    plan: Plan | None
-    clock: Clock | None = None
-    group: Group | None = None  # of a larger batch
-    outgrown: bool = False  # whether the series have more rows than the plan that was given
-
-    def __post_init__(self) -> None:
-        plan, setting = self.plan, self.setting
-        if plan is not None:
-            outgrown = self.clock is not None and len(self.times) >= len(plan._times) and plan._times[:1] == [self.t0]
-            size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
-            plan._check(self._verb, plan._times if outgrown else [self.t0, *self.times], size)
-            if outgrown:
-                self.plan, self.outgrown = None, bool(plan._routes)
-
-    @property
-    def _verb(self) -> str:
-        return "StateSpaceModel" if self.clock is None else "StateSpaceModel with own times"
-
-    def log_prob(self, y: Tensor) -> Tensor:
-        problem, rows = self.problem(y, Want.LIKELIHOOD)
-        result = self.solve(problem, rows)
-        total = result.log_likelihood
-        if result.failure is not None:
-            warnings.warn(f"log_prob is -inf. {result.failure}", AccuracyWarning, stacklevel=caller_depth())
-            total = _minus_infinity(problem).index_put((result.elements,), total)
-        return rows.scatter(total.reshape(problem.systems, -1))
-
-    def sample(self, blank: Tensor) -> Tensor:
-        problem, rows = self.problem(blank, Want.LIKELIHOOD)
-        with self._noting_the_clock():
-            drawn = simulate(problem if self.clock is None else problem.unshared)
-        drawn = rows.scatter(drawn.reshape(problem.systems, problem.copies, *drawn.shape[2:]))
-        return drawn if self.clock is None else self.clock.picked(drawn, 1)
-
-    def marginals(self, y: Tensor, want: Want, output: Callable[..., Tensor] | None, last: int = 0) -> Marginals:
-        """At all times, or only at the `last` ones."""
-        responses, (problem, rows) = Responses("output"), self.problem(y, want)
-        hidden = len(self.times) - last if last and self.clock is None else 0
-        problem = dataclasses.replace(problem, output=responses.of(output), hidden=hidden)
-        result = self.solve(problem, rows)
-        if result.failure is not None:
-            raise result.failure
-        assert result.kernels is not None
-        kernels = reduce(result.kernels, self.observed.budget.kernels or result.kernels.size)
-        kernels = Kernels(*(rows.scatter(part.unflatten(0, (problem.systems, -1))) for part in kernels))
-        if self.clock is not None:
-            kernels = self.clock.picked_kernels(kernels, slice(-last, None))
-        if result.solution is None:
-            error = None if self.observed.classic else 0.0
-            return Marginals(kernels, responses.scalar, Report(problem.dynamics.runs, kernels.size, error))
-        report = report_of(problem, result.solution, kernels.size, self.observed.aim)
-        return Marginals(kernels, responses.scalar, report)
-
-    @torch.no_grad()
-    def paths(self, y: Tensor, count: int) -> Tensor:
-        """`(*batch, T, count, d)`."""
-        problem, rows = self.problem(y, Want.SMOOTHED)
-        problem = dataclasses.replace(problem, pinnable=False)  # pinned cells would give paths on their lattice
-        result = self.solve(problem, rows)
-        if result.failure is not None:
-            raise result.failure
-        means = Means(self.observed.budget, self.observed.aim, None, self.observed.classic)
-        drawn = rows.scatter(draw_paths(problem, means, result, count).unflatten(0, (problem.systems, -1)))
-        return drawn if self.clock is None else self.clock.picked(drawn, 2)
-
-    @torch.no_grad()
-    def planned(self, y: Tensor) -> Plan:
-        problem, rows = self.problem(y, Want.LIKELIHOOD)
-        result = self.solve(problem, rows, planning=True)
-        if result.failure is not None:
-            raise result.failure
-        systems = self.setting.inputs.batch_shape
-        batch = rows.shape if self.clock is None else systems  # minibatches may differ in size
-        if result.solution is None:
-            return Plan(batch, 0.0, [self.t0, *self.times], problem.dynamics.size, self._verb)
-        return plan_of(problem, result.solution, self._verb, batch, systems)
-
-    def problem(self, y: Tensor, want: Want) -> tuple[Problem, Rows]:
-        """The batch as systems and their series, and its order."""
-        setting, noise, plan, clock = self.setting, self.observed.noise, self.plan, self.clock
-        if plan is not None and vars(plan).get("_choices") is not None:  # as release 0.1.0 pickled it
-            vars(plan).update(vars(dataclasses.replace(self, plan=None).planned(y)), _choices=None)
-        y, systems = y if clock is None else clock.placed(y), setting.inputs.batch_shape
+    def __init__(self, observed: Observed, cohort: Cohort, y: Tensor) -> None:
+        self.observed, self.cohort, self.plan = observed, cohort, checked_plan(cohort)
+        if self.plan is not None and vars(self.plan).get("_choices") is not None:  # as release 0.1.0 pickled it
+            anew = SeriesBatch(observed, dataclasses.replace(cohort, plan=None), y).planned()
+            vars(self.plan).update(vars(anew), _choices=None)
+        y, systems = cohort.placed(y), cohort.setting.inputs.batch_shape
+        self.noise = noise = observed.noise
+        if noise is not None and noise.ndim > 2:
+            self.noise = noise = cohort.part(noise, 2)
         batch = torch.broadcast_shapes(y.shape[:-2], systems, () if noise is None else noise.shape[:-2])
-        if plan is not None:
-            plan._check_batch(batch)
-            systems = torch.broadcast_shapes(systems, plan._systems)
-        rows = Rows(batch, systems)
+        if self.plan is not None:
+            self.plan._check_batch(batch)
+            systems = torch.broadcast_shapes(systems, self.plan._systems)
+        self.rows = Rows(batch, systems)
+        self.problem = self._problem(systems, self.series(y))
+
+    def series(self, y: Tensor) -> Series:
+        """Series at the cohort's times, sorted by their systems."""
+
+        def gathered(matrices: Tensor) -> Tensor:
+            return self.rows.gather(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
+
+        observe = watching_the_cut(self.observed.observe, y, self.noise, 1)
+        return Series(observe, gathered(y), None if self.noise is None else gathered(self.noise))
+
+    def shaped(self, flat: Tensor) -> Tensor:
+        """From a row for each series to the user's batch."""
+        return self.rows.scatter(flat.unflatten(0, (self.rows.mixtures, -1)))
+
+    def shaped_kernels(self, kernels: Kernels) -> Kernels:
+        """`shaped`, and no more of them than the user wants."""
+        return Kernels(*map(self.shaped, reduce(kernels, self.observed.budget.kernels or kernels.size)))
+
+    def log_prob(self) -> Tensor:
+        result = self._solve(self.problem, may_fail=True)
+        if result.failure is not None:
+            warn_of_accuracy(f"log_prob is -inf. {result.failure}")
+        return self.shaped(result.log_likelihood)
+
+    def sample(self) -> Tensor:
+        """A draw in place of each series."""
+        with self.cohort.explaining():
+            drawn = simulate(self.problem if self.cohort.knots is None else self.problem.unshared)
+        return self.cohort.picked(self.shaped(drawn.flatten(0, 1)), 1)
+
+    def marginals(self, want: Want, output: Callable[..., Tensor] | None, hidden: int) -> Outcome:
+        problem = dataclasses.replace(self.problem, want=want, output=output, hidden=hidden)
+        result = self._solve(problem)
+        assert result.kernels is not None
+        kernels = self.cohort.picked_kernels(self.shaped_kernels(result.kernels))
+        if result.solution is not None:
+            return Outcome(kernels, report_of(problem, result.solution, kernels.size, self.observed.aim))
+        return Outcome(kernels, Report(problem.dynamics.runs, kernels.size, None if self.observed.classic else 0.0))
+
+    @torch.no_grad()
+    def paths(self, count: int) -> Tensor:
+        """`(*batch, T, count, d)`. Cells are carried, since pinned ones would give paths on their lattice."""
+        draw = self._solve(dataclasses.replace(self.problem, want=Want.SMOOTHED, pinnable=False)).draw
+        assert draw is not None
+        dynamics = self.problem.dynamics
+        return self.cohort.picked(self.shaped(dynamics.fields.state(draw(count)[..., : dynamics.dim])), 2)
+
+    @torch.no_grad()
+    def planned(self) -> Plan:
+        cohort, solution = self.cohort, self._solve(self.problem, planning=True).solution
+        systems = cohort.setting.inputs.batch_shape
+        batch = self.rows.shape if cohort.knots is None else systems  # minibatches may differ in size
+        if solution is None:
+            return Plan(batch, 0.0, [cohort.t0, *cohort.times], self.problem.dynamics.size, _verb(cohort))
+        return plan_of(self.problem, solution, _verb(cohort), batch, systems)
+
+    def _problem(self, systems: torch.Size, series: Series) -> Problem:
+        cohort, setting = self.cohort, self.cohort.setting
         initial, params = (
             law and law.select(law.indices().expand(systems).flatten()) for law in (setting.initial, setting.params)
         )
-        span = setting.times.new_tensor([self.t0, self.times[-1]])
-        dynamics = Dynamics(setting.system, setting.initial.size, params, setting.dtype, span)
         assert initial is not None
+        span = setting.times.new_tensor([cohort.t0, cohort.times[-1]])
+        dynamics = Dynamics(setting.system, initial.size, params, setting.dtype, span)
         keep_positive(dynamics, initial, span)
-
-        def sorted_(matrices: Tensor) -> Tensor:
-            return rows.gather(matrices.flatten(-2)).unflatten(-1, matrices.shape[-2:])
-
-        series = Series(
-            watching_the_cut(self.observed.observe, y, noise, 1), sorted_(y), None if noise is None else sorted_(noise)
+        knots = None if cohort.knots is None else self.rows.gather(cohort.knots.detach())
+        return Problem.of(
+            dynamics, initial, cohort.t0, cohort.times, Want.LIKELIHOOD, setting.dt, series=series, knots=knots
         )
-        knots = None if clock is None else rows.gather(clock.knots.detach())
-        return Problem.of(dynamics, initial, self.t0, self.times, want, setting.dt, None, series, knots=knots), rows
 
-    def solve(self, problem: Problem, rows: Rows, planning: bool = False) -> Filtered:
-        plan, aim = self.plan, self.observed.aim
-        owner = None if plan is None else plan._owners(self.setting.inputs.batch_shape, problem.initial.home)
-        with self._noting_the_clock():
-            result = filtered(problem, Means(self.observed.budget, aim, plan, self.observed.classic, planning), owner)
-        if vmapped():
-            return result
-        if result.failure is not None and (rows.shape or self.group):
-            result.failure.args = (f"{result.failure} This is in {self._first_missing(result.elements, rows)}.",)
-        if self.outgrown or result.misfit.any():
-            warn_of_misfit(caller_depth())
-        elif plan is None and result.solution is not None and not result.solution.error.max() <= aim:
-            message = (
-                f"The estimated error is {result.solution.error.max():.2g} nats, over tol={aim:g}. Raise "
-                "`kernels`, accept a larger `tol`, or look for an observation far outside what the model predicts."
-            )
-            warnings.warn(message, AccuracyWarning, stacklevel=caller_depth())
+    def _solve(self, problem: Problem, *, may_fail: bool = False, planning: bool = False) -> Filtered:
+        plan, cohort = self.plan, self.cohort
+        owner = None if plan is None else plan._owners(cohort.setting.inputs.batch_shape, problem.initial.home)
+        with cohort.explaining():
+            result = filtered(problem, self.observed, plan, owner, planning)
+        if not vmapped():
+            self._warn_if_inaccurate(result)
+        if result.failure is not None and self.rows.shape:
+            first, *others = self.shaped(result.log_likelihood).isneginf().nonzero().tolist()
+            name = cohort.name(tuple(first)) + " and others" * bool(others)
+            result.failure.args = (f"{result.failure} This is in {name}.",)
+        if result.failure is not None and not may_fail:
+            raise result.failure
         return result
 
-    def _first_missing(self, elements: Tensor, rows: Rows) -> str:
-        failed = elements.new_ones(rows.shape.numel()).index_fill(0, elements, 0)
-        place = rows.scatter(failed.reshape(rows.mixtures, -1)).nonzero()[0].tolist()
-        if self.group is not None:
-            flat = self.group.index[place.pop() if place else 0]
-            place += [int(i) for i in np.unravel_index(int(flat), self.group.tail)]
-        return series_name(place) + " and others" * bool(failed.sum() > 1)
-
-    @contextlib.contextmanager
-    def _noting_the_clock(self) -> Iterator[None]:
-        try:
-            yield
-        except ModelError as error:
-            if self.clock is not None:
-                error.args = (f"{error} (The series have their own times, so t counts their rows here.)",)
-            raise
-
-
-@dataclasses.dataclass
-class Apart:
-    """Series with their own times, where a function reads t. Only those with equal times are solved together."""
-
-    observed: Observed
-    timetable: Timetable
-    batch: torch.Size
-    plan: Plan | None
-
-    def log_prob(self, y: Tensor) -> Tensor:
-        groups, parts = self._each(y, Together.log_prob)
-        return groups.joined(parts, 0)
-
-    def sample(self, blank: Tensor) -> Tensor:
-        groups, parts = self._each(blank, Together.sample)
-        return groups.joined([part[..., group.rows, :] for group, part in zip(groups, parts, strict=True)], 2)
-
-    def marginals(self, y: Tensor, want: Want, output: Callable[..., Tensor] | None, last: int = 0) -> Marginals:
-        groups, parts = self._each(y, lambda batch, own: batch.marginals(own, want, output))
-        whole = groups.joined_kernels([part.kernels for part in parts])
-        if last:
-            whole = Kernels(*(part.narrow(-rank, -last, last) for rank, part in enumerate(whole, 2)))
-        return Marginals(whole, parts[0].scalar, combined([part.report for part in parts]))
-
-    def paths(self, y: Tensor, count: int) -> Tensor:
-        groups, parts = self._each(y, lambda batch, own: batch.paths(own, count))
-        return groups.joined([part[..., group.rows, :, :] for group, part in zip(groups, parts, strict=True)], 3)
-
-    def planned(self, y: Tensor) -> Plan:
-        return Plans.of(self._each(y, Together.planned)[1], torch.broadcast_shapes(y.shape[:-2], self.batch))
-
-    def _each(self, y: Tensor, work: Callable[[Together, Tensor], R]) -> tuple[Groups, list[R]]:
-        noise, batch = self.observed.noise, torch.broadcast_shapes(y.shape[:-2], self.batch, self.timetable.batch_shape)
-        groups, parts = self.timetable.groups(batch), []
-        for group in groups:
-            setting, seen = group.setting, int(group.rows[y.shape[-2] - 1]) + 1
-            observed = self.observed._replace(
-                noise=noise if noise is None or noise.ndim == 2 else group.tensor(noise, 2)
+    def _warn_if_inaccurate(self, result: Filtered) -> None:
+        given, solution, aim = self.cohort.plan, result.solution, self.observed.aim
+        outgrown = given is not None and self.plan is None and given._routes
+        if outgrown or (result.misfit is not None and result.misfit.any()):
+            warn_of_misfit(caller_depth())
+        elif self.plan is None and solution is not None and not solution.error.max() <= aim:
+            warn_of_accuracy(
+                f"The estimated error is {solution.error.max():.2g} nats, over tol={aim:g}. Raise `kernels`, accept a "
+                "larger `tol`, or look for an observation far outside what the model predicts."
             )
-            times = setting.times.tolist()
-            part = Together(observed, setting, group.t0, times, group.plan(self.plan, [group.t0, *times]), None, group)
-            parts.append(work(part, group.tensor(y, 2)[..., :seen, :]))
-        return groups, parts
 
 
-def _minus_infinity(problem: Problem) -> Tensor:
-    """−inf for each series, with a zero gradient, so that `backward` still works."""
-    assert problem.series is not None
-    dynamics, point, noise = problem.dynamics, problem.centre, problem.series.noise
-    moved = dynamics.transition(problem.t0, point)[0] if dynamics.discrete else dynamics.drift(problem.t0, point)
-    tie = moved.sum() if moved.isfinite().all() else point.sum()
-    return ((tie if noise is None else tie + noise.sum()) * 0 - math.inf).repeat(problem.systems * problem.copies)
+def checked_plan(cohort: Cohort) -> Plan | None:
+    """The cohort's plan; None also if it is on a clock, and has more rows than the plan was made for."""
+    plan, setting = cohort.plan, cohort.setting
+    if plan is None:
+        return None
+    outgrown = cohort.knots is not None and len(cohort.times) >= len(plan._times) and plan._times[:1] == [cohort.t0]
+    size = setting.initial.size + (0 if setting.params is None else setting.params.dim)
+    plan._check(_verb(cohort), plan._times if outgrown else [cohort.t0, *cohort.times], size)
+    return None if outgrown else plan
+
+
+def _verb(cohort: Cohort) -> str:
+    return "StateSpaceModel" if cohort.knots is None else "StateSpaceModel with own times"

@@ -1,19 +1,20 @@
-"""Solving a batch of series: exactly if the model is linear or has one path, and otherwise by the transport engine."""
+"""Solving a flat batch of series by the first filter that suits: Kalman's, a known path, cubature, or the engine."""
 
 import contextlib
+import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchmeso._autodiff import transformed, vmapped
-from torchmeso._classic import Classic
 from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference import cubature, known
+from torchmeso._inference.observed import Observed
+from torchmeso._inference.paths import paths_of_cells
 from torchmeso._linear import exact
-from torchmeso._methods.base import Budget
 from torchmeso._systems.clock import real_time
 from torchmeso._transport.divergence import runaway_error
 from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, hide, undefined_observation
@@ -25,90 +26,83 @@ from torchmeso.errors import DivergenceError
 
 
 class Filtered(NamedTuple):
-    """Tensors have a row for each of `elements`, the flat indices of the series that did not fail."""
+    """If there is a `failure`, only the log-likelihoods cover all E series."""
 
-    elements: Tensor
-    log_likelihood: Tensor
-    kernels: Kernels | None
-    solution: Solution | None  # None without the engine
-    misfit: Tensor  # where a plan no longer fits
-    failure: ValueError | None = None  # why the other series have no result
-
-
-class Means(NamedTuple):
-    """How the user wants it solved."""
-
-    budget: Budget
-    aim: float
-    plan: Plan | None = None
-    classic: Classic | None = None
-    planning: bool = False  # for a plan, which must serve under `torch.func`, where torchdiffeq cannot
-
-    def may_be_exact(self, problem: Problem) -> bool:
-        """Whether to try the Kalman recursion. The cubature filter is that recursion, for a linear model."""
-        if self.classic is None:
-            return self.plan is None or not self.plan._routes
-        return (start := problem.initial.gaussian) is not None and start.size == 1
+    log_likelihood: Tensor  # (E,)
+    kernels: Kernels | None = None  # (E, T, K, ...), if they are wanted
+    draw: Callable[[int], Tensor] | None = None  # after smoothing, n paths (E, T, n, size) in internal coordinates
+    solution: Solution | None = None  # the engine's
+    misfit: Tensor | None = None  # where a plan no longer fits
+    failure: ValueError | None = None  # why some log-likelihoods are −inf
 
 
-def filtered(problem: Problem, means: Means, owner: Tensor | None) -> Filtered:
-    """A series that fails is taken out and the others are solved again, so that it cannot harm their gradients."""
-    elements = torch.arange(problem.systems * problem.copies, device=problem.initial.home)
+def filtered(problem: Problem, observed: Observed, plan: Plan | None, owner: Tensor | None, planning: bool) -> Filtered:
+    """A series that fails is taken out and the others are solved again, so that it cannot harm their gradients.
+
+    `owner` has the plan's own system for each of the problem's. `planning` tells that a plan is being made.
+    """
+    failure: ValueError
     try:
-        result = _filtered(problem, elements, means, owner)
-        if vmapped():
+        result = _by_first_filter(problem, observed, plan, owner, planning)
+        if vmapped() or not (failed := result.log_likelihood.isneginf()).any():
             return result
-        failed, failure = result.log_likelihood.isneginf(), ImpossibleObservation()
-        if not failed.any():
-            return result
+        failure = ImpossibleObservation()
     except Runaway as runaway:
-        failed = runaway.elements.repeat_interleave(len(elements) // len(runaway.elements))
-        failure = named_runaway(problem, runaway, means.plan is not None)  # type: ignore[assignment]
+        failed = runaway.elements.repeat_interleave(problem.systems * problem.copies // len(runaway.elements))
+        failure = divergence_in_real_time(problem, runaway, plan is not None)
+    total = _minus_infinity(problem)
     if failed.all():
-        return Filtered(elements[:0], problem.initial.zeros(0), None, None, failed[:0], failure)
-    failed, kept = failed.reshape(problem.systems, -1), elements[~failed]
-    if (failed == failed[:, :1]).all():
-        index = (~failed[:, 0]).nonzero()[:, 0]
-        rest = filtered(problem.select(index), means, None if owner is None else owner[index])
+        return Filtered(total, failure=failure)
+    kept, failed = (~failed).nonzero()[:, 0], failed.reshape(problem.systems, -1)
+    if (failed == failed[:, :1]).all():  # whole systems fail, so the others' series can go on sharing theirs
+        systems = (~failed[:, 0]).nonzero()[:, 0]
+        others = problem.select(systems)
     else:
-        owner = None if owner is None else owner[kept // problem.copies]
-        rest = filtered(problem.unshared.select(kept), means, owner)
-    return rest._replace(elements=kept[rest.elements], failure=failure)
+        systems, others = kept // problem.copies, problem.unshared.select(kept)
+    rest = filtered(others, observed, plan, None if owner is None else owner[systems], planning)
+    return rest._replace(log_likelihood=total.index_put((kept,), rest.log_likelihood), failure=failure)
 
 
-def named_runaway(problem: Problem, runaway: Runaway, planned: bool) -> DivergenceError:
-    """In real time, also on a clock."""
+def divergence_in_real_time(problem: Problem, runaway: Runaway, planned: bool) -> DivergenceError:
     if problem.knots is not None:
         runaway.time = real_time(problem.knots.flatten(0, 1)[runaway.elements][0], runaway.time)
     return runaway_error(runaway, planned)
 
 
-def checked(solution: Solution) -> Solution:
+def require_defined(solution: Solution) -> None:
     if not vmapped() and solution.run.undefined.max() > TOLERATED:
         raise undefined_observation(float(solution.run.undefined.max()))
-    return solution
 
 
-def _filtered(problem: Problem, elements: Tensor, means: Means, owner: Tensor | None) -> Filtered:
-    (budget, aim, plan, classic, planning), fitting = means, torch.zeros_like(elements, dtype=torch.bool)
-    if means.may_be_exact(problem):
+def _by_first_filter(
+    problem: Problem, observed: Observed, plan: Plan | None, owner: Tensor | None, planning: bool
+) -> Filtered:
+    if observed.classic is None:
+        may_be_exact = plan is None or not plan._routes
+    else:  # for a linear model and one Gaussian, the cubature filter is Kalman's
+        may_be_exact = (start := problem.initial.gaussian) is not None and start.size == 1
+    if may_be_exact:
         with contextlib.suppress(Unsuited):
-            return Filtered(elements, *exact.filtered(problem, aim), None, fitting)
+            return Filtered(*exact.filtered(problem, observed.aim))
     if not vmapped() and (excess := _overdetermined(problem)).any():
-        return Filtered(
-            elements, problem.initial.zeros(len(elements)).masked_fill(excess, -math.inf), None, None, fitting
-        )
-    stiff = getattr(problem.dynamics.fields.system, "solver", None) == "stiff"
-    if known.is_known(problem) and not vmapped() and (stiff or not (planning or transformed())):
-        return Filtered(elements, *known.filtered(problem), None, fitting)
-    if classic is not None:
-        return Filtered(elements, *cubature.filtered(problem, classic), None, fitting)
-    solution, misfit = solved(problem, plan, owner, budget, aim, None)
-    run = checked(solution).run
+        return Filtered(problem.initial.zeros(len(excess)).masked_fill(excess, -math.inf))
+    # torchdiffeq's solvers cannot work under `torch.func`, where a plan must serve too.
+    solvable = getattr(problem.dynamics.fields.system, "solver", None) == "stiff" or not (planning or transformed())
+    if known.is_known(problem) and solvable and not vmapped():
+        return Filtered(*known.filtered(problem))
+    if observed.classic is not None:
+        return Filtered(*cubature.filtered(problem, observed.classic))
+    return _by_transport(problem, observed, plan, owner)
+
+
+def _by_transport(problem: Problem, observed: Observed, plan: Plan | None, owner: Tensor | None) -> Filtered:
+    solution, misfit = solved(problem, plan, owner, observed.budget, observed.aim, None)
+    require_defined(solution)
+    run, misfit = solution.run, misfit | (solution.run.undefined > TOLERATED)
     assert run.values is not None
-    misfit = misfit | (run.undefined > TOLERATED)
     kernels = run.kernels and run.kernels._replace(log_weight=spoiled(run.kernels.log_weight, misfit))
-    return Filtered(elements, spoiled(run.values.sum(-1), misfit), kernels, solution, misfit)
+    draw = functools.partial(paths_of_cells, problem, solution)
+    return Filtered(spoiled(run.values.sum(-1), misfit), kernels, draw, solution, misfit)
 
 
 def _overdetermined(problem: Problem) -> Tensor:
@@ -119,9 +113,18 @@ def _overdetermined(problem: Problem) -> Tensor:
     assert problem.series is not None
     (_, y, noise), own = problem.series, problem.dynamics.fields.constant_noise
     if noise is None or own is None or problem.dynamics.jumps or own.any() or diagonal(factor(noise.detach())).all():
-        return y.new_zeros((), dtype=torch.bool)
+        return y.new_zeros(()).bool()
     exact_ones = diagonal(factor(hide(noise.detach().unsqueeze(2), ~y.isnan()))) == 0
     excess = exact_ones.sum((2, 3)).flatten() > problem.start.dim
     if excess.any() and not (noise.requires_grad or own.requires_grad):
         raise exact.NoDensity
     return excess
+
+
+def _minus_infinity(problem: Problem) -> Tensor:
+    """−inf for each series, with a zero gradient, so that `backward` still works."""
+    assert problem.series is not None
+    dynamics, point, noise = problem.dynamics, problem.centre, problem.series.noise
+    moved = dynamics.transition(problem.t0, point)[0] if dynamics.discrete else dynamics.drift(problem.t0, point)
+    tie = moved.sum() if moved.isfinite().all() else point.sum()
+    return ((tie if noise is None else tie + noise.sum()) * 0 - math.inf).repeat(problem.systems * problem.copies)

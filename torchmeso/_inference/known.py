@@ -1,9 +1,12 @@
 """A system without noise, from a known start and with fixed parameters: one path each, and nothing to integrate out."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._propagation.common import point_masses
 from torchmeso._systems.clock import paced_rows
 from torchmeso._systems.definitions import ODE, Map, is_noisy
 from torchmeso._systems.trajectories import solve
@@ -16,25 +19,24 @@ def is_known(problem: Problem) -> bool:
     return problem.start.dim == 0 and not is_noisy(fields.system) and fields.chart is None
 
 
-def filtered(problem: Problem) -> tuple[Tensor, Kernels | None]:
-    """The log-likelihoods, and the paths as kernels without width if they are wanted."""
+def filtered(problem: Problem) -> tuple[Tensor, Kernels | None, Callable[[int], Tensor]]:
+    """The log-likelihoods, the paths as kernels without width if they are wanted, and a function that repeats them."""
     problem = problem if problem.knots is None else problem.unshared
     total, states = followed(problem)
+
+    def draw(count: int) -> Tensor:
+        return states.repeat_interleave(problem.copies, 0).unsqueeze(2).expand(-1, -1, count, -1)
+
     if problem.want is Want.LIKELIHOOD:
-        return total, None
+        return total, None, draw
     shown = [problem.shown(t, states[:, i]) for i, t in enumerate(problem.times) if problem.shows(i)]
-    return total, points(torch.stack(shown, 1).repeat_interleave(problem.copies, 0))
-
-
-def points(x: Tensor) -> Kernels:
-    mean = x.unsqueeze(-2)
-    return Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+    return total, point_masses(torch.stack(shown, 1).repeat_interleave(problem.copies, 0)), draw
 
 
 def followed(problem: Problem) -> tuple[Tensor, Tensor]:
-    """The log-likelihoods `(E,)`, and the `paths`."""
+    """The log-likelihoods `(E,)`, and the paths `(B, T, d)`."""
     assert problem.series is not None
-    (_, y, noise), states, count = problem.series, paths(problem), len(problem.seen)
+    (_, y, noise), states, count = problem.series, _paths(problem), len(problem.seen)
     # Where `observe` leaves t unread, one call serves all times.
     blocks = [slice(count)] if problem.steady_weighing else [slice(i, i + 1) for i in range(count) if problem.seen[i]]
     total = 0 * states[:, 0].sum(-1)
@@ -50,8 +52,8 @@ def followed(problem: Problem) -> tuple[Tensor, Tensor]:
     return total, states
 
 
-def paths(problem: Problem) -> Tensor:
-    """`(B, T, d)`, by the system's own solver."""
+def _paths(problem: Problem) -> Tensor:
+    """By the system's own solver."""
     dynamics, system = problem.dynamics, problem.dynamics.fields.system
     assert isinstance(system, ODE | Map)
     start, extra = dynamics.rows(problem.centre)

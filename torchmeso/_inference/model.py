@@ -1,10 +1,9 @@
 """A system and its observations, as one distribution over a whole series."""
 
 import copy
-import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from pyro.distributions import TorchDistribution
@@ -13,26 +12,28 @@ from torch.distributions import biject_to, constraints, transform_to
 from torch.distributions.transforms import IndependentTransform, Transform, identity_transform
 
 from torchmeso._autodiff import anywhere, in_any
-from torchmeso._checks import broadcast, check_count, check_times
+from torchmeso._checks import broadcast, check_count
 from torchmeso._classic import Classic
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.batch import Apart, Marginals, Observed, Together
+from torchmeso._inference.batch import SeriesBatch, checked_plan
+from torchmeso._inference.observed import Observed, as_observations
 from torchmeso._inference.online import Online
-from torchmeso._inference.values import as_observations
 from torchmeso._methods.adaptive import Adaptive
-from torchmeso._methods.base import Budget
-from torchmeso._propagation.common import require_output
+from torchmeso._methods.base import Budget, Outcome
+from torchmeso._propagation.cohorts import Cohort, CohortPlans, apart, joined, joined_outcome, joined_plan, together
+from torchmeso._propagation.common import Responses, require_output
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
-from torchmeso._propagation.timetable import Plans, Timetable, are_own, checked_times, rounding, series_name
+from torchmeso._propagation.timetable import Timetable, read_times, rounding, series_name
 from torchmeso._transport.observation import Prediction, as_noise, check_prediction
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
 
+R = TypeVar("R")
 Output = Callable[..., Tensor] | None
 
 
-class _Series(constraints.Constraint):
+class _SeriesSupport(constraints.Constraint):
     """Real matrices in which NaN marks what is missing."""
 
     event_dim = 2
@@ -41,43 +42,62 @@ class _Series(constraints.Constraint):
         return ~value.isinf().any(-1).any(-1)
 
 
-@biject_to.register(_Series)
-@transform_to.register(_Series)
-def _unconstrained(_: _Series) -> Transform:
+@biject_to.register(_SeriesSupport)
+@transform_to.register(_SeriesSupport)
+def _unconstrained(_: _SeriesSupport) -> Transform:
     return IndependentTransform(identity_transform, 2)
 
 
 class StateSpaceModel(TorchDistribution):
     """The law of a series `(T, m)` that is observed from a system, with the system's state integrated out.
 
-    `log_prob` is deterministic and differentiable in every tensor of the model, so it can be the likelihood of a
-    Pyro model. A linear Gaussian model gets the exact Kalman filter; any other is refined until it meets `tol`. A batch
-    of series or of parameters is one computation.
+    `log_prob` is deterministic and differentiable in every tensor of the model but `t`, so it can be the likelihood of
+    a Pyro model. A batch of series or of parameters is one computation, unless the series have their own times and a
+    function reads `t`: then it is one for each distinct row of `t`.
+
+    The model gets the first filter that suits it. One that is affine, with Gaussian noise and a Gaussian or mixture
+    start, gets the exact Kalman filter. One with no noise and nothing random is solved by the system's own solver. Any
+    other is refined until it meets `tol`, and warns if it cannot.
 
     Args:
         system: A `tm.ODE`, `tm.SDE` or `tm.Map`. A `Map` takes one step from each time to the next.
         initial: The law of the state at `t0`, or a fixed tensor `(*batch, d)`.
         t: The increasing times of the observations: `(T,)`, or `(*batch, T)` with NaN at the end of shorter series.
-        observe: Called like the system's functions. Gives the observation's mean `(n, m)`, or a torch distribution.
+            For the state between observations, add those times, with NaN in `y`.
+        observe: Called like the system's functions, as `observe(t, x)` or `observe(t, x, params)`. Gives the
+            observation's mean, `(n, m)` or `(n,)`, or a torch distribution with n rows.
         noise_covariance: `(*batch, m, m)` or a number, to go with a mean; zero for exact observations.
         t0: The time of `initial`, a number or `(*batch,)`. Default: the first of `t`.
-        params: Fixed values `(*batch, p)` or a dict, which are conditioned on; laws among them are integrated out.
+        params: A tensor `(*batch, p)`, a law, or a dict of laws, numbers, tensors and signals. Fixed values are
+            conditioned on. Laws are integrated out, and each random parameter costs as much as a coordinate of the
+            state. Under plates, pass sampled values here and not through a function's closure.
         dt: The largest time step. Default: chosen to meet `tol`.
         kernels: The most kernels to carry, and to return at each time.
-        tol: The error to aim for in the log-likelihood, in nats (default 0.05).
+        tol: The error to aim for in the log-likelihood, in nats (default 0.05). For an `Evolution` it also covers
+            each mean and deviation, with a shift of one deviation counted as one nat.
         method: A `Plan` from `plan`, which makes `log_prob` smooth in the parameters. Default: choose anew.
-            `tm.Classic()` with `kernels=1` is the cubature Kalman filter, whose cost `dt` fixes.
+            `tm.Classic()` with `kernels=1` is the cubature Kalman filter. It has no estimate of its error; with `dt`
+            its cost is fixed, and it works under `torch.vmap` without a plan.
         validate_args: As in torch. Shapes are checked in any case.
 
+    Attributes:
+        t: The times as they were given.
+
     Example:
+        A random walk from 0 has the variance 2 after two steps, so a reading of 3 with unit noise moves it to 2.
+
+        >>> import torch, torchmeso as tm
         >>> walk = tm.Map(lambda t, x: x, torch.eye(1))
-        >>> model = tm.StateSpaceModel(walk, torch.zeros(1), torch.arange(3.0), lambda t, x: x, 1.0)
-        >>> model.log_prob(torch.tensor([[0.0], [float("nan")], [1.0]]))
-        tensor(-2.5538)
+        >>> model = tm.StateSpaceModel(walk, torch.zeros(1), [0, 1, 2], lambda t, x: x, 1.0)
+        >>> y = torch.tensor([[0.0], [float("nan")], [3.0]])
+        >>> model.smooth(y).mean[:, 0]
+        tensor([0., 1., 2.])
+        >>> round(model.log_prob(y).item(), 3)
+        -3.887
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
-    support = _Series()
+    support = _SeriesSupport()
 
     def __init__(
         self,
@@ -105,26 +125,21 @@ class StateSpaceModel(TorchDistribution):
                 "With method=tm.Classic(), a StateSpaceModel is the cubature Kalman filter: one Gaussian with a width, "
                 "and no estimate of its error. Pass kernels=1 and no `tol`, or leave `method` out."
             )
-        self._timetable = own = Timetable.of(system, initial, t, t0, params, dt) if are_own(t, t0) else None
-        self._setting = setting = Setting(system, initial, t, params, dt) if own is None else own.setting
-        times = setting.times if own is None else own.t
-        self.t = t if isinstance(t, Tensor) else times.to(setting.caller.time_dtype)
-        self._t0 = _read_t0(t0 if own is None else None, float(setting.times[0]), self.t)
-        self._params, self._plan = params, method if isinstance(method, Plan) else None
+        self._timetable = timetable = Timetable.of(system, initial, t, t0, params, dt)
+        self._setting = setting = timetable.setting
+        self.t, self._plan = setting.as_given(t, timetable.t), method if isinstance(method, Plan) else None
         size = _observed_size(setting, observe, noise_covariance is not None)
-        noise = as_noise(noise_covariance, size, times.device)
+        noise = as_noise(noise_covariance, size, setting.times.device)
         self._observed = Observed(observe, noise, Budget(kernels, None, tol), classic)
-        self._varying = broadcast(
-            t=() if own is None else own.batch_shape,
-            **setting.batch_shapes,
-            noise_covariance=() if noise is None else noise.shape[:-2],
+        self._varying = broadcast(  # `expand` adds axes along which nothing varies
+            t=timetable.batch_shape, **setting.batch_shapes, noise_covariance=() if noise is None else noise.shape[:-2]
         )
-        super().__init__(self._varying, torch.Size([times.shape[-1], size]), validate_args)
-        if self._plan is not None:
-            self._batch(self._plan)
+        super().__init__(self._varying, torch.Size([timetable.t.shape[-1], size]), validate_args)
+        if self._plan is not None and (cohort := together(timetable, self._plan, observe)) is not None:
+            checked_plan(cohort)
 
     def expand(self, batch_shape: Sequence[int], _instance: Any = None) -> "StateSpaceModel":
-        """The same model with a larger batch."""
+        """The same model with the larger `batch_shape`."""
         shape = torch.Size(batch_shape)
         if broadcast(batch_shape=shape, model=self.batch_shape) != shape:
             raise ValueError(f"batch_shape {tuple(shape)} does not contain the model's, {tuple(self.batch_shape)}.")
@@ -133,148 +148,143 @@ class StateSpaceModel(TorchDistribution):
         return new
 
     def log_prob(self, value: Any) -> Tensor:
-        """The log-likelihood of series `(*batch, T, m)`, in which NaN is missing.
+        """The log-likelihood `(*batch,)` of the series `value` `(*batch, T, m)`.
 
-        Where the system diverges, or the series is impossible, it is −inf and comes with an `AccuracyWarning`.
+        NaN, or an array's mask, marks what is missing. Where the system diverges, or the series is impossible, the
+        result is −inf for that series alone, with an `AccuracyWarning`. The other members raise an error there.
         """
         y, shape = self._read(value)
-        return self._batch(self._plan).log_prob(y).expand(shape).to(self._setting.dtype)
+        return joined(*self._each(SeriesBatch.log_prob, y, self._plan), 0).expand(shape).to(self._setting.dtype)
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """Simulate series `(*sample_shape, *batch, T, m)`, with NaN at padded times."""
-        shape = (*sample_shape, *self.batch_shape, *self.event_shape)
-        blank = self._setting.times.new_zeros(()).expand(shape)
-        drawn = self._batch(None).sample(blank) if blank.numel() else blank
-        if self._timetable is not None:
-            drawn = drawn.masked_fill(self._timetable.t.isnan().unsqueeze(-1), math.nan)
-        return drawn.to(self._setting.dtype)
+        """Simulate series `(*sample_shape, *batch, T, m)` from the global random state, with NaN at padded times."""
+        blank = self._setting.times.new_zeros(()).expand(*sample_shape, *self.batch_shape, *self.event_shape)
+        drawn = joined(*self._each(SeriesBatch.sample, blank), 2) if blank.numel() else blank
+        return drawn.masked_fill(self._timetable.t.isnan().unsqueeze(-1), math.nan).to(self._setting.dtype)
 
     def filter(self, y: Any, *, output: Output = None) -> Evolution:
         """The state's law at each time, given the series up to and including that time.
 
-        `output`, called like the system's functions, picks something else to report, such as a random parameter.
+        Args:
+            y: The series, as for `log_prob`.
+            output: Called like the system's functions, it picks something else to report, such as a random parameter.
         """
-        y, shape = self._read(y)
-        return self._evolution(self.t, self._batch(self._plan, output).marginals(y, Want.DENSITIES, output), shape)
+        return self._evolution(*self._read(y), Want.DENSITIES, output, self._plan, self._timetable, self.t)
 
     def smooth(self, y: Any, *, output: Output = None) -> Evolution:
-        """The state's law at each time, given the whole series. `output` is as in `filter`."""
-        y, shape = self._read(y)
-        return self._evolution(self.t, self._batch(self._plan, output).marginals(y, Want.SMOOTHED, output), shape)
+        """The state's law at each time, given the whole series. `y` and `output` are as for `filter`."""
+        return self._evolution(*self._read(y), Want.SMOOTHED, output, self._plan, self._timetable, self.t)
 
     def forecast(self, y: Any, t_new: Any, *, output: Output = None) -> Evolution:
-        """The state's law at the times `t_new`, from each series' last time on, given the series.
+        """The state's law at later times, given the series. A plan covers `t` only, so this makes its own choices.
 
-        `t_new` is shaped like `t`, and `output` is as in `filter`. A `Map` takes one step to each new time. A plan
-        covers `t` only, so a forecast makes its own choices.
+        Args:
+            y: The series, as for `log_prob`.
+            t_new: Times from each series' last one on, `(S,)` or `(*batch, S)`. A `Map` takes one step to each.
+            output: As for `filter`.
         """
-        (y, shape), setting, own = self._read(y), self._setting, self._timetable
-        later = (checked_times if are_own(t_new) else check_times)(t_new, "t_new", setting.times.device).detach()
-        shown = t_new if isinstance(t_new, Tensor) else later.to(setting.caller.time_dtype)
-        shape, eps = broadcast(t_new=later.shape[:-1], model=shape), rounding(self.t, t_new)
-        times = setting.times.detach() if own is None else own.t.detach()
-        times = _extended(times, later, eps)
-        if own is None and later.ndim == 1:
-            times = times.unique()
-            batch: Together | Apart = Together(self._observed, setting, self._t0, times.tolist(), None)
-        else:
-            own = own or Timetable(setting, times, times.new_tensor(self._t0), self._params, eps)
-            batch = self._batch(None, output, dataclasses.replace(own, t=times))
-        return self._evolution(shown, batch.marginals(y, Want.DENSITIES, output, later.shape[-1]), shape)
+        (y, shape), later = self._read(y), read_times(t_new, "t_new", self._setting.times.device).detach()
+        shape = broadcast(t_new=later.shape[:-1], model=shape)
+        timetable = self._timetable.extended(later, rounding(self.t, t_new))
+        return self._evolution(y, shape, Want.DENSITIES, output, None, timetable, self._setting.as_given(t_new, later))
 
     def sample_paths(self, y: Any, n: int) -> Tensor:
-        """`n` whole paths of the state given the series, `(n, *batch, T, d)`, from the global random state.
+        """`n` whole paths of the state given the series `y`, `(n, *batch, T, d)`, from the global random state.
 
-        They have no gradients, and make their own choices in place of a plan's.
+        They keep the joint law over time that `smooth` leaves out. They have no gradients, and make their own choices
+        in place of a plan's.
         """
         (y, shape), count = self._read(y), check_count(n, "n")
-        drawn = self._batch(None).paths(y.expand(*shape, -1, -1), count)
+        drawn = joined(*self._each(lambda batch: batch.paths(count), y.expand(*shape, -1, -1)), 3)
         return drawn.movedim(-2, 0).contiguous().to(self._setting.dtype)
 
     def online(self) -> Online:
-        """A filter that starts at `t0` and takes one observation at a time, at any later times: see `Online.step`."""
-        own, setting = self._timetable, self._setting
-        start = setting.times.new_tensor(self._t0)
-        if own is not None:
-            start = own.t.detach()[..., 0] if own.start is None else own.start
-            start = start.flatten()[0] if (start == start.flatten()[0]).all() else start
-        return Online(
-            self._observed, setting, self._params, start, (*self.batch_shape, self.event_shape[1]), rounding(self.t)
-        )
+        """A filter that starts at `t0`, and whose `step(t, y)` takes one observation at a time, at any later times.
+
+        Example:
+            >>> import torch, torchmeso as tm
+            >>> walk = tm.Map(lambda t, x: x, torch.eye(1))
+            >>> online = tm.StateSpaceModel(walk, torch.zeros(1), [0], lambda t, x: x, 1.0).online()
+            >>> posterior, log_evidence = online.step(1, [3.0])
+            >>> round(posterior.mean.item(), 3), round(posterior.variance.item(), 3)
+            (1.5, 0.5)
+        """
+        return Online(self._observed, self._timetable, self.batch_shape, self.event_shape[1])
 
     def plan(self, y: Any) -> Plan:
-        """Choose grids and steps for `y` at the present parameters, to pass as `method` to models at other ones."""
+        """Choose grids and steps for `y` at the present parameters, to pass as `method` to models at other ones.
+
+        The plan serves any series at the same times. If the series have their own times and no function reads `t`, it
+        serves batches at any times with no more rows, where a signal's times count as rows.
+        """
         if self._observed.classic is not None:
             raise ValueError("The cubature filter needs no plan: pass `dt` to fix its steps.")
-        return self._batch(None).planned(self._read(y)[0])
+        return joined_plan(*self._each(SeriesBatch.planned, self._read(y)[0]))
 
     def __repr__(self) -> str:
         return f"StateSpaceModel(batch_shape={tuple(self.batch_shape)}, event_shape={tuple(self.event_shape)})"
 
     def _read(self, y: Any) -> tuple[Tensor, torch.Size]:
         """The series, and the batch shape of a result."""
-        y, (length, size) = as_observations(y, self._setting.times), self.event_shape
+        y, (length, size), timetable = as_observations(y, self._setting.times), self.event_shape, self._timetable
         if y.shape[-2:] != self.event_shape:
             remedy = " Add the last axis with y[..., None]." if size == 1 and y.shape[-1:] == (length,) else ""
             raise ValueError(
                 f"y must have shape (*batch, T, m) = (*batch, {length}, {size}), with a row for each time in `t` and a "
                 f"column for each component that observe gives, but has shape {tuple(y.shape)}.{remedy}"
             )
-        own = self._timetable
-        shape = broadcast(y=y.shape[:-2], t=() if own is None else own.batch_shape, model=self.batch_shape)
-        if own is not None and anywhere(stray := own.t.isnan() & ~y.isnan().all(-1)):
+        shape = broadcast(y=y.shape[:-2], t=timetable.batch_shape, model=self.batch_shape)
+        if timetable.batch_shape and anywhere(stray := timetable.t.isnan() & ~y.isnan().all(-1)):
             *series, row = in_any(stray).nonzero()[0].tolist()
             raise ValueError(
-                f"In {series_name(series)}, y has a value in row {row}, where t is NaN. Pad y with NaN wherever t is."
+                f"In {series_name(tuple(series))}, y has a value in row {row}, where t is NaN. Pad y with NaN wherever "
+                "t is."
             )
         return y, shape
 
-    def _batch(self, plan: Plan | None, output: Output = None, own: Timetable | None = None) -> Together | Apart:
+    def _each(
+        self,
+        work: Callable[[SeriesBatch], R],
+        y: Tensor,
+        plan: Plan | None = None,
+        output: Output = None,
+        timetable: Timetable | None = None,
+    ) -> tuple[list[Cohort], list[R]]:
+        """The cohorts of the batch, and the result of `work` on each."""
+        timetable = timetable or self._timetable
+        if (whole := together(timetable, plan, self._observed.observe, output)) is not None:
+            cohorts = [whole]
+        else:  # if it is only `output` that reads t, the plan is for a clock
+            batch = torch.broadcast_shapes(y.shape[:-2], self._varying, timetable.batch_shape)
+            cohorts = apart(timetable, batch, plan if output is None or isinstance(plan, CohortPlans) else None)
+        return cohorts, [work(SeriesBatch(self._observed, cohort, y)) for cohort in cohorts]
+
+    def _evolution(
+        self,
+        y: Tensor,
+        shape: torch.Size,
+        want: Want,
+        output: Output,
+        plan: Plan | None,
+        timetable: Timetable,
+        t: Tensor,
+    ) -> Evolution:
+        """At the times `t`, which are the timetable's last ones."""
         require_output(output)
-        own, observed = own or self._timetable, self._observed
-        if own is None:
-            return Together(observed, self._setting, self._t0, self._setting.times.tolist(), plan)
-        if own.shares_a_clock(observed.observe, output):
-            clock, setting = own.on_clock(plan)
-            return Together(observed, setting, clock.t0, clock.times, plan, clock)
-        return Apart(observed, own, self._varying, plan if output is None or isinstance(plan, Plans) else None)
+        responses, count = Responses("output"), t.shape[-1]
 
-    def _evolution(self, t: Tensor, result: Marginals, shape: torch.Size) -> Evolution:
-        kernels = Kernels(*(part.expand(*shape, *part.shape[-rank:]) for rank, part in enumerate(result.kernels, 2)))
-        return Evolution._of(t, kernels, scalar=result.scalar, report=result.report, dtype=self._setting.dtype)
+        def marginals(batch: SeriesBatch) -> Outcome:
+            hidden = 0 if timetable.batch_shape else len(batch.cohort.times) - count
+            return batch.marginals(want, responses.of(output), hidden)
+
+        kernels, report = joined_outcome(*self._each(marginals, y, plan, output, timetable))
+        last = [part.narrow(-rank, -count, count) for rank, part in enumerate(kernels, 2)]
+        kernels = Kernels(*(part.expand(*shape, *part.shape[-rank:]) for rank, part in enumerate(last, 2)))
+        return Evolution._of(t, kernels, scalar=responses.scalar, report=report, dtype=self._setting.dtype)
 
 
+@torch.no_grad()
 def _observed_size(setting: Setting, observe: Callable[..., Prediction], has_noise: bool) -> int:
-    law = setting.inputs.element(0)
-    with torch.no_grad():
-        theta = law.transform(setting.times.new_zeros(1, law.dim)).repeat(setting.initial.size + 1, 1)
-        prediction = setting.caller.raw(observe, float(setting.times[0]), *setting.split(theta))
-    return check_prediction(prediction, len(theta), has_noise)[1]
-
-
-def _extended(times: Tensor, later: Tensor, eps: float) -> Tensor:
-    """Each series' times, padding included, and then the `later` ones."""
-    batch = torch.broadcast_shapes(times.shape[:-1], later.shape[:-1])
-    times, later = times.expand(*batch, -1), later.expand(*batch, -1)
-    last = times.nan_to_num(-math.inf).amax(-1)
-    first = torch.where((later[..., 0] - last).abs() <= eps * last.abs() / 2, last, later[..., 0])
-    if len(early := (first < last).nonzero()):
-        place = tuple(early[0].tolist())
-        raise ValueError(
-            f"t_new must not start before the last observation, at {last[place]:.10g} in {series_name(list(place))}, "
-            f"but starts at {first[place]:.10g}. For earlier times, put them in `t` with NaN in y, and call smooth."
-        )
-    return torch.cat([times, first.unsqueeze(-1), later[..., 1:]], -1)
-
-
-def _read_t0(t0: Any, first: float, t: Tensor) -> float:
-    if t0 is None:
-        return first
-    try:
-        start = float(t0)
-    except (TypeError, ValueError):
-        raise TypeError(f"t0 must be a number, but got {t0!r}.") from None
-    start = first if abs(start - first) <= rounding(t, t0) * abs(first) / 2 else start
-    if not -math.inf < start <= first:
-        raise ValueError(f"t0 must be a finite time no later than t[0] = {first:.10g}, but got {start:.10g}.")
-    return start
+    count = setting.initial.size + 1  # rows cannot then be mistaken for columns
+    prediction = setting.caller.raw(observe, float(setting.times[0]), *setting.typical_rows(count))
+    return check_prediction(prediction, count, has_noise)[1]

@@ -1,6 +1,4 @@
-"""Whole paths of the state given a series: filter forwards, and then sample backwards."""
-
-import contextlib
+"""Whole paths of the state given a series, by sampling backwards through a filter's moves."""
 
 import torch
 from torch import Tensor
@@ -9,51 +7,40 @@ from torchmeso._gaussian.blocks import blocks
 from torchmeso._gaussian.density import log_terms, whiteners
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference import known
-from torchmeso._inference.cubature import Cubature
-from torchmeso._inference.filtering import Filtered, Means
-from torchmeso._linear import exact, kalman
 from torchmeso._transport.carried import Kind, first_state, take
 from torchmeso._transport.move import Moved
-from torchmeso._transport.problem import Problem, Unsuited
+from torchmeso._transport.planner import Solution
+from torchmeso._transport.problem import Problem
 from torchmeso._transport.smoothing import backward_step
 
-
-def draw_paths(problem: Problem, means: Means, result: Filtered, count: int) -> Tensor:
-    """`(E, T, count, d)` in the user's coordinates, by the way that gave the smoother's `result`."""
-    drawn = _internal(problem.unshared if result.solution else problem, means, result, count)
-    return problem.dynamics.fields.state(drawn[..., : problem.dynamics.dim])
+Trail = tuple[Kernels, Moved]  # one move's two ends
 
 
-def _internal(problem: Problem, means: Means, result: Filtered, count: int) -> Tensor:
-    dtype, points = problem.dynamics.dtype, []
-    if result.solution is not None:
-        state, trail = first_state(problem), []
-        for step in result.solution.routes[-1].steps:
-            taken = take(problem, state, step)
-            state = taken.state
-            trail.append((step.kind, taken.trail))
-        x = _drawn(state.moved.kernels, count)
-        for kind, move in reversed(trail):
-            points += [x] * (kind is Kind.OBSERVE)
-            x = x if move is None else _earlier(*move, x, dtype)
-        return torch.stack(points[::-1], 1)
-    if means.may_be_exact(problem):
-        with contextlib.suppress(Unsuited):
-            return kalman.draw_paths(*exact.passed(problem), count)
-    if known.is_known(problem):
-        return known.paths(problem.unshared).unsqueeze(2).expand(-1, -1, count, -1)
-    assert means.classic is not None
-    _, rows, trails = Cubature(problem.unshared, means.classic).run()
-    points.append(_drawn(rows[-1], count))
-    for start, end in trails[:0:-1]:
-        points.append(_earlier(start, end, points[-1], dtype))
+def paths_of_cells(problem: Problem, solution: Solution, count: int) -> Tensor:
+    """The engine's run is repeated, since it keeps none of its moves."""
+    problem = problem.unshared
+    state = first_state(problem)
+    gaps: list[list[Trail]] = [[]]
+    for step in solution.routes[-1].steps:
+        taken = take(problem, state, step)
+        state = taken.state
+        if taken.trail is not None:
+            gaps[-1].append(taken.trail)
+        if step.kind is Kind.OBSERVE:
+            gaps.append([])
+    return sample_backwards(state.moved.kernels, gaps[1:-1], problem.dynamics.dtype, count)
+
+
+def sample_backwards(last: Kernels, gaps: list[list[Trail]], dtype: torch.dtype, count: int) -> Tensor:
+    """`(E, T, count, size)`, from the filter's `last` kernels and its moves in each gap between two times."""
+    index = last.log_weight.softmax(-1).multinomial(count, True)
+    x = _kicked(_at(last.mean, index), _at(last.covariance, index))
+    points = [x]
+    for moves in reversed(gaps):
+        for start, moved in reversed(moves):
+            x = _earlier(start, moved, x, dtype)
+        points.append(x)
     return torch.stack(points[::-1], 1)
-
-
-def _drawn(kernels: Kernels, count: int) -> Tensor:
-    index = kernels.log_weight.softmax(-1).multinomial(count, True)
-    return _kicked(_at(kernels.mean, index), _at(kernels.covariance, index))
 
 
 def _earlier(start: Kernels, moved: Moved, x: Tensor, dtype: torch.dtype) -> Tensor:

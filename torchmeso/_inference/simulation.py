@@ -34,6 +34,5 @@ def _observe(problem: Problem, t: float, points: Tensor) -> Tensor:
         return law.sample().reshape(shape).to(points.dtype)
     assert noise is not None
     mean = law.reshape(shape).to(points.dtype)
-    return mean + (factor(noise[:, :1] if noise.stride(1) == 0 else noise) * torch.randn_like(mean).unsqueeze(-2)).sum(
-        -1
-    )
+    root = factor(noise[:, :1] if noise.stride(1) == 0 else noise)  # once for the series that share it
+    return mean + (root * torch.randn_like(mean).unsqueeze(-2)).sum(-1)

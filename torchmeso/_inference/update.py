@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchmeso._checks import broadcast
 from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._inference.observed import DEFAULT_NATS, as_observations, watching_the_cut
 from torchmeso._inference.refinement import Updated, assimilate
 from torchmeso._inference.splitting import keep
-from torchmeso._inference.values import as_observations, watching_the_cut
 from torchmeso._methods.base import Budget
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._mixture.reduction import reduce
@@ -21,7 +21,6 @@ from torchmeso._transport.observation import Observation, Prediction, as_noise, 
 from torchmeso.errors import AccuracyWarning
 from torchmeso.laws._convert import as_law
 
-DEFAULT_NATS = 0.05
 _MISFIT_PER_NAT = 0.02  # far tighter than the evidence needs, for the sake of the posterior's shape
 _LEVELS = 4
 

@@ -10,12 +10,14 @@ from torchmeso._autodiff import anywhere, vmapped
 from torchmeso._gaussian.factor import diagonal, gram, identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._linear.kalman import Affine, KalmanPass, LinearModel
+from torchmeso._linear.transitions import transitions
 from torchmeso._transport.carried import first_state, internal
 from torchmeso._transport.problem import Problem, Unsuited
 
 _SLACK = 32.0  # in eps of the terms that make a value: what rounding may leave of a straight line
 _WIDE = 16.0  # slopes are read over this many times the state's size, so that rounding does not harm them
-_MOST_KERNELS = 256
+_MOST_KERNELS = 256  # of a start: the recursion keeps them all, where the engine would merge them
+_REACHES = (0.3, 1.0, 1.5, 2.0, 3.0, 4.0)  # in deviations, of the points that test a line
 
 # From a time and points (B, n, d) to a mean (B, n, k), and its noise (B, n, k, k) or (k, k).
 Function = Callable[[float, Tensor], tuple[Tensor, Tensor]]
@@ -23,40 +25,23 @@ Function = Callable[[float, Tensor], tuple[Tensor, Tensor]]
 
 def read(problem: Problem) -> LinearModel:
     """The matrices, if every system's functions are affine on a set of probes. `confirm` must follow the filter."""
-    dynamics, gaps, start = problem.dynamics, [gap for gap in problem.gaps if gap[1] > gap[0]], _start(problem)
-    if dynamics.jumps is not None or problem.walled:
+    dynamics, gaps = problem.dynamics, [gap for gap in problem.gaps if gap[1] > gap[0]]
+    if dynamics.jumps is not None or problem.walled or (gaps and not (dynamics.discrete or problem.steady_system)):
         raise Unsuited
+    start = _start(problem)
     mean, covariance = (part.unsqueeze(1) for part in start.detach().moments())
     spread = diagonal(covariance).sqrt()
-    with torch.no_grad():
+    with torch.no_grad():  # most models fail here, cheaply
         near = mean + _pattern(mean) * torch.where(spread > 0, spread, 0.1 * mean.abs())
         if gaps:
-            _read(problem.dynamics.coefficients, [gaps[0][0]], near, problem)
+            _read(dynamics.coefficients, [gaps[0][0]], near, problem)
         _read(observer(problem), problem.times[:1], near, problem)
-    if gaps and not (dynamics.discrete or problem.steady_system):
-        raise Unsuited
     size = _WIDE * (spread + mean.abs())
     wide = mean + _pattern(mean) * torch.where(size > 0, size, size.amax(-1, keepdim=True).clamp(min=1.0))
-    system = _read(problem.dynamics.coefficients, _move_times(problem), wide, problem)
+    system = _read(dynamics.coefficients, _move_times(problem), wide, problem)
     observation = _read(observer(problem), _observe_times(problem), wide, problem)
-    transition = _transitions(problem, system, [end - begin for begin, end in gaps])
+    transition = transitions(problem, system, [end - begin for begin, end in gaps])
     return LinearModel(start, system, _repeat(transition, len(gaps)), _repeat(observation, len(problem.times)))
-
-
-def _transitions(problem: Problem, system: Affine, spans: list[float]) -> Affine:
-    """Over the gaps that are not empty; on a clock, for each series."""
-    if problem.knots is None:
-        if problem.dynamics.discrete:
-            return system
-        lengths, which = system.offset.new_tensor(spans or [0.0]).unique(return_inverse=True)
-        return Affine(*(part[which] for part in _integrate(system, lengths.unsqueeze(-1))))
-    lengths = problem.knots.diff().flatten(0, 1).mT[-max(len(spans), 1) :].contiguous()
-    system = Affine(*(part.repeat_interleave(problem.copies, 1) for part in system))
-    if not problem.dynamics.discrete:
-        return _integrate(system, lengths)
-    moving = (lengths > 0)[..., None, None]
-    matrix = torch.where(moving, system.matrix, identity(problem.dynamics.size, lengths))
-    return Affine(matrix, system.offset * moving[..., 0], system.noise * moving)
 
 
 def _start(problem: Problem) -> Kernels:
@@ -123,6 +108,8 @@ def _observe_times(problem: Problem) -> list[float]:
 
 
 def observer(problem: Problem) -> Function:
+    """`observe` as a mean and its noise. It raises `Unsuited` for a law that is not Gaussian."""
+
     def observe(t: float, points: Tensor) -> tuple[Tensor, Tensor]:
         law = problem.predict(t, points)
         if isinstance(law, Tensor):
@@ -139,16 +126,19 @@ def observer(problem: Problem) -> Function:
 
 
 def _pattern(like: Tensor) -> Tensor:
-    """Two points on each axis and the centre, which give the line, and six in general position, which test it."""
-    dim, axes = like.shape[-1], identity(like.shape[-1], like)
-    phase = torch.arange(1, 6 * dim + 1, dtype=like.dtype, device=like.device).square().reshape(6, dim)
-    reach = torch.tensor([0.3, 1.0, 1.5, 2.0, 3.0, 4.0], dtype=like.dtype, device=like.device)
-    return torch.cat([axes, -axes, 0 * axes[:1], reach.unsqueeze(-1) * phase.sin()])
+    """Two points on each axis and the centre, which give the line, and some in general position, which test it."""
+    axes = identity(like.shape[-1], like)
+    return torch.cat([axes, -axes, 0 * axes[:1], _scattered(like)])
+
+
+def _scattered(like: Tensor) -> Tensor:
+    phase = torch.arange(1, len(_REACHES) * like.shape[-1] + 1, dtype=like.dtype, device=like.device).square()
+    return like.new_tensor(_REACHES).unsqueeze(-1) * phase.reshape(len(_REACHES), -1).sin()
 
 
 def _probes(kernels: Kernels) -> Tensor:
-    """`(..., K × 6, d)` points around kernels."""
-    pattern = _pattern(kernels.mean)[-6:]
+    """Points `(..., n, d)` around kernels."""
+    pattern = _scattered(kernels.mean)
     return (kernels.mean.unsqueeze(-2) + pattern @ quick_factor(kernels.covariance).mT).flatten(-3, -2)
 
 
@@ -156,9 +146,7 @@ def _evaluate(function: Function, times: list[float], points: tuple[Tensor, ...]
     """Values `(T, B, n, k)` and noise `(T, B or 1, n or 1, k, k)`."""
     try:
         values, noise = zip(*(function(t, rows) for t, rows in zip(times, points, strict=True)), strict=True)
-    except (
-        ValueError
-    ) as error:  # the model need not be defined at a probe; the general filter raises a real fault again
+    except ValueError as error:  # a model need not be defined at a probe; the general filter meets a real fault again
         raise Unsuited from error
     stacked = torch.stack(torch.broadcast_tensors(*noise))
     return torch.stack(values), stacked[:, None, None] if stacked.ndim == 3 else stacked
@@ -218,23 +206,3 @@ def _leaves(tensor: Tensor) -> list[Tensor]:
 
 def _repeat(affine: Affine, count: int) -> Affine:
     return Affine(*(part.expand(count, *part.shape[1:]) if len(part) == 1 else part for part in affine))
-
-
-def _integrate(rates: Affine, lengths: Tensor) -> Affine:
-    """A linear SDE's exact transitions over `lengths` `(T, B or 1)`, by Van Loan's exponential and then doubling."""
-    dim = rates.offset.shape[-1]
-    drift = torch.cat([rates.matrix[0], rates.offset[0].unsqueeze(-1)], -1)
-    drift = torch.nn.functional.pad(drift, (0, 0, 0, 1))  # on (x, 1)
-    noise = torch.nn.functional.pad(rates.noise[0], (0, 1, 0, 1))
-    unit = noise.detach().abs().amax((-2, -1), keepdim=True).clamp(min=torch.finfo(noise.dtype).tiny ** 0.25)
-    rate, doublings = rates.matrix.detach().abs().sum(-1) * lengths.amax(0).unsqueeze(-1), 0
-    while anywhere(rate > 2.0**doublings):
-        doublings += 1
-    block = torch.cat([torch.cat([drift, noise / unit], -1), torch.cat([torch.zeros_like(drift), -drift.mT], -1)], -2)
-    short = torch.linalg.matrix_exp(block * (lengths / 2.0**doublings)[..., None, None])
-    matrix, right = short[:, :, : dim + 1].chunk(2, -1)
-    noise = right @ matrix.mT * unit
-    for _ in range(doublings):
-        matrix, noise = matrix @ matrix, matrix @ noise @ matrix.mT + noise
-    noise = (noise + noise.mT) / 2
-    return Affine(matrix[..., :dim, :dim], matrix[..., :dim, dim], noise[..., :dim, :dim])

@@ -1,15 +1,18 @@
 """The exact answers to a problem. Each raises `Unsuited` if the problem is not linear and Gaussian."""
 
+import functools
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import interpolate, pad
 
 from torchmeso._autodiff import anywhere
 from torchmeso._gaussian.kernels import Kernels, stack
-from torchmeso._linear import affine, kalman
+from torchmeso._linear import affine, kalman, smoother
+from torchmeso._linear.covariance import SplitCovariance
 from torchmeso._transport.carried import show
 from torchmeso._transport.problem import Problem, Series, Unsuited, Want
 from torchmeso._transport.runs import displayed
@@ -25,21 +28,17 @@ class NoDensity(ValueError):
         )
 
 
-def passed(problem: Problem) -> tuple[kalman.LinearModel, kalman.KalmanPass]:
-    """The model of each series, and its filter."""
+def confirmed_pass(
+    problem: Problem, model: kalman.LinearModel, each: kalman.LinearModel, start: SplitCovariance | None = None
+) -> kalman.KalmanPass:
+    """Filter with the `model` as it was read, which `each` has for each series."""
     assert problem.series is not None
-    model, y = affine.read(problem), problem.series.y.flatten(0, 1)
-    y = torch.nn.functional.pad(y, (0, 0, 0, len(problem.times) - y.shape[1]), value=torch.nan)
-    each = affine.for_each_series(model, problem)
-    run = kalman.kalman(each, y)
+    y = problem.series.y.flatten(0, 1)
+    run = kalman.kalman(each, pad(y, (0, 0, 0, len(problem.times) - y.shape[1]), value=math.nan), start)
     affine.confirm(problem, model, run)
-    return each, judged(run)
-
-
-def judged(run: kalman.KalmanPass) -> kalman.KalmanPass:
-    """To see exactly what is fixed is impossible, or else has no finite density."""
     if not anywhere(run.fixed):
         return run
+    # To see exactly what is fixed is impossible, or else has no finite density.
     if anywhere(run.fixed & run.agrees):
         raise NoDensity
     if anywhere(run.fixed != run.fixed[:, :1]):  # only some kernels of the start
@@ -47,18 +46,20 @@ def judged(run: kalman.KalmanPass) -> kalman.KalmanPass:
     return run._replace(increments=run.increments.masked_fill(run.fixed[:, :1], -math.inf))
 
 
-def filtered(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None]:
-    """The log-likelihoods, and the kernels if they are wanted."""
-    each, run = passed(problem)
-    total = run.increments.sum(-1)
+def filtered(problem: Problem, aim: float) -> tuple[Tensor, Kernels | None, Callable[[int], Tensor]]:
+    """The log-likelihoods, the kernels if they are wanted, and a function that draws paths."""
+    model = affine.read(problem)
+    each = affine.for_each_series(model, problem)
+    run = confirmed_pass(problem, model, each)
+    total, draw = run.increments.sum(-1), functools.partial(smoother.draw_paths, each, run)
     if problem.want is Want.LIKELIHOOD:
-        return total, None
-    kernels = kalman.smooth(each, run) if problem.want is Want.SMOOTHED else run.filtered
+        return total, None, draw
+    kernels = smoother.smooth(each, run) if problem.want is Want.SMOOTHED else run.filtered
     kernels = Kernels(*(part[:, problem.hidden :] for part in kernels))
     if problem.shows_state:
-        return total, show(problem, problem.t0, kernels)
+        return total, show(problem, problem.t0, kernels), draw
     rows = {problem.hidden + i: Kernels(*(part[:, i] for part in kernels)) for i in range(kernels.mean.shape[1])}
-    return total, stack(list(displayed(problem, rows, aim).values()), 1)
+    return total, stack(list(displayed(problem, rows, aim).values()), 1), draw
 
 
 def densities(problem: Problem) -> Kernels:

@@ -1,4 +1,4 @@
-"""The three verbs."""
+"""The verbs that give densities."""
 
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.static import approximate, pushforward

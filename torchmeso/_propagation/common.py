@@ -1,5 +1,6 @@
 """What the verbs share: choosing the method, running it on a static problem, and judging the outcome."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -118,21 +119,35 @@ def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:
     theta = law.transform(z).reshape(-1, law.size)
     y = simulate(theta)
     simulate.require_finite(theta, y)
-    mean = y.reshape(*law.batch_shape, y.shape[1], 1, y.shape[2])
-    kernels = Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+    kernels = point_masses(y.reshape(*law.batch_shape, *y.shape[1:]))
     return Outcome(kernels, Report(len(theta), 1, None if isinstance(method, Classic) else 0.0))
 
 
+def point_masses(x: Tensor) -> Kernels:
+    """Points `(..., d)` as mixtures of one kernel without width."""
+    mean = x.unsqueeze(-2)
+    return Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
+
+
+def caller_depth() -> int:
+    """The `stacklevel` at which a warning points at the line that called the library."""
+    frame, depth = inspect.currentframe(), 0
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchmeso.", "torch.utils.")):
+        frame, depth = frame.f_back, depth + 1
+    return depth
+
+
+def warn_of_accuracy(message: str) -> None:
+    warnings.warn(message, AccuracyWarning, stacklevel=caller_depth())
+
+
 def warn_if_short(report: Report, budget: Budget, law: Law | None = None) -> None:
-    """Call from the verb itself, so that the warning points at the user's line."""
     if not report.converged and budget.aim is not None and report.error is not None:
         caps = "Paths' `n` or `runs`" if report.method else "`kernels` or `runs`"
         remedy = f"Raise {caps}, ask for fewer outputs"
         if law is not None and law.draws < math.inf:
             remedy = f"It counts the sampling error of the law's {law.draws:,.0f} draws: give more of them"
-        warnings.warn(
+        warn_of_accuracy(
             f"The estimated error is {report.error:.2g}, over tol={budget.aim:g}, after {report.runs:,} runs and with "
-            f"{report.kernels:,} kernels. {remedy}, or accept a larger `tol`.",
-            AccuracyWarning,
-            stacklevel=3,
+            f"{report.kernels:,} kernels. {remedy}, or accept a larger `tol`."
         )

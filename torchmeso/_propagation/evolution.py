@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import torch
@@ -30,27 +30,42 @@ class Evolution(Sequence[AnyMixture]):
         t: The times as they were given: `(T,)`, or `(*batch, T)`, where a padded time repeats the last mixture.
         report: The cost and the accuracy of the whole evolution.
         plan: For `propagate` with noise, the `Plan` that was used, to pass back as `method`. Otherwise `None`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> halving = tm.Map(lambda t, x: x / 2)
+        >>> evolution = tm.propagate(halving, torch.distributions.Normal(8.0, 4.0), [0, 1, 2])
+        >>> evolution.mean[:, 0].round(decimals=2)
+        tensor([8., 4., 2.])
+        >>> round(evolution[-1].stddev.item(), 2)
+        1.0
     """
 
     t: Tensor
     report: Report | None
     plan: Plan | None = None
+    _kernels: Kernels  # (*batch, T, K, ...), in the working dtype
+    _scalar: bool
+    _dtype: torch.dtype
 
     def __init__(self) -> None:
         raise TypeError("An Evolution is not made directly: it comes from tm.propagate, a StateSpaceModel or tm.load.")
 
     @classmethod
     def _of(
-        cls, t: Tensor, kernels: Kernels, *, scalar: bool, report: Report | None, dtype: torch.dtype
+        cls,
+        t: Tensor,
+        kernels: Kernels,
+        *,
+        scalar: bool,
+        report: Report | None,
+        dtype: torch.dtype,
+        plan: Plan | None = None,
     ) -> "Evolution":
-        """From kernels `(*batch, T, K, ...)` in the working dtype."""
         new = cls.__new__(cls)
-        new._fill(t, kernels, scalar, report, dtype)
+        new.t, new.report, new.plan = t, report, plan
+        new._kernels, new._scalar, new._dtype = kernels, scalar, dtype
         return new
-
-    def _fill(self, t: Tensor, kernels: Kernels, scalar: bool, report: Report | None, dtype: torch.dtype) -> None:
-        self.t, self.report = t, report
-        self._kernels, self._scalar, self._dtype = kernels, scalar, dtype
 
     @property
     def batch_shape(self) -> torch.Size:
@@ -59,9 +74,6 @@ class Evolution(Sequence[AnyMixture]):
 
     def __len__(self) -> int:
         return self.t.shape[-1]
-
-    def __iter__(self) -> Iterator[AnyMixture]:
-        return map(self.__getitem__, range(len(self)))
 
     @overload
     def __getitem__(self, index: int) -> AnyMixture: ...
@@ -109,7 +121,11 @@ class Evolution(Sequence[AnyMixture]):
         return marginals.icdf(level.reshape(level.shape + (1,) * len(marginals.batch_shape))).to(self._dtype)
 
     def pool(self, dim: int = 0) -> "Evolution":
-        """Average over the batch axis `dim`, exactly: at each time, its mixtures' kernels become those of one."""
+        """Average over the batch axis `dim`, exactly: at each time, its mixtures' kernels become those of one.
+
+        The series along `dim` must have the same times. A forecast for a batch of posterior draws, pooled, is the
+        forecast over the posterior.
+        """
         axes = len(self.batch_shape)
         if not -axes <= dim < axes:
             raise ValueError(f"dim must be an axis of the batch shape {tuple(self.batch_shape)}, but got {dim}.")
@@ -128,6 +144,7 @@ class Evolution(Sequence[AnyMixture]):
         The dimensions are `batch_0`, ..., `t`, `kernel`, `coordinate` and `coordinate_2`; scalar mixtures lack the last
         two. Times with fewer kernels are padded with weight zero. The report's fields are the attributes. Where
         series have their own times, the dimension is `row`, and the coordinate `t` has the batch's dimensions too.
+        It needs `torchmeso[xarray]`.
         """
         try:
             import xarray

@@ -13,10 +13,11 @@ from torchmeso._methods.base import Budget
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._methods.paths import Paths
 from torchmeso._mixture.reduction import reduce
+from torchmeso._propagation.common import caller_depth
 from torchmeso._report import Report
 from torchmeso._transport.divergence import require_finite_paths, runaway_error
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import density_gap
+from torchmeso._transport.planner import Solution, density_gap
 from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
 from torchmeso._transport.reach import beyond_lattices, hopeless
 from torchmeso._transport.relevance import narrowed, relevant
@@ -25,9 +26,10 @@ from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved,
 from torchmeso.errors import DivergenceError, LimitError
 
 _WORKABLE = (16, 120, 400, 1200)  # by coordinates: with fewer kernels it is better to solve with these, and reduce
+_PLAN_SLACK = 1.25  # a plan still fits while its error is within this factor of what it was
 
 
-class Carried(NamedTuple):
+class Transported(NamedTuple):
     """The batch is flat."""
 
     kernels: Kernels | None  # (B, T, K, ...)
@@ -52,56 +54,76 @@ def transport(
     progress: bool | None,
     knots: Tensor | None = None,
     may_sample: bool = True,
-) -> Carried:
+) -> Transported:
     """`knots` are as in `Problem`. With `may_sample`, paths answer where no lattice fits."""
-    problem, batch, aim, cap = flat_problem(noisy, want, knots), noisy.initial.batch_shape, budget.aim, budget.kernels
-    verb = "first_passage" if want is Want.PASSAGE else "propagate" if knots is None else "propagate with own times"
-    size = problem.dynamics.size
+    problem, batch, cap = flat_problem(noisy, want, knots), noisy.initial.batch_shape, budget.kernels
     problem.require_few_coordinates()
     if isinstance(method, Paths):
-        return Carried(*sample(problem.unshared, budget, method.n, progress), None)
-    plan, free = method, may_sample and method is None and cap is None
+        return _sampled(problem, budget, method.n, progress)
+    verb = "first_passage" if want is Want.PASSAGE else "propagate" if knots is None else "propagate with own times"
+    plan, times, size = method, [problem.t0, *problem.times], problem.dynamics.size
     if plan is not None:
-        plan._check(verb, [problem.t0, *problem.times], size)
+        plan._check(verb, times, size)
         plan._check_batch(batch)
-        aim = max(aim or 0.0, plan.error)
     if plan is None or not plan._routes:
         with contextlib.suppress(Unsuited):
             linear = exact.densities(problem)
             if linear.size <= (cap or linear.size):
-                made = Plan(batch, 0.0, [problem.t0, *problem.times], size, verb)
-                report = Report(problem.dynamics.runs, linear.size, 0.0)
-                return Carried(linear, None, noisy.times.new_zeros(problem.systems), report, made)
+                report, error = Report(problem.dynamics.runs, linear.size, 0.0), noisy.times.new_zeros(problem.systems)
+                return Transported(linear, None, error, report, Plan(batch, 0.0, times, size, verb))
     if plan is None:
         require_plan()
     kept = relevant(problem) if plan is None else plan._kept
     if kept is not None:
         problem = flat_problem(narrowed(noisy, kept), want, knots)
-    if free and beyond_lattices(problem.unshared, budget):
-        return Carried(*sample(problem.unshared, budget, None, progress), None)
-    if cap is not None and want is Want.DENSITIES:
-        budget = replace(budget, kernels=max(cap, _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]))
-    owner = None if plan is None else plan._owners(batch, noisy.times.device)
-    try:
-        solution, misfit = solved(problem, plan, owner, budget, aim, progress)
-    except Runaway as runaway:
-        if plan is None and want is not Want.PASSAGE:
-            require_finite_paths(problem.unshared)
-        raise runaway_error(runaway, plan is not None) from None
-    if free and budget.runs is None and hopeless(problem, budget, float(solution.error.max())):
+    if plan is not None:
+        return _replayed(problem, plan, plan._owners(batch, noisy.times.device), budget, progress)
+    may_sample = may_sample and cap is None
+    if may_sample and beyond_lattices(problem.unshared, budget):
+        return _sampled(problem, budget, None, progress)
+    solution, _ = _on_cells(problem, None, None, budget, budget.aim, progress)
+    if may_sample and budget.runs is None and hopeless(problem, budget, float(solution.error.max())):
         with contextlib.suppress(LimitError, DivergenceError):  # too stiff for paths: the lattice's answer warns
-            sampled = Carried(*sample(problem.unshared, budget, None, progress), None)
+            sampled = _sampled(problem, budget, None, progress)
             if sampled.error.max() < solution.error.max():
                 return sampled
-    made = plan or replace(plan_of(problem, solution, verb, batch, batch), _size=size, _kept=kept)
-    kernels, values = solution.run.kernels, solution.run.values
+    made = replace(plan_of(problem, solution, verb, batch, batch), _size=size, _kept=kept)
+    return _within(cap, problem, solution, budget.aim, made)
+
+
+def _sampled(problem: Problem, budget: Budget, count: int | None, progress: bool | None) -> Transported:
+    return Transported(*sample(problem.unshared, budget, count, progress), None)
+
+
+def _replayed(problem: Problem, plan: Plan, owner: Tensor, budget: Budget, progress: bool | None) -> Transported:
+    aim = max(budget.aim or 0.0, plan.error)
+    solution, misfit = _on_cells(problem, plan, owner, budget, aim, progress)
+    if not vmapped() and misfit.any():
+        warn_of_misfit(caller_depth())
+    kernels, values, *rest = _within(budget.kernels, problem, solution, _PLAN_SLACK * aim, plan)
+    kernels = kernels and kernels._replace(log_weight=spoiled(kernels.log_weight, misfit))
+    return Transported(kernels, None if values is None else spoiled(values, misfit), *rest)  # type: ignore[arg-type]
+
+
+def _on_cells(
+    problem: Problem, plan: Plan | None, owner: Tensor | None, budget: Budget, aim: float | None, progress: bool | None
+) -> tuple[Solution, Tensor]:
+    if budget.kernels is not None and problem.want is Want.DENSITIES:
+        workable = _WORKABLE[min(problem.dynamics.size, len(_WORKABLE)) - 1]
+        budget = replace(budget, kernels=max(budget.kernels, workable))
+    try:
+        return solved(problem, plan, owner, budget, aim, progress)
+    except Runaway as runaway:
+        if plan is None and problem.want is not Want.PASSAGE:
+            require_finite_paths(problem.unshared)
+        raise runaway_error(runaway, plan is not None) from None
+
+
+def _within(cap: int | None, problem: Problem, solution: Solution, aim: float | None, plan: Plan) -> Transported:
+    """The solution with at most `cap` kernels. Its error includes that of reducing them."""
+    kernels = solution.run.kernels
     if kernels is not None and cap is not None and kernels.size > cap:
         whole, kernels = kernels, reduce(kernels, cap)
         solution = solution._replace(error=(solution.error + density_gap(whole, kernels)).clamp(max=2.0))
-    if plan is not None:
-        if not vmapped() and misfit.any():
-            warn_of_misfit(3)
-        kernels = kernels and Kernels(spoiled(kernels.log_weight, misfit), *kernels[1:])
-        values, aim = None if values is None else spoiled(values, misfit), 1.25 * (aim or 0.0)
     count = min(solution.run.size, cap or solution.run.size) if kernels is None else kernels.size
-    return Carried(kernels, values, solution.error, report_of(problem, solution, count, aim), made)
+    return Transported(kernels, solution.run.values, solution.error, report_of(problem, solution, count, aim), plan)

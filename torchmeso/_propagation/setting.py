@@ -76,6 +76,27 @@ class Setting:
         dim, size = self.initial.size, self.inputs.size
         return theta[:, :dim], () if self.params is None else (self.params.pack(theta[:, dim:size], self.dtype),)
 
+    def typical_rows(self, count: int) -> tuple[Tensor, Extra]:
+        """`split` of so many copies of a typical input, on which to try a function."""
+        law = self.inputs.element(0)
+        return self.split(law.transform(self.times.new_zeros(1, law.dim)).repeat(count, 1))
+
+    @torch.no_grad()
+    def reads_time(self, *functions: Callable[..., Any] | None) -> bool:
+        """Whether the system or any of the `functions` reads t. A solver's options are in real time too."""
+        system, blind, rows = self.system, self.caller.blind(), self.typical_rows(2)
+        own = [getattr(system, name, None) for name in ("f", "drift", "diffusion", "step", "noise_covariance")]
+        try:
+            for function in filter(callable, [*own, *(getattr(system, "jumps", None) or ())[:1], *functions]):
+                blind.raw(function, self.times[0], *rows)
+        except Exception:  # any use of t fails somehow; a fault of the function's own shows at its next call
+            return True
+        return bool(getattr(system, "options", None))
+
+    def as_given(self, t: Any, times: Tensor) -> Tensor:
+        """The user's `t` if it is a tensor, and otherwise the `times` that were read from it."""
+        return t if isinstance(t, Tensor) else times.to(self.caller.time_dtype)
+
     def simulator(
         self, output: Callable[..., Tensor] | None, progress: bool | None, lengths: Tensor | None = None
     ) -> Simulator:

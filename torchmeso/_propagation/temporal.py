@@ -1,6 +1,5 @@
-"""The verb with time."""
+"""`propagate`: the law of a system's state over time."""
 
-import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,6 +11,7 @@ from torchmeso import _classic
 from torchmeso._classic import Classic
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.paths import Paths
+from torchmeso._propagation.cohorts import Cohort, apart, joined_outcome, joined_plan, together
 from torchmeso._propagation.common import (
     Method,
     Responses,
@@ -23,9 +23,7 @@ from torchmeso._propagation.common import (
 )
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.noisy import transport
-from torchmeso._propagation.setting import Setting
-from torchmeso._propagation.timetable import Plans, Timetable, are_own
-from torchmeso._report import combined
+from torchmeso._propagation.timetable import Timetable
 from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
@@ -65,46 +63,71 @@ def propagate(
         method: `tm.Adaptive()`, the default, `tm.Classic(...)`, `tm.Paths()`, or the `plan` of an earlier result.
         progress: Whether to show a progress bar. Default: on long work at a terminal.
 
+    Returns:
+        An `Evolution`, with a mixture for each time. Its `report` estimates the error, and a result that misses `tol`
+        comes with an `AccuracyWarning`.
+
     Raises:
         DivergenceError: If paths become NaN or infinite.
+
+    Example:
+        Brownian motion from a point has the deviation √t.
+
+        >>> import torch, torchmeso as tm
+        >>> walk = tm.SDE(lambda t, x: 0 * x, torch.eye(1))
+        >>> evolution = tm.propagate(walk, torch.zeros(1), [0.0, 1.0, 4.0])
+        >>> [round(mixture.stddev.item(), 3) for mixture in evolution]
+        [0.0, 1.0, 2.0]
     """
     require_output(output)
-    budget = Budget(kernels, runs, tol)
+    budget, responses = Budget(kernels, runs, tol), Responses("output")
     given = method if isinstance(method, Plan) else None
-    responses = Responses("output")
     chosen = method if isinstance(method, Paths) else choose_method(None if given else method, budget)
-    job = _Job(chosen, budget, responses.of(output), progress)
-    if are_own(t):
-        timetable = Timetable.of(system, initial, t, None, params, dt)
-        setting, times = timetable.setting, timetable.t
-        outcome, plan = job.at_own_times(timetable, given)
-    else:
-        setting = Setting(system, initial, t, params, dt)
-        times, (outcome, plan) = setting.times, job.run(setting, given)
+    timetable = Timetable.of(system, initial, t, None, params, dt)
+    (result, report), plan = _Propagator(chosen, budget, responses.of(output), progress).run(timetable, given)
     if given is None:
-        warn_if_short(outcome.report, budget)
-    times = t if isinstance(t, Tensor) else times.to(setting.caller.time_dtype)
-    evolution = Evolution._of(
-        times, outcome.kernels, scalar=responses.scalar, report=outcome.report, dtype=setting.dtype
-    )
-    evolution.plan = plan
-    return evolution
+        warn_if_short(report, budget)
+    times, dtype = timetable.setting.as_given(t, timetable.t), timetable.setting.dtype
+    return Evolution._of(times, result, scalar=responses.scalar, report=report, dtype=dtype, plan=plan)
 
 
 @dataclass(frozen=True)
-class _Job:
+class _Propagator:
     method: Method | Paths
     budget: Budget
     output: Callable[..., Tensor] | None
     progress: bool | None
 
-    def run(self, setting: Setting, plan: Plan | None, knots: Tensor | None = None) -> tuple[Outcome, Plan | None]:
-        """On a clock, `knots` `(*batch, 1 + T)` are the real times."""
+    def run(self, timetable: Timetable, plan: Plan | None) -> tuple[Outcome, Plan | None]:
+        own, setting = bool(timetable.batch_shape), timetable.setting
+        stepwise = isinstance(self.method, Classic) and is_noisy(setting.system)  # it chooses its steps in real time
+        whole = None if own and stepwise else together(timetable, plan, self.output)
+        if whole is not None:
+            try:
+                return self._run([whole])
+            except ModelError:
+                if not own:
+                    raise
+            plan = None  # the series apart will tell which of them fails, and when
+        batch = torch.broadcast_shapes(timetable.batch_shape, setting.inputs.batch_shape)
+        return self._run(apart(timetable, batch, plan))
+
+    def _run(self, cohorts: list[Cohort]) -> tuple[Outcome, Plan | None]:
+        outcomes, plans = [], []
+        for cohort in cohorts:
+            with cohort.explaining():
+                (kernels, report), plan = self._solve(cohort)
+            outcomes.append(Outcome(cohort.picked_kernels(kernels), report))
+            plans += [plan] if plan else []
+        return joined_outcome(cohorts, outcomes), joined_plan(cohorts, plans) if len(plans) == len(cohorts) else None
+
+    def _solve(self, cohort: Cohort) -> tuple[Outcome, Plan | None]:
+        setting, knots = cohort.setting, cohort.knots
         batch = torch.broadcast_shapes(setting.inputs.batch_shape, () if knots is None else knots.shape[:-1])
         knots = None if knots is None else knots.expand(*batch, -1).reshape(batch.numel(), -1)
-        steer = self.method if isinstance(self.method, Paths) else plan
+        given = self.method if isinstance(self.method, Paths) else cohort.plan
         if not is_noisy(setting.system):
-            refuse_without_noise(steer)
+            refuse_without_noise(given)
             assert not isinstance(self.method, Paths)
             law, lengths = setting.inputs, None if knots is None else knots.diff()
             if knots is not None:
@@ -114,26 +137,6 @@ class _Job:
         if isinstance(self.method, Classic):
             return _classic.evolve(self.method, noisy, self.budget, self.progress), None
         knots = None if knots is None else knots.detach().unsqueeze(1)
-        kernels, _, _, report, plan = transport(noisy, Want.DENSITIES, self.budget, steer, self.progress, knots)
+        kernels, _, _, report, plan = transport(noisy, Want.DENSITIES, self.budget, given, self.progress, knots)
         assert kernels is not None
         return Outcome(kernels.reshape((*batch, len(setting.times))), report), plan
-
-    def at_own_times(self, timetable: Timetable, plan: Plan | None) -> tuple[Outcome, Plan | None]:
-        published = isinstance(self.method, Classic) and is_noisy(timetable.setting.system)  # chooses steps one by one
-        if not published and timetable.shares_a_clock(self.output):
-            clock, setting = timetable.on_clock(plan)
-            with contextlib.suppress(ModelError):  # the series apart will tell which of them fails, and when
-                (kernels, report), made = self.run(setting, plan, clock.knots)
-                return Outcome(clock.picked_kernels(kernels), report), made
-            plan = None
-        batch = torch.broadcast_shapes(timetable.batch_shape, timetable.setting.inputs.batch_shape)
-        groups, outcomes, plans = timetable.groups(batch), [], []
-        for group in groups:
-            with group.named():
-                setting = group.setting
-                outcome, made = self.run(setting, group.plan(plan, [group.t0, *setting.times.tolist()]))
-            outcomes.append(outcome)
-            plans += [made] if made else []
-        kernels = groups.joined_kernels([outcome.kernels for outcome in outcomes])
-        whole = Outcome(kernels, combined([outcome.report for outcome in outcomes]))
-        return whole, Plans.of(plans, batch) if plans and not whole.report.method else None
