@@ -52,6 +52,21 @@ def test_a_model_may_return_an_array():
     assert result.stddev.item() == pytest.approx(6, rel=1e-5)
 
 
+def test_a_plan_that_no_longer_fits_warns_at_the_callers_line():
+    def well(depth):
+        return tm.SDE(lambda t, x: depth * (x - x**3), torch.eye(1))
+
+    plan = tm.propagate(well(1), Normal(0.5, 0.3), [0, 1]).plan
+    with pytest.warns(tm.AccuracyWarning, match="no longer fits") as caught:
+        tm.propagate(well(6), Normal(0.5, 0.3), [0, 1], method=plan)
+    assert caught[0].filename == __file__
+
+
+def test_stationary_names_a_size_limit_as_its_cause():
+    with pytest.raises(tm.LimitError, match="201 coordinates"):
+        tm.stationary(tm.SDE(decay, torch.eye(201)), torch.zeros(201))
+
+
 def test_one_time_gives_the_start():
     for system in (decay, tm.SDE(decay, torch.ones(1, 1))):
         assert tm.propagate(system, Normal(1.0, 2.0), [0.0]).stddev.item() == pytest.approx(2, rel=1e-5)

@@ -150,6 +150,16 @@ def test_a_bearing_at_the_cut():
         tm.StateSpaceModel(tm.Map(lambda t, x: x), prior, [0], lambda t, x: bearing(x), 0.0025).log_prob([[3.13]])
 
 
+def test_a_stream_warns_of_a_bearing_that_reaches_the_cut_later():
+    sinking = tm.Map(lambda t, x: x - torch.tensor([0.0, 5]), 0.1 * torch.eye(2))
+    start = MultivariateNormal(torch.tensor([-10.0, 10]), torch.eye(2))
+    options = {"method": tm.Classic(), "kernels": 1}
+    online = tm.StateSpaceModel(sinking, start, [0], lambda t, x: bearing(x), 0.0025, **options).online()
+    online.step(1, 2.68)
+    with pytest.warns(tm.AccuracyWarning, match="VonMises"):
+        online.step(2, 3.13)
+
+
 @pytest.mark.parametrize("how", ["signal", "breakpoints", "found"])
 @pytest.mark.parametrize("noisy", [False, True])
 def test_an_infusion(how, noisy):

@@ -169,11 +169,11 @@ class StateSpaceModel(TorchDistribution):
             y: The series, as for `log_prob`.
             output: Called like the system's functions, it picks something else to report, such as a random parameter.
         """
-        return self._evolution(*self._read(y), Want.DENSITIES, output, self._plan, self._timetable, self.t)
+        return self._evolution(y, Want.DENSITIES, output, self._plan, self._timetable, self.t)
 
     def smooth(self, y: Any, *, output: Output = None) -> Evolution:
         """The state's law at each time, given the whole series. `y` and `output` are as for `filter`."""
-        return self._evolution(*self._read(y), Want.SMOOTHED, output, self._plan, self._timetable, self.t)
+        return self._evolution(y, Want.SMOOTHED, output, self._plan, self._timetable, self.t)
 
     def forecast(self, y: Any, t_new: Any, *, output: Output = None) -> Evolution:
         """The state's law at later times, given the series. A plan covers `t` only, so this makes its own choices.
@@ -183,10 +183,9 @@ class StateSpaceModel(TorchDistribution):
             t_new: Times from each series' last one on, `(S,)` or `(*batch, S)`. A `Map` takes one step to each.
             output: As for `filter`.
         """
-        (y, shape), later = self._read(y), read_times(t_new, "t_new", self._setting.times.device).detach()
-        shape = broadcast(t_new=later.shape[:-1], model=shape)
+        later = read_times(t_new, "t_new", self._setting.times.device).detach()
         timetable = self._timetable.extended(later, rounding(self.t, t_new))
-        return self._evolution(y, shape, Want.DENSITIES, output, None, timetable, self._setting.as_given(t_new, later))
+        return self._evolution(y, Want.DENSITIES, output, None, timetable, self._setting.as_given(t_new, later))
 
     def sample_paths(self, y: Any, n: int) -> Tensor:
         """`n` whole paths of the state given the series `y`, `(n, *batch, T, d)`, from the global random state.
@@ -260,18 +259,12 @@ class StateSpaceModel(TorchDistribution):
         return cohorts, [work(SeriesBatch(self._observed, cohort, y)) for cohort in cohorts]
 
     def _evolution(
-        self,
-        y: Tensor,
-        shape: torch.Size,
-        want: Want,
-        output: Output,
-        plan: Plan | None,
-        timetable: Timetable,
-        t: Tensor,
+        self, y: Any, want: Want, output: Output, plan: Plan | None, timetable: Timetable, t: Tensor
     ) -> Evolution:
         """At the times `t`, which are the timetable's last ones."""
         require_output(output)
-        responses, count = Responses("output"), t.shape[-1]
+        (y, shape), responses, count = self._read(y), Responses("output"), t.shape[-1]
+        shape = broadcast(t_new=t.shape[:-1], model=shape)
 
         def marginals(batch: SeriesBatch) -> Outcome:
             hidden = 0 if timetable.batch_shape else len(batch.cohort.times) - count

@@ -5,15 +5,19 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import logsigmoid
 
-from torchmeso._gaussian.factor import quick_factor
+from torchmeso._gaussian.factor import identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._inference.splitting import importance, keep, refine
+from torchmeso._inference.splitting import refine
 from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, Observation, undefined_observation
 from torchmeso._transport.tilting import Tilted, tilt
 
-NEGLIGIBLE = 1e-12  # share of the probability at which a kernel is pruned: the jump that this makes is invisible
-_MOST_ROUNDS = 8
+_NEGLIGIBLE = 1e-12  # share of the probability at which a kernel is pruned: the jump that this makes is invisible
+_SLIGHT = 1e-2  # share of the posterior below which a kernel's misfit counts in proportion: an edge is then left be
+_MISFIT_PER_NAT = 0.02  # far tighter than the evidence needs, for the sake of the posterior's shape
+_MOST_LEVELS = 4  # of the misfit, each a quarter of the last
+_MOST_ROUNDS = 8  # of splitting, at one level
 _MOST_NUMBERS = 2**17  # kernels times d² that refinement may make
 
 
@@ -25,11 +29,31 @@ class Updated(NamedTuple):
     resolved: bool  # whether every kernel that asked for it was
 
 
-def assimilate(kernels: Kernels, observation: Observation, target: float, *, for_shape: bool = False) -> Updated:
+def updated_within(prior: Kernels, observation: Observation, aim: float) -> tuple[Updated, float]:
+    """Refine until a four times looser fit changes the log-evidence by less than `aim`; return that change too."""
+    prior = prior.take(prior.log_weight > -math.inf).normalised()
+    if observation.value.isnan().all():
+        return Updated(prior, prior.mean.new_zeros(()), 0.0, False, True), 0.0
+    target = aim * _MISFIT_PER_NAT
+    result = _updated(prior, observation, target)
+    if not result.refined:
+        return result, 0.0 if result.resolved else math.inf
+    with torch.no_grad():  # two fits that meet the same limit would agree, so the looser must then be far looser
+        coarse = _updated(prior, observation, (4 if result.resolved else 25) * target, result.resolved)
+    for _ in range(_MOST_LEVELS):
+        error = abs(float(result.log_evidence.detach() - coarse.log_evidence.detach()))
+        if error <= aim or not result.resolved:
+            break
+        target /= 4
+        coarse, result = result, _updated(prior, observation, target)
+    return result, error
+
+
+def _updated(kernels: Kernels, observation: Observation, target: float, for_shape: bool = True) -> Updated:
     """Condition normalised, unbatched `kernels` on `observation`, refining until each misfit is about `target`."""
     kernels, tilted, lost = _tilt_defined(kernels, observation, for_shape)
     refined, resolved = False, True
-    for turn in range(_MOST_ROUNDS + 1 if math.isfinite(target) else 0):
+    for turn in range(_MOST_ROUNDS + 1):
         kernels, tilted, excess = _needs(kernels, tilted, target * 1.5**turn)
         wanted = excess > 1
         if not wanted.any():
@@ -49,7 +73,7 @@ def assimilate(kernels: Kernels, observation: Observation, target: float, *, for
     top = posterior.log_weight.detach().max()
     if top.isneginf():
         raise ImpossibleObservation
-    posterior = keep(posterior, posterior.log_weight > top + math.log(NEGLIGIBLE))
+    posterior = posterior.take(posterior.log_weight > top + math.log(_NEGLIGIBLE))
     log_evidence = posterior.log_weight.logsumexp(-1)
     posterior = posterior._replace(log_weight=posterior.log_weight - log_evidence)
     return Updated(posterior, log_evidence, lost, refined, resolved)
@@ -77,11 +101,18 @@ def _needs(kernels: Kernels, tilted: Tilted, target: float) -> tuple[Kernels, Ti
         tilted = _second_chance(kernels, tilted)
     top = tilted.log_weight.detach().max()
     top = top if top.isfinite() else tilted.hope.detach().max()
-    running = tilted.hope >= top + math.log(NEGLIGIBLE)
+    running = tilted.hope >= top + math.log(_NEGLIGIBLE)
     if not running.all():
         kernels, tilted = kernels.take(running), Tilted(*(part[running] for part in tilted))
     known = tilted.log_weight if tilted.log_weight.isfinite().any() else tilted.hope
-    return kernels, tilted, tilted.misfit / target * importance(tilted.hope, known)
+    return kernels, tilted, tilted.misfit / target * _importance(tilted.hope, known)
+
+
+def _importance(log_weight: Tensor, reference: Tensor) -> Tensor:
+    """How much a kernel's misfit matters, from 0 to 1, in a mixture with the log-weights `reference`."""
+    total = reference.logsumexp(-1)
+    typical = (2 * reference).logsumexp(-1) - total  # log-weight of the kernel under a typical draw
+    return (0.5 * logsigmoid(log_weight - typical + 2) + logsigmoid(log_weight - total - math.log(_SLIGHT))).exp()
 
 
 def _second_chance(kernels: Kernels, tilted: Tilted) -> Tilted:
@@ -94,9 +125,8 @@ def _second_chance(kernels: Kernels, tilted: Tilted) -> Tilted:
         gap = torch.linalg.solve_triangular(root, (kernels.mean.detach() - mean).unsqueeze(-1), upper=False)
         level = tilted.log_weight[alive].logsumexp(-1) - hope[alive].logsumexp(-1)
         hope = hope + level.detach() - gap.square().sum((-2, -1))
-    identity = torch.eye(kernels.dim, dtype=hope.dtype, device=hope.device)
     return tilted._replace(
         hope=torch.where(alive, tilted.hope, hope),
         misfit=torch.where(alive, tilted.misfit, 0.05 if alive.any() else 1.0),
-        bend=torch.where(alive[:, None, None], tilted.bend, identity),
+        bend=torch.where(alive[:, None, None], tilted.bend, identity(kernels.dim, hope)),
     )

@@ -4,11 +4,8 @@ A kernel is split along one direction by N(0, 1) = N(0, 1 − h²) ∗ N(0, h²)
 The width h leaves 1 gradually as the need arises, so the result is a smooth function of everything it is given.
 """
 
-import math
-
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
 
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
@@ -16,24 +13,11 @@ from torchmeso._transport.tilting import ramp
 
 _SPACING = 1.3  # in child widths: the lattice's ripple is then 2 exp(−2π² / 1.3²) = 2e-5
 _REACH = 6.0  # deviations that a split covers, besides the observation's distance
-_FURTHEST = 80.0
-_NARROWEST = 0.1
-_SLIGHT = 1e-2  # share of the posterior below which a kernel's misfit counts in proportion: an edge is then left be
+_FURTHEST = 80.0  # deviations that it covers at most
+_NARROWEST = 0.1  # of a child, in its parent's widths: finer ones come from splitting again
 
 
-def importance(log_weight: Tensor, reference: Tensor) -> Tensor:
-    """How much a kernel's misfit matters, from 0 to 1, in a mixture with the log-weights `reference`."""
-    total = reference.logsumexp(-1)
-    typical = (2 * reference).logsumexp(-1) - total  # log-weight of the kernel under a typical draw
-    return (0.5 * logsigmoid(log_weight - typical + 2) + logsigmoid(log_weight - total - math.log(_SLIGHT))).exp()
-
-
-def keep(kernels: Kernels, mask: Tensor) -> Kernels:
-    """The kernels at which `mask` holds."""
-    return kernels if mask.all() else kernels.take(mask)
-
-
-def split(kernels: Kernels, axis: Tensor, offset: Tensor, reach: Tensor) -> Kernels:
+def _split(kernels: Kernels, axis: Tensor, offset: Tensor, reach: Tensor) -> Kernels:
     """Split each kernel along `axis` `(K, d)`, a column of a root of its covariance, out to `reach` deviations.
 
     `offset` `(K,)` is √(1 − h²), the deviation of the children's means.
@@ -72,7 +56,7 @@ def refine(
         if float((2 * _children_a_side(offset, reach[parents]) + 1).sum()) <= room:
             chosen = kernels.take(parents)
             axis = (quick_factor(chosen.covariance) * _leading(bend[parents]).unsqueeze(-2)).sum(-1)
-            return parents, split(chosen, axis, offset, reach[parents])
+            return parents, _split(chosen, axis, offset, reach[parents])
         excess = excess / 2
     return None
 

@@ -102,10 +102,8 @@ def one_by_one(prior: SplitCovariance, matrix: Tensor, noise: Tensor, least: Ten
     rounding = torch.zeros_like(prior.rest) if prior.rounding is None else prior.rounding
     corner = (0, size, 0, size)
     rest = pad(prior.rest, corner) + pad(noise, (dim, 0, dim, 0))
-    joint, eye = (
-        SplitCovariance(pad(prior.root, (0, 0, 0, size)), rest, pad(rounding, corner)),
-        identity(dim + size, matrix),
-    )
+    joint = SplitCovariance(pad(prior.root, (0, 0, 0, size)), rest, pad(rounding, corner))
+    eye = identity(dim + size, matrix)
     rows, gain, whiteners, variances = pad(matrix, (0, size)) + eye[dim:], 0 * eye[:, dim:], [], []
     for i, row in enumerate(rows.split(1, -2)):
         cross = joint.root @ (image := row @ joint.root).mT + (part := joint.rest @ row.mT)

@@ -70,10 +70,8 @@ def kalman(model: LinearModel, y: Tensor, start: SplitCovariance | None = None) 
     size = whitener.abs() @ (centred.abs() + observation.offset.abs().unsqueeze(-1))
     differs = fixed & ((whitener @ steps.residual).abs() > CANCELLED * size)
     fixed, differs = (part.expand_as(steps.residual).any((0, 3, 4)) for part in (fixed, differs))
-    predicted, filtered = (
-        as_kernels(weights, steps.predicted, steps.prior),
-        as_kernels(weights, steps.filtered, covariance),
-    )
+    predicted = as_kernels(weights, steps.predicted, steps.prior)
+    filtered = as_kernels(weights, steps.filtered, covariance)
     return KalmanPass(increments.mT, predicted, filtered, covariance, fixed, ~differs)
 
 

@@ -90,15 +90,9 @@ def _settled(noisy: NoisyProblem, budget: Budget) -> tuple[Kernels, Report]:
     """The law at the first horizon in whose second half it no longer changes."""
     refusal: ValueError | None = None
     for times, final in _horizons(noisy):
+        attempt = replace(noisy, times=noisy.times.new_tensor(times))
         try:
-            result, _, _, report, _ = transport(
-                replace(noisy, times=noisy.times.new_tensor(times)),
-                Want.DENSITIES,
-                budget,
-                None,
-                None,
-                may_sample=False,
-            )
+            result, _, _, report, _ = transport(attempt, Want.DENSITIES, budget, None, None, may_sample=False)
         except LimitError as error:
             refusal = refusal or error
             continue

@@ -48,7 +48,7 @@ class Timetable:
 
     def extended(self, later: Tensor, eps: float) -> "Timetable":
         """Each series' times, padding included, and then the `later` ones, of which the first may repeat its last."""
-        batch = torch.broadcast_shapes(self.t.shape[:-1], later.shape[:-1])
+        batch = broadcast(t_new=later.shape[:-1], model=self.batch_shape)
         times, later = self.t.detach().expand(*batch, -1), later.expand(*batch, -1)
         last = times.nan_to_num(-math.inf).amax(-1)
         first = snapped(later[..., 0], last, eps)
@@ -121,7 +121,7 @@ def _checked_start(start: Tensor, times: Tensor, eps: float) -> Tensor:
     start = snapped(start, first, eps)
     if (place := first_place(~(start.isfinite() & (start <= first)))) is not None:
         raise ValueError(
-            f"t0 must be finite and no later than the first time. In {series_name(place)}, t0 = {start[place]:.10g} "
-            f"and the first time is {first[place]:.10g}."
+            f"t0 must be finite and no later than the first time, {first[place]:.10g}, but in {series_name(place)}, "
+            f"t0 = {start[place]:.10g}."
         )
     return start
