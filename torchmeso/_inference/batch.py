@@ -17,6 +17,7 @@ from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.cohorts import Cohort
 from torchmeso._propagation.common import caller_depth, warn_of_accuracy
+from torchmeso._propagation.timetable import series_name
 from torchmeso._report import Report
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.plan import Plan
@@ -32,10 +33,10 @@ class SeriesBatch:
         if self.plan is not None and vars(self.plan).get("_choices") is not None:  # as release 0.1.0 pickled it
             anew = SeriesBatch(observed, dataclasses.replace(cohort, plan=None), y).planned()
             vars(self.plan).update(vars(anew), _choices=None)
-        y, systems = cohort.placed(y), cohort.setting.inputs.batch_shape
-        self.noise = noise = observed.noise
-        if noise is not None and noise.ndim > 2:
-            self.noise = noise = cohort.part(noise, 2)
+        noise, systems = observed.noise, cohort.setting.inputs.batch_shape
+        if cohort.subset is not None:
+            y, noise = cohort.subset.of(y, 2), noise if noise is None or noise.ndim == 2 else cohort.subset.of(noise, 2)
+        y, self.noise = cohort.placed(y), noise
         batch = torch.broadcast_shapes(y.shape[:-2], systems, () if noise is None else noise.shape[:-2])
         if self.plan is not None:
             self.plan._check_batch(batch)
@@ -121,8 +122,8 @@ class SeriesBatch:
             self._warn_if_inaccurate(result)
         if result.failure is not None and self.rows.shape:
             first, *others = self.shaped(result.log_likelihood).isneginf().nonzero().tolist()
-            name = cohort.name(tuple(first)) + " and others" * bool(others)
-            result.failure.args = (f"{result.failure} This is in {name}.",)
+            name = series_name(first) if cohort.subset is None else cohort.subset.name(first)
+            result.failure.args = (f"{result.failure} This is in {name}{' and others' * bool(others)}.",)
         if result.failure is not None and not may_fail:
             raise result.failure
         return result

@@ -236,8 +236,7 @@ class StateSpaceModel(TorchDistribution):
         if timetable.batch_shape and anywhere(stray := timetable.t.isnan() & ~y.isnan().all(-1)):
             *series, row = in_any(stray).nonzero()[0].tolist()
             raise ValueError(
-                f"In {series_name(tuple(series))}, y has a value in row {row}, where t is NaN. Pad y with NaN wherever "
-                "t is."
+                f"In {series_name(series)}, y has a value in row {row}, where t is NaN. Pad y with NaN wherever t is."
             )
         return y, shape
 

@@ -141,7 +141,7 @@ class TransportStream:
         if len(times) < _SIMULATED and step.steady_system and step.steady_weighing:
             times = [times[0] + i * step.horizon for i in range(_SIMULATED)]
         blank = step.series.y.new_zeros(len(times), step.series.y.shape[-1])
-        problem = SeriesBatch(observed, Cohort(self._setting, min(step.t0, times[0]), times, None), blank).problem
+        problem = SeriesBatch(observed, Cohort(self._setting, min(step.t0, times[0]), times), blank).problem
         assert problem.series is not None
         with contextlib.suppress(ModelError, Runaway), _seeded(blank.device):
             problem = dataclasses.replace(problem, series=problem.series._replace(y=simulate(problem)))

@@ -2,7 +2,7 @@
 
 import dataclasses
 import operator
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, overload
 
 import torch
@@ -74,6 +74,9 @@ class Evolution(Sequence[AnyMixture]):
 
     def __len__(self) -> int:
         return self.t.shape[-1]
+
+    def __iter__(self) -> Iterator[AnyMixture]:
+        return map(self.__getitem__, range(len(self)))
 
     @overload
     def __getitem__(self, index: int) -> AnyMixture: ...

@@ -100,9 +100,9 @@ def _replayed(problem: Problem, plan: Plan, owner: Tensor, budget: Budget, progr
     solution, misfit = _on_cells(problem, plan, owner, budget, aim, progress)
     if not vmapped() and misfit.any():
         warn_of_misfit(caller_depth())
-    kernels, values, *rest = _within(budget.kernels, problem, solution, _PLAN_SLACK * aim, plan)
+    kernels, values, error, report, _ = _within(budget.kernels, problem, solution, _PLAN_SLACK * aim, plan)
     kernels = kernels and kernels._replace(log_weight=spoiled(kernels.log_weight, misfit))
-    return Transported(kernels, None if values is None else spoiled(values, misfit), *rest)  # type: ignore[arg-type]
+    return Transported(kernels, None if values is None else spoiled(values, misfit), error, report, plan)
 
 
 def _on_cells(

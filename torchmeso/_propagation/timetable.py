@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -81,8 +82,8 @@ def first_place(mask: Tensor) -> tuple[int, ...] | None:
     return tuple(mask.nonzero()[0].tolist()) if mask.any() else None
 
 
-def series_name(place: tuple[int, ...]) -> str:
-    return f"series {place[0] if len(place) == 1 else place}" if place else "every series"
+def series_name(place: Sequence[int]) -> str:
+    return f"series {place[0] if len(place) == 1 else tuple(place)}" if place else "every series"
 
 
 def _numbers(value: Any, name: str) -> Tensor:
