@@ -47,6 +47,8 @@ LAYOUTS = {
     "made for a spectrum": table("Response spectrum compatible motion\ntime,acc (g)"),
     "count and step first": table("Units: g\n12 0.02", "{} {}"),
     "count and step, wrapped": "Units: g\n12 0.02\n" + WRAPPED,
+    "count and step, wrapped, a line to a cell": ("Units: g\n12 0.02\n" + WRAPPED).replace("\n", ";\n"),
+    "a filter's band for a title": table("0.2-15.0\ntime,acc (g)"),
     "new AT2": PEER + "NPTS=   12, DT=   .0200 SEC,\n" + WRAPPED,
     "old AT2": PEER + "12    0.0200    NPTS, DT\n" + WRAPPED,
     "AT2, filter line": PEER[:-1] + ".  FILTER POINTS: HP=0.2 Hz LP=15.0 Hz\nNPTS= 12, DT= .02000 SEC\n" + WRAPPED,
@@ -62,6 +64,8 @@ SAVINGS = {
     "BOM": lambda text: text.encode("utf-8-sig"),
     "UTF-16": lambda text: text.encode("utf-16"),
     "UTF-16 without BOM": lambda text: text.encode("utf-16-be"),
+    "UTF-16 without BOM, title in Japanese": lambda text: ("地震\n" + text).encode("utf-16-le"),
+    "UTF-32": lambda text: text.encode("utf-32"),
     "CRLF": lambda text: text.replace("\n", "\r\n").encode(),
     "upper case": lambda text: text.upper().encode(),
     "lower case": lambda text: text.lower().encode(),
@@ -168,6 +172,10 @@ def test_column_picks_a_component(read):
     assert read(content, column="NS").peak.item() == pytest.approx(0.5 * G)
     assert read(content, column=2).peak.item() == pytest.approx(0.0025)
     np.testing.assert_allclose(read(WRAPPED, dt=0.02, units="m/s2", column="all").acceleration, VALUES)
+
+
+def test_all_takes_no_count_and_step_for_samples(read):
+    assert len(read(LAYOUTS["count and step, wrapped, a line to a cell"], dt=0.02, column="all")) == 12
 
 
 def test_all_tells_components_from_values_that_run_on_without_any_names(read):

@@ -4,8 +4,8 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from torchmeso.models._headers import FORMAT_NAMES, Header, Stated, find_unit
-from torchmeso.models._layouts import Cell, Columns
+from torchmeso.models._channel import FORMAT_NAMES, Cell, Channel, Stated, choose
+from torchmeso.models._headers import find_unit
 from torchmeso.models._text import NUMBER, RecordError, to_float
 
 _N = rf"(?>{NUMBER})"
@@ -16,7 +16,7 @@ _SMC_TITLE = r"^\d (?:(?:un)?corrected accelerogram|velocity|displacement|respon
 _UNKNOWN = 1e38  # SMC writes 1.7e38 for a value that it does not know, and COSMOS a negative one
 
 
-class Format(NamedTuple):
+class AgencyFormat(NamedTuple):
     """Patterns are searched in one channel's text, in lower case. Their groups are what the header states.
 
     The step is `dt`, `ms` or 1 / `rate`, and the number of samples `count`, or `duration` over the step. A value is in
@@ -28,14 +28,14 @@ class Format(NamedTuple):
     first: str  # the first line of each channel's header
     last: str  # and its last
     fields: tuple[str, ...] = ()
-    ends: str = r"\Z"
-    unit: str | None = None
+    ends: str = r"\Z"  # what follows the values
+    unit: str = ""
     width: int | None = None
     offset: bool = False  # the values are a recorder's counts, about a zero of its own
 
 
 FORMATS = (
-    Format(
+    AgencyFormat(
         "K-NET",  # and KiK-net
         r"^scale factor.*\d\s*\(\w+\)\s*/\s*\d",
         r"^origin time",
@@ -48,7 +48,7 @@ FORMATS = (
         ),
         offset=True,
     ),
-    Format(
+    AgencyFormat(
         "ESM",
         r"^sampling_interval_s:",
         r"^event_name:",
@@ -61,7 +61,7 @@ FORMATS = (
             r"^stream:(?P<channel>.+)",
         ),
     ),
-    Format(
+    AgencyFormat(
         "SMC",
         rf"{_SMC_TITLE}(?s:.*?)^{_WHOLE}{{48}}",
         _SMC_TITLE,
@@ -70,7 +70,7 @@ FORMATS = (
         unit="cm/s2",
         width=10,
     ),
-    Format(
+    AgencyFormat(
         "COSMOS",
         r"\(format v[\d.]+ with +\d+ text lines\)",
         r"^.*\(format v\d",
@@ -82,7 +82,7 @@ FORMATS = (
         ),
         ends=r"^\W*end.of.data",
     ),
-    Format(
+    AgencyFormat(
         "CSMIP V2",
         r"^corrected accelerogram.*\bchan\b|\d points of accel data equally",
         r"^corrected accelerogram",
@@ -102,7 +102,7 @@ _UNREAD = {
 _HEAD = 20_000  # characters in which a format shows: some hundreds of lines
 
 
-def read_agency(text: str, column: int | str | None) -> Columns | None:
+def read_agency(text: str, column: int | str | None) -> Channel | None:
     """One channel of a file in an agency's format, or None if it is in none."""
     text = text.lower()
     for name, pattern in _UNREAD.items():
@@ -112,79 +112,56 @@ def read_agency(text: str, column: int | str | None) -> Columns | None:
     if form is None:
         return None
     starts = [match.start() for match in re.finditer(form.first, text, re.MULTILINE)] or [0]
-    channels = [_Channel(form, text[a:b], text.count("\n", 0, a) + 1) for a, b in pairwise([*starts, len(text)])]
-    return _choose(channels, column).read()
+    channels = [_fields(form, text[a:b], text.count("\n", 0, a) + 1) for a, b in pairwise([*starts, len(text)])]
+    names = {i: " ".join(fields["channel"].text.split()) for i, fields in enumerate(channels)}
+    chosen = choose(names, list(names), None if column == "all" else column, None, f"{form.name} channel")
+    return _channel(form, channels[chosen])
 
 
-class _Channel:
-    def __init__(self, form: Format, text: str, line: int) -> None:
-        self.form, self.text, self.line = form, text, line
-        self.stated: dict[str, Cell] = {}
-        for pattern in (*form.fields, form.last):
-            match = re.search(pattern, text, re.MULTILINE)
-            for key, value in match.groupdict().items() if match else ():
-                if match and value is not None:
-                    self.stated[key] = Cell(self._line_of(match.end(key)), " ".join(value.split()))
-        self.body = None if match is None else match.end() + len(text[match.end() :].partition("\n")[0])
-        self.name = self.stated.get("channel", Cell(line, "")).text
+def _fields(form: AgencyFormat, text: str, line: int) -> dict[str, Cell]:
+    """The groups of the format's patterns, and the `values` that follow the header. The text starts on `line`."""
+    fields = {"channel": Cell(line, ""), "unit": Cell(line, form.unit), "values": Cell(line, "")}
+    for pattern in (*form.fields, rf"{form.last}.*(?P<values>(?s:.*?))(?:{form.ends}|\Z)"):
+        if match := re.search(pattern, text, re.MULTILINE):
+            for key in (key for key, value in match.groupdict().items() if value):
+                start = match.end(key) - len(match[key].lstrip())
+                fields[key] = Cell(line + text.count("\n", 0, start), match[key].strip())
+    return fields
 
-    def _line_of(self, position: int) -> int:
-        return self.line + self.text.count("\n", 0, position)
 
-    def _number(self, key: str) -> Stated | None:
-        cell = self.stated.get(key)
-        if cell is not None and not 0 < to_float(cell.text) < _UNKNOWN:
+def _channel(form: AgencyFormat, fields: dict[str, Cell]) -> Channel:
+    def number(key: str) -> Stated | None:
+        cell = fields.get(key)
+        if cell and not 0 < to_float(cell.text) < _UNKNOWN:
             what = "time step: its samples may be uneven" if key in ("dt", "ms", "rate") else key
-            raise RecordError(cell.line, f"the {self.form.name} header has {cell.text}, which gives no {what}.")
-        return None if cell is None else Stated(to_float(cell.text), cell.line)
+            raise RecordError(cell.line, f"the {form.name} header has {cell.text}, which gives no {what}.")
+        return cell and Stated(to_float(cell.text), cell.line)
 
-    def read(self) -> Columns:
-        quantity = self.stated.get("quantity")
-        if quantity and ("spectr" in quantity.text or "acc" not in quantity.text):
-            raise RecordError(
-                quantity.line, f"this {self.form.name} file holds {quantity.text!r}. Give the record of acceleration."
-            )
-        if self.body is None or not (cells := self._cells(self.body)):
-            raise RecordError(
-                self.line, f"this {self.form.name} header is not whole, or no values follow it. Fetch the file again."
-            )
-        dt, ms, rate, count, duration, gain, full = map(
-            self._number, ("dt", "ms", "rate", "count", "duration", "gain", "full")
-        )
-        dt = dt or (ms and Stated(ms.value / 1000, ms.line)) or (rate and Stated(1 / rate.value, rate.line))
-        count = count or (duration and dt and Stated(round(duration.value / dt.value), duration.line))
-        scale = gain.value / full.value if gain and full else 1.0
-        return Columns(Header(self._unit(), dt, count), cells, scale=scale, offset=self.form.offset)
-
-    def _unit(self) -> Stated | None:
-        line, name = self.stated.get("unit", Cell(self.line, self.form.unit or ""))
-        factor = find_unit(name)
-        if name and factor is None:
-            raise RecordError(line, f"the values are in {name!r}, no unit of acceleration. Give the processed record.")
-        return None if factor is None else Stated(factor, line)
-
-    def _cells(self, start: int) -> list[Cell]:
-        body = re.split(self.form.ends, self.text[start:], maxsplit=1, flags=re.MULTILINE)[0]
-        width = int(self.stated["width"].text) if "width" in self.stated else self.form.width or len(body)
-        # Numbers stand at the right of their fields, so a run of them is cut from its end.
-        return [
-            Cell(line, run[max(end - width, 0) : end])
-            for line, row in enumerate(body.split("\n"), self._line_of(start))
-            for run in row.split()
-            for end in reversed(range(len(run), 0, -width))
-        ]
+    held, unit, body = fields.get("quantity"), fields["unit"], fields["values"]
+    if held and ("spectr" in held.text or "acc" not in held.text):
+        raise RecordError(held.line, f"this {form.name} file holds {held.text!r}. Give the record of acceleration.")
+    if not body.text:
+        raise RecordError(body.line, f"this {form.name} header is not whole, or no values follow. Fetch it again.")
+    factor = find_unit(unit.text)
+    if unit.text and not factor:
+        raise RecordError(unit.line, f"{unit.text!r} is no unit of acceleration. Give the processed record.")
+    dt, ms, rate, count, duration, gain, full = map(number, ("dt", "ms", "rate", "count", "duration", "gain", "full"))
+    dt = dt or (ms and Stated(ms.value / 1000, ms.line)) or (rate and Stated(1 / rate.value, rate.line))
+    return Channel(
+        unit=Stated(factor, unit.line) if factor else None,
+        dt=dt,
+        count=count or (duration and dt and Stated(round(duration.value / dt.value), duration.line)),
+        values=_cells(body, int(fields["width"].text) if "width" in fields else form.width or len(body.text)),
+        scale=gain.value / full.value if gain and full else 1.0,
+        offset=form.offset,
+    )
 
 
-def _choose(channels: list[_Channel], column: int | str | None) -> _Channel:
-    if column in (None, "all"):
-        found = channels
-    elif isinstance(column, str):
-        wanted = " ".join(column.lower().split())
-        found = [channel for channel in channels if wanted in (channel.name, channel.name.removesuffix(" deg"))]
-    else:
-        found = [channel for i, channel in enumerate(channels) if i == column]
-    if len(found) == 1:
-        return found[0]
-    choices = ", ".join(f"{i} ({channel.name})" if channel.name else str(i) for i, channel in enumerate(channels))
-    cause = f"it has {len(channels)} channels" if column is None else f"`column`={column!r} fits no one channel"
-    raise RecordError(None, f"this is a {channels[0].form.name} file, and {cause}. Pass `column` as one of {choices}.")
+def _cells(body: Cell, width: int) -> list[Cell]:
+    """Numbers stand at the right of their fields, so a run of them is cut from its end."""
+    return [
+        Cell(line, run[max(end - width, 0) : end])
+        for line, row in enumerate(body.text.split("\n"), body.line)
+        for run in row.split()
+        for end in reversed(range(len(run), 0, -width))
+    ]

@@ -1,4 +1,4 @@
-"""Coefficients that a model is built with and that ``params`` may replace run by run."""
+"""Coefficients that a model is built with and that `params` may replace run by run."""
 
 from collections.abc import Collection, Mapping
 
@@ -7,7 +7,7 @@ from torch import Tensor
 
 
 def coefficient(value: object, name: str, device: torch.device | None = None) -> Tensor:
-    """``value`` as a finite float64 tensor that keeps its gradient."""
+    """`value` as a finite float64 tensor that keeps its gradient."""
     if device is None:
         device = value.device if isinstance(value, Tensor) else torch.device("cpu")
     try:
@@ -22,7 +22,7 @@ def coefficient(value: object, name: str, device: torch.device | None = None) ->
 
 
 def overrides(params: object, known: Collection[str], model: str) -> Mapping[str, Tensor]:
-    """``params`` as a dict. A misspelt key is refused: it would leave its coefficient fixed without a word."""
+    """`params` as a dict. A misspelt key is refused: it would leave its coefficient fixed without a word."""
     if params is None:
         return {}
     if not isinstance(params, Mapping):

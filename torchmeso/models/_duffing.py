@@ -16,8 +16,24 @@ _PARAMS = ("damping", "linear", "cubic", "amplitude", "frequency")
 class Duffing:
     """The oscillator x'' + damping x' + linear x + cubic x³ = amplitude cos(frequency t) + √noise B'.
 
-    The state is (x, x'). Calling it as ``duffing(t, x, params)`` gives the drift; ``params`` is a dict that may
-    replace any coefficient but ``noise`` run by run. A negative ``linear`` makes two wells, as in the defaults.
+    The state is (x, x'). Calling it as `duffing(t, x, params)` gives the drift. `params` is a dict that may replace
+    any coefficient but `noise` run by run; another key is refused. Each coefficient is one number or a scalar tensor.
+
+    Args:
+        damping: The coefficient of x'; by default 0.4.
+        linear: The coefficient of x. A negative one makes two wells, as the default of −1 does.
+        cubic: The coefficient of x³; by default 0.1.
+        noise: The variance that the velocity gains in a unit of time; by default 0.8.
+        amplitude: The size of the harmonic force; by default 0.
+        frequency: Its angular frequency; by default 1.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> duffing = tm.models.Duffing(damping=0.5, linear=1.0, cubic=0.0, noise=1.0)  # tends to N(0, I)
+        >>> duffing(0.0, torch.tensor([[1.0, 2.0]])).tolist()
+        [[2.0, -2.0]]
+        >>> print(f"{duffing.stationary_log_prob(torch.zeros(2)).exp():.4f}")  # 1 / 2π
+        0.1592
     """
 
     def __init__(
@@ -40,7 +56,7 @@ class Duffing:
         self._forced = isinstance(amplitude, Tensor) or amplitude != 0
 
     def __call__(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
-        """The drift at the states ``x`` ``(n, 2)``."""
+        """The drift at the time `t` and the states `x` `(n, 2)`, with the coefficients that `params` replaces."""
         if x.shape[-1] != 2:
             raise ValueError(f"The state is (position, velocity), so it has shape (n, 2), not {tuple(x.shape)}.")
         c = {**self._values, **overrides(params, _PARAMS, "Duffing")}
@@ -51,14 +67,14 @@ class Duffing:
         return torch.stack([v, force], -1)
 
     def system(self) -> SDE | ODE:
-        """The oscillator as an `SDE`, or as an `ODE` when ``noise`` is zero."""
+        """The oscillator as an `SDE`, or as an `ODE` when `noise` is zero."""
         noise = self._values["noise"]
         if noise == 0:
             return ODE(self)
         return SDE(self, torch.stack([torch.zeros_like(noise), noise.sqrt()])[:, None])
 
     def stationary_log_prob(self, x: Tensor) -> Tensor:
-        """The exact stationary log-density at ``x`` ``(..., 2)``: −2 damping · energy / noise, normalised.
+        """The exact stationary log-density at `x` `(..., 2)`: −2 damping · energy / noise, normalised.
 
         It is a reference to compare with, and carries no gradient for the coefficients.
         """

@@ -15,7 +15,7 @@ _PerStorey = float | Sequence[float] | Tensor
 
 
 class ShearFrame:
-    """The equations of motion of a hysteretic shear frame; call it as ``frame(t, x, params)``.
+    """The equations of motion of a hysteretic shear frame; call it as `frame(t, x, params)`.
 
     A storey of stiffness k and drift d carries the force αkd + (1 − α)kh, where
 
@@ -24,19 +24,31 @@ class ShearFrame:
     The damping matrix is aM + bK, and the load is −M times the ground's acceleration. The state is the floors'
     displacements relative to the ground, then their velocities, then the storeys' h, each from the ground up.
 
+    `params` is a dict with one value for each run. `stiffness_scale`, `mass_scale` and `damping_scale` multiply K, M
+    and the damping (which follows K and M); `pga` scales the record to that peak, in m/s²; `alpha`, `A`, `beta` and
+    `gamma` replace the frame's own in every storey. Another key is refused.
+
+    Gradients reach the tensors that the frame was built from; build it anew after they change.
+
     Args:
-        mass: the floors' masses ``(storeys,)``, in kg.
-        stiffness: the storeys' k, in N/m.
-        ground: the motion of the base, or None for free vibration.
-        rayleigh: the damping's (a, b), in 1/s and s.
-        alpha: the share of the stiffness left after yielding; 1 gives a linear frame.
-        A, beta, gamma, exponent: the loop's shape; β and γ are per mⁿ.
+        mass: The floors' masses `(storeys,)`, in kg, from the ground up.
+        stiffness: The storeys' k, in N/m. Like `alpha`, `A`, `beta` and `gamma`, it is one number or `(storeys,)`.
+        ground: The motion of the base; by default none, for free vibration.
+        rayleigh: The damping's (a, b), in 1/s and s; by default no damping.
+        alpha: The share of the stiffness left after yielding. The default of 1 gives a linear frame.
+        A: The loop's first slope; by default 1.
+        beta: The loop's β, per mⁿ; by default 0.
+        gamma: The loop's γ, per mⁿ; by default 0.
+        exponent: The loop's n: 1, the default, or more for a sharper yield.
 
-    ``stiffness``, ``alpha``, ``A``, ``beta`` and ``gamma`` are one number, or one for each storey.
-
-    ``params`` is a dict with one value for each run. ``stiffness_scale``, ``mass_scale`` and ``damping_scale``
-    multiply K, M and the damping (which follows K and M); ``pga`` scales the record to that peak, in m/s²;
-    ``alpha``, ``A``, ``beta`` and ``gamma`` replace the frame's own in every storey.
+    Example:
+        >>> import math, torch, torchmeso as tm
+        >>> frame = tm.models.ShearFrame([1e3], stiffness=1e3 * (2 * math.pi) ** 2)
+        >>> print(f"{frame.periods[0]:.3f} s")
+        1.000 s
+        >>> roof = tm.propagate(frame.system(), torch.tensor([0.1, 0.0, 0.1]), [0.0, 0.5], output=frame.roof)
+        >>> print(f"{roof.mean[-1]:.3f} m")  # after half a period
+        -0.100 m
     """
 
     def __init__(
@@ -82,7 +94,7 @@ class ShearFrame:
         }
 
     def __call__(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
-        """The rate of the states ``x`` ``(n, 3 * storeys)``."""
+        """The rate at the time `t` of the states `x` `(n, 3 * storeys)`, each under its own `params`."""
         if x.ndim != 2 or x.shape[1] != 3 * self.storeys:
             raise ValueError(
                 f"The state of {self.storeys} storeys has shape (n, {3 * self.storeys}), not {tuple(x.shape)}. "
@@ -109,7 +121,7 @@ class ShearFrame:
 
     @property
     def rest(self) -> Tensor:
-        """The state at rest, ``(3 * storeys,)``."""
+        """The state at rest, `(3 * storeys,)`."""
         return self.mass.new_zeros(3 * self.storeys)
 
     @property
@@ -121,8 +133,12 @@ class ShearFrame:
     def system(self, *, solver: str = "dopri5", rtol: float = 1e-4, atol: float | None = None) -> ODE:
         """The frame as an `ODE` whose solver stops at the record's samples, where the load has its corners.
 
-        The tolerance is loose because every reversal of a storey is a kink, on which a tight one spends most of its
-        steps. ``solver="rk4"``, with a ``dt`` of about a sixth of the shortest period, is several times faster still.
+        Args:
+            solver: As for `ODE`. `"rk4"`, with a `dt` of about a sixth of the shortest period, is several times faster
+                than the default, but nothing then checks the step.
+            rtol: As for `ODE`. It is loose because every reversal of a storey is a kink, on which a tight one spends
+                most of its steps.
+            atol: As for `ODE`.
         """
         breakpoints = None if self.ground is None else self.ground.t
         system = ODE(self, solver=solver, rtol=rtol, atol=atol, breakpoints=breakpoints)
@@ -130,11 +146,11 @@ class ShearFrame:
         return system
 
     def roof(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
-        """The roof's displacement relative to the ground, ``(n,)``; made for ``output=``."""
+        """The roof's displacement from the ground `(n,)` in the states `x`. It takes `t` and `params` for `output=`."""
         return x[..., self.storeys - 1]
 
     def drifts(self, t: Tensor | float, x: Tensor, params: Mapping[str, Tensor] | None = None) -> Tensor:
-        """The storeys' drifts in m, ``(n, storeys)``; made for ``output=`` and for limits."""
+        """The drifts `(n, storeys)` in the states `x`, in m. It takes `t` and `params` for `output=` and limits."""
         return x[..., : self.storeys] @ self._difference.to(x).T
 
     def _shake(self, acceleration: Tensor, t: Tensor | float, pga: Tensor | None) -> Tensor:

@@ -16,9 +16,20 @@ class GroundMotion:
     """A ground acceleration, linear between its samples and zero outside them.
 
     Args:
-        acceleration: the samples ``(n,)``, in m/s².
-        dt: the time between samples, in s.
-        start: the time of the first sample, in s.
+        acceleration: The samples `(n,)`, in m/s². Gradients reach them.
+        dt: The time between samples, in s.
+        start: The time of the first sample, in s; by default 0.
+
+    Attributes:
+        acceleration: The samples `(n,)`, as float64. `len(record)` counts them.
+        dt: The time step.
+        start: The first time.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> record = tm.models.GroundMotion([0.0, 2.0, -1.0], dt=0.5)
+        >>> record.at(torch.tensor([0.25, 0.75, 2.0])).abs().tolist(), record.peak.item()
+        ([1.0, 0.5, 0.0], 2.0)
     """
 
     def __init__(self, acceleration: Tensor | Sequence[float], dt: float, start: float = 0.0) -> None:
@@ -34,7 +45,7 @@ class GroundMotion:
 
     @property
     def t(self) -> Tensor:
-        """The samples' times ``(n,)``, in s."""
+        """The samples' times `(n,)`, in s."""
         return self.start + self.dt * torch.arange(len(self), dtype=torch.float64, device=self.acceleration.device)
 
     @property
@@ -43,7 +54,7 @@ class GroundMotion:
         return self.acceleration.abs().max()
 
     def at(self, t: Tensor | float) -> Tensor:
-        """The acceleration at the times ``t``, of any shape."""
+        """The acceleration at the times `t`, of any shape."""
         samples, last = self.acceleration, len(self) - 1
         position = (torch.as_tensor(t, dtype=samples.dtype, device=samples.device) - self.start) / self.dt
         left = position.long().clamp(0, last - 1)
@@ -51,7 +62,7 @@ class GroundMotion:
         return value * ((position - last / 2).abs() <= last / 2 + _END_SLACK)
 
     def to(self, device: torch.device | str) -> "GroundMotion":
-        """The same record on another device."""
+        """The same record on `device`."""
         return GroundMotion(self.acceleration.to(device), self.dt, self.start)
 
     def _at_quickly(self, t: Tensor | float) -> Tensor | float:
