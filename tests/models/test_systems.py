@@ -102,3 +102,9 @@ def test_duffing_stationary_density():
 def test_bad_arguments(error, message, call):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_single_storey_is_an_oscillator():
+    frame = tm.models.ShearFrame([2.0], 8.0)
+    assert frame.periods.tolist() == pytest.approx([math.pi])
+    assert frame(0.0, torch.tensor([[1.0, 3.0, 1.0]])).tolist() == [[3.0, -4.0, 3.0]]

@@ -84,7 +84,7 @@ class ShearFrame:
         if isinstance(self._peak, Tensor) and not self._peak.requires_grad:
             self._peak = self._peak.item()
         identity = torch.eye(self.storeys, dtype=torch.float64, device=device)
-        self._difference = identity - identity.roll(1, 0).tril()  # floors -> storeys
+        self._difference = identity - identity.roll(1, 0).tril(-1)  # floors -> storeys
         loop = {"alpha": alpha, "A": A, "beta": beta, "gamma": gamma}
         self._constants = {
             **{name: self._per_storey(value, name)[:, None] for name, value in loop.items()},
