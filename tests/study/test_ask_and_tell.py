@@ -122,6 +122,12 @@ def test_a_failure_is_recorded_and_can_be_tried_again(tmp_path):
     assert study.failures == {}
 
 
+def test_a_masked_output_is_a_failure():
+    study = tm.Study(LAW, runs=8)
+    study.tell(study.ask(3)[0], np.ma.masked_equal([1, -999, 2], -999))
+    assert (list(study.failures), study.data().outputs.tolist()) == ([1], [1, 2])
+
+
 def test_nothing_but_failures_ends_the_study():
     study = finish(tm.Study(LAW, runs=500, tol=0.01), lambda x: x[:, 0] * torch.nan)
     with pytest.raises(tm.ModelError, match="100%"):

@@ -17,7 +17,7 @@ import torch
 from scipy import stats
 
 import torchmeso as tm
-from torchmeso._study import holders, layout
+from torchmeso._study import database, heartbeat
 
 LAW = [stats.norm(1, 0.5), stats.uniform(0, 2)]
 SAMPLES = Path(__file__).parent
@@ -122,7 +122,7 @@ def test_a_commit_waits_for_the_disk(path):
     study = tm.Study(LAW, runs=400, path=path)
     for _ in range(50):
         study.ask(1)
-        assert study._ledger._one("PRAGMA synchronous") >= 2
+        assert study._table.db.one("PRAGMA synchronous") >= 2
 
 
 def test_format_1_is_migrated_only_for_its_own_law(tmp_path):
@@ -165,15 +165,15 @@ def test_a_killed_migration_leaves_the_old_file_whole(tmp_path, digests):
     path = Path(shutil.copy(SAMPLES / "study-v1.sqlite", tmp_path))
 
     def migrate():
-        calls, digest, connect = iter(range(digests + 1)), layout.digest, layout.connect
+        calls, digest, connect = iter(range(digests + 1)), database.digest, sqlite3.connect
 
-        def spilling(*args):  # with so small a cache, the file itself is written to before the commit
-            db = connect(*args)
+        def spilling(*args, **options):  # with so small a cache, the file is written to before the commit
+            db = connect(*args, **options)
             db.execute("PRAGMA cache_size = 1")
             return db
 
-        layout.connect = spilling
-        layout.digest = lambda *values: (
+        sqlite3.connect = spilling
+        database.digest = lambda *values: (
             digest(*values) if next(calls) < digests else os.kill(os.getpid(), signal.SIGKILL)
         )
         tm.Study(LAW, runs=40, path=path)
@@ -234,9 +234,9 @@ def test_two_processes_share_the_work(tmp_path):
 
 def test_a_silent_machine_s_runs_are_taken_over(tmp_path, monkeypatch):
     first, second = (tm.Study(LAW, runs=8, path=tmp_path / "s.db") for _ in range(2))
-    with first._ledger.working():
-        first._ledger["working"] = {name: ["elsewhere", 1, 1] for name in first._ledger["working"]}
+    with first._table.heartbeat.working():
+        first._table.db["working"] = {name: ["elsewhere", 1, 1] for name in first._table.db["working"]}
         first.ask(3)
         assert finish(second) == 5
-        monkeypatch.setattr(holders, "SILENCE", 0.0)
+        monkeypatch.setattr(heartbeat, "SILENCE", 0.0)
         assert finish(second) == 3

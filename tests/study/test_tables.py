@@ -64,7 +64,7 @@ def test_a_table_of_a_study_s_own_runs_gives_its_result(law):
     own.tell(ids, outputs)
     other.add(inputs, outputs)
     torch.testing.assert_close(
-        other._table("z", ids.tolist(), own._law.dim), own._table("z", ids.tolist(), own._law.dim), rtol=0, atol=0.01
+        other._table.tensor("z", ids.tolist()), own._table.tensor("z", ids.tolist()), rtol=0, atol=0.01
     )
     assert other.result().mean.item() == pytest.approx(own.result().mean.item(), rel=2e-3)
 

@@ -1,26 +1,60 @@
-"""Tables of runs that were made elsewhere: their columns by name, and the points z behind their inputs."""
+"""Tables of runs that were made elsewhere: their columns by name, and their place in a study."""
 
 import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from torchmeso._propagation.sensitivity import column_names
-from torchmeso._study.crews import as_array
+from torchmeso._study.inverse import normals
+from torchmeso._study.runs import RunTable, as_array
 from torchmeso.laws._base import Law
-from torchmeso.laws._combine import Product
-from torchmeso.laws._copula import _Correlated
-from torchmeso.laws._gaussian import linearised
-
-_REACH = 8.0  # deviations: beyond them a quantile function tells no two values apart, and 6e-16 of a law lies
-_HALVINGS = 56  # leave z to rounding
-_DIGITS = 1e-6  # of a value or of its spread: a table may have been written with seven digits
 
 
-def read_inputs(law: Law, inputs: Any) -> np.ndarray:
+def add_runs(table: RunTable, inputs: Any, outputs: Any) -> list[int]:
+    """Store all the rows or none, and return their ids."""
+    db, rows = table.db, _read_inputs(table.law, inputs)
+    _require_finite(rows, "inputs", column_names(table.law))
+    z = normals(table.law, rows).cpu().numpy()
+    with db.transaction():
+        values, db["columns"] = _read_outputs(outputs, db["columns"])
+        if len(values) != len(rows):
+            raise ValueError(f"outputs must have a row for each of the {len(rows)} inputs, but has {len(values)}.")
+        _require_finite(values, "outputs")
+        if values[0].size == 1 == math.prod(table.shape):  # a single column is the same with or without an axis
+            values = values.reshape(len(values), *table.shape)
+        table.require_shape(values.shape[1:])
+        if _match(table, rows, values)[1]:  # new runs take the room of those that were only planned
+            table.drop_unused()
+        ids, fresh = _match(table, rows, values)
+        table.raise_cap(len(table) + len(fresh))
+        table.append("added", z[fresh], rows[fresh])
+        for run, value in zip(ids, values, strict=True):
+            table.store(run, value)
+    return ids
+
+
+def _match(table: RunTable, rows: np.ndarray, values: np.ndarray) -> tuple[list[int], list[int]]:
+    """Each row's id, and the rows that are new to the study. The same inputs must give the same output."""
+    count = len(table)
+    known = {tuple(row): run for run, row in enumerate(table.array("input", range(count)))}
+    ids, fresh, first = [], list[int](), dict[int, int]()
+    for i, (row, value) in enumerate(zip(rows, values, strict=True)):
+        ids.append(run := known.setdefault(tuple(row), count + len(fresh)))
+        if run == count + len(fresh):
+            fresh.append(i)
+        stored = table.output(run)
+        before = values[first.setdefault(run, i)] if stored is None else stored
+        if not np.array_equal(np.ravel(before), np.ravel(value)):
+            raise ValueError(
+                f"Row {i} has the inputs of {f'row {first[run]}' if stored is None else f'the stored run {run}'}, "
+                "but another output. A study takes a simulator without noise: keep one of them, or their mean."
+            )
+    return ids, fresh
+
+
+def _read_inputs(law: Law, inputs: Any) -> np.ndarray:
     """The rows `(n, size)`, in the order of the law's columns. A constant may be left out of a table with names."""
     if not _has_names(inputs):
         rows = _numbers(inputs, "inputs")
@@ -37,20 +71,17 @@ def read_inputs(law: Law, inputs: Any) -> np.ndarray:
             "array whose columns are in the law's order."
         )
     columns, names = _by_name(law, inputs), column_names(law)
-    random = [names[column] for column in law.random]
-    missing, unknown = [name for name in random if name not in columns], [name for name in columns if name not in names]
-    if missing or unknown:
-        faults = [
-            f"{fault} {found}"
-            for fault, found in (("lacks the columns", missing), ("has the unknown columns", unknown))
-            if found
-        ]
-        raise ValueError(f"inputs {' and '.join(faults)}. The law has {list(names)}.")
+    faults = {
+        "lacks the columns": [names[column] for column in law.random if names[column] not in columns],
+        "has the unknown columns": [name for name in columns if name not in names],
+    }
+    if found := " and ".join(f"{fault} {which}" for fault, which in faults.items() if which):
+        raise ValueError(f"inputs {found}. The law has {list(names)}.")
     count, middle = _length(columns, "inputs"), as_array(law.transform(law.zeros(1, law.dim)))[0]
     return np.stack([columns.get(name, np.full(count, value)) for name, value in zip(names, middle, strict=True)], -1)
 
 
-def read_outputs(outputs: Any, known: list[str] | None) -> tuple[np.ndarray, list[str] | None]:
+def _read_outputs(outputs: Any, known: list[str] | None) -> tuple[np.ndarray, list[str] | None]:
     """The outputs `(n, ...)`, and their columns' names, if they have any. Those that are `known` keep their order."""
     if not _has_names(outputs):
         return _numbers(outputs, "outputs"), known
@@ -64,82 +95,17 @@ def read_outputs(outputs: Any, known: list[str] | None) -> tuple[np.ndarray, lis
     return (columns[names[0]] if len(names) == 1 else np.stack([columns[name] for name in names], 1)), names
 
 
-def require_finite(rows: np.ndarray, name: str, labels: tuple[str, ...] | None = None) -> None:
+def _require_finite(rows: np.ndarray, name: str, labels: tuple[str, ...] | None = None) -> None:
     if len(faults := np.argwhere(~np.isfinite(rows.reshape(len(rows), -1)))):
         row, column = faults[0]
         where = f" in {labels[column]!r}" if labels else ""
         raise ValueError(f"Row {row} of {name} has NaN or an infinite value{where}. Fill it in, or remove the row.")
 
 
-def normals(law: Law, rows: np.ndarray) -> Tensor:
-    """The points `z (n, dim)` that the law takes to the rows."""
-    theta = torch.from_numpy(rows).to(law.zeros())
-    with torch.no_grad():
-        z = _inverse(law, theta)
-        spread = (
-            law.transform(torch.eye(law.dim + 1, law.dim, dtype=z.dtype, device=z.device)).diff(dim=0).abs().amax(0)
-        )
-        outside = ~((law.transform(z) - theta).abs() <= _DIGITS * (theta.abs() + spread))
-    outside |= (z.abs() > _REACH).any(-1, keepdim=True) & _furthest(law, theta, spread)
-    if outside.any():
-        row, column = outside.nonzero()[0].tolist()
-        raise ValueError(
-            f"Row {row} of inputs has {column_names(law)[column]!r} = {rows[row, column]:.9g}, which the law does not "
-            f"give: it is outside the support, or over {_REACH:g} deviations out. Check the units and the law, or "
-            "remove the row."
-        )
-    return z
-
-
-def _furthest(law: Law, theta: Tensor, spread: Tensor) -> Tensor:
-    """In each row, the column that is furthest from the middle of the law."""
-    away = (theta - law.transform(law.zeros(1, law.dim))).abs() / spread.masked_fill(spread == 0, math.inf)
-    return away == away.amax(-1, keepdim=True)
-
-
-def _inverse(law: Law, theta: Tensor) -> Tensor:
-    """The z whose image is nearest to theta."""
-    gaussian = law.gaussian
-    if gaussian is not None and gaussian.size == 1:
-        affine = linearised(law)
-        scale = affine.root.norm(dim=-1).clamp(min=torch.finfo(theta.dtype).tiny)[law.random]
-        return ((theta - affine.mean)[:, law.random] / scale) @ torch.linalg.pinv(
-            affine.root[law.random] / scale[:, None]
-        ).T
-    if law.independent:
-        return _bisect(law, theta[:, law.random])
-    if isinstance(law, Product):
-        shares = theta.split([part.size for part in law.parts], -1)
-        return torch.cat(
-            [_inverse(part, share.to(part.home)).to(theta) for part, share in zip(law.parts, shares, strict=True)], -1
-        )
-    if isinstance(law, _Correlated):
-        return _inverse(law.normals, _inverse(law.marginals, theta))
-    raise ValueError(
-        "add needs the standard normal point behind each row, and can find it for independent inputs, Gaussians and "
-        "copulas only. A mixture of vectors, a flow, a decoder or dependent draws may reach a row from many points or "
-        "from none. Describe the inputs by tm.laws.Copula, or let the study choose its runs."
-    )
-
-
-def _bisect(law: Law, theta: Tensor) -> Tensor:
-    """For independent inputs, each of which rises or falls with its own z."""
-    low, high = torch.full_like(theta, -_REACH), torch.full_like(theta, _REACH)
-    rising = (law.transform(high[:1]) > law.transform(low[:1]))[:, law.random]
-    for _ in range(_HALVINGS):
-        middle = (low + high) / 2
-        short = (law.transform(middle)[:, law.random] < theta) == rising
-        low, high = torch.where(short, middle, low), torch.where(short, high, middle)
-    return (low + high) / 2
-
-
 def _has_names(table: Any) -> bool:
     """Whether it is a dict, a DataFrame or a structured array."""
-    return (
-        isinstance(table, Mapping)
-        or hasattr(table, "columns")
-        or bool(getattr(getattr(table, "dtype", None), "names", None))
-    )
+    structured = isinstance(table, np.ndarray) and table.dtype.names is not None
+    return structured or isinstance(table, Mapping) or hasattr(table, "columns")
 
 
 def _columns(table: Any, name: str) -> dict[str, np.ndarray]:
