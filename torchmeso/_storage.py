@@ -1,4 +1,4 @@
-"""Results on disk: a JSON header, raw arrays and a checksum. docs/saving.md describes the format."""
+"""Results on disk: a JSON header, raw arrays and a checksum."""
 
 import hashlib
 import json
@@ -38,6 +38,17 @@ def save(result: Result, path: Location) -> None:
 
     The write is atomic: whatever happens, `path` holds either what it held before or the whole result. Gradients are
     not kept.
+
+    Args:
+        result: A `GaussianMixture`, a `ScalarMixture` or an `Evolution`, of at most 16 GiB.
+        path: Any file name, in a folder that exists.
+
+    Example:
+        >>> import pathlib, tempfile, torchmeso as tm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     tm.save(tm.ScalarMixture([-1.0, 3.0], [1.0, 2.0]), pathlib.Path(folder, "roof.meso"))
+        ...     print([path.name for path in pathlib.Path(folder).iterdir()])
+        ['roof.meso']
     """
     if not isinstance(result, Result):
         raise TypeError(
@@ -50,10 +61,24 @@ def save(result: Result, path: Location) -> None:
 
 
 def load(path: Location, *, device: torch.device | str = "cpu") -> Result:
-    """Read what `save` wrote, in the dtype that it had. Nothing in the file is run as code.
+    """Read what `save` wrote, bit for bit and in the dtype that it had. Nothing in the file is run as code.
+
+    Args:
+        path: The file, from this release or an earlier one.
+        device: Where to put the tensors; by default on the CPU.
+
+    Returns:
+        The mixture or the evolution, with its report.
 
     Raises:
         ValueError: If the file is of another kind, is damaged, or has a newer format than this release reads.
+
+    Example:
+        >>> import tempfile, torchmeso as tm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     tm.save(tm.ScalarMixture([-1.0, 3.0], [1.0, 2.0]), f"{folder}/roof.meso")
+        ...     print(f"{tm.load(f'{folder}/roof.meso').mean:.1f}")
+        1.0
     """
     file, device = Path(path).expanduser(), torch.device(device)
     require_within(file.stat().st_size, MAX_FILE_BYTES + 2**20, f"bytes in {file}", "it was not written by tm.save")

@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._mixture import ScalarMixture
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 INK = "#14456b"
+_MARGIN = 0.05  # of the extent of what is drawn, shown around it
+_TAIL = 1e-3  # of the probability, on each side, that is not counted in that extent
 
 
 def axes(ax: "Axes | None") -> "Axes":
@@ -37,6 +41,22 @@ def coordinates(wanted: Any, size: int, name: str, counts: tuple[int, ...]) -> l
         many = " or ".join(map(str, counts))
         raise ValueError(f"{name} must pick {many} of the coordinates 0 to {size - 1}, but got {wanted}.")
     return distinct
+
+
+def ranges(marginals: list[ScalarMixture], limits: Any) -> np.ndarray:
+    """`(low, high)` for each coordinate: the `limits`, or what shows every element of its marginal's batch."""
+    if limits is None:
+        return np.array([around(array(marginal.icdf([[_TAIL], [1 - _TAIL]]))) for marginal in marginals])
+    ends = np.atleast_2d(array(limits))
+    if ends.shape != (len(marginals), 2) or not (ends[:, 0] < ends[:, 1]).all():
+        raise ValueError(f"limits must be (low, high) for each of {len(marginals)} coordinates, but got {limits}.")
+    return ends
+
+
+def around(values: np.ndarray, otherwise: float = 10.0) -> tuple[float, float]:
+    """Limits that show the values. If they are all the same, their extent is taken to be `otherwise`."""
+    margin = _MARGIN * (np.ptp(values) or otherwise)
+    return values.min() - margin, values.max() + margin
 
 
 def require_unbatched(batch_shape: tuple[int, ...], name: str) -> None:

@@ -9,13 +9,12 @@ import torch
 from torchmeso._checks import check_count
 from torchmeso._mixture import ScalarMixture, from_kernels
 from torchmeso._propagation import Evolution
-from torchmeso.plot._canvas import INK, array, axes, coordinates, require_unbatched
+from torchmeso.plot._canvas import INK, array, axes, coordinates, ranges, require_unbatched
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.colors import Colormap
 
-_TAIL = 1e-3  # of the probability, that the default limits may leave out on each side at any time
 # The colours saturate at this quantile of the times' peaks: a start from a point would leave all else blank.
 _SATURATION = 0.8
 
@@ -31,12 +30,27 @@ def fan(
 ) -> "Axes":
     """Draw a fan chart: the median, and central bands that hold the probabilities `levels`.
 
+    A fan hides a second mode inside its bands; `density_history` shows it.
+
     Args:
         evolution: An unbatched evolution.
         index: The coordinate to show.
         levels: The probability inside each band.
         color: The colour of the median and the bands, which carry labels for `ax.legend()`.
-        ax: Where to draw.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> from matplotlib import pyplot
+        >>> start = torch.distributions.Normal(1.0, 0.1)
+        >>> evolution = tm.propagate(lambda t, x: -x, start, torch.linspace(0, 1, 11))
+        >>> ax = tm.plot.fan(evolution, levels=(0.5, 0.9))
+        >>> ax.get_legend_handles_labels()[1]
+        ['90 %', '50 %', 'median']
+        >>> pyplot.close(ax.figure)
     """
     marginals = _marginals(evolution, index)
     if not all(0 < level < 1 for level in levels):
@@ -71,6 +85,7 @@ def density_history(
     """Draw a coordinate's density against time as an image.
 
     Each cell shows its probability over its height, so a density thinner than a cell, or a fixed state, is seen too.
+    The colours saturate at the peak that four times in five stay under.
 
     Args:
         evolution: An unbatched evolution.
@@ -79,12 +94,23 @@ def density_history(
         resolution: Cells along the coordinate.
         cmap: A matplotlib colour map. It is read at the square root of the density, to show the tails.
         colorbar: Whether to add a colour bar.
-        ax: Where to draw.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> from matplotlib import pyplot
+        >>> start = torch.distributions.Normal(1.0, 0.1)
+        >>> evolution = tm.propagate(lambda t, x: -x, start, torch.linspace(0, 1, 11))
+        >>> ax = tm.plot.density_history(evolution, limits=(0, 2))
+        >>> print("{:.1f} to {:.1f}".format(*ax.get_ylim()))
+        0.0 to 2.0
+        >>> pyplot.close(ax.figure)
     """
     marginals = _marginals(evolution, index)
-    low, high = _limits(marginals) if limits is None else limits
-    if not low < high:
-        raise ValueError(f"limits must be (low, high), but got {limits}.")
+    low, high = ranges([marginals], limits)[0]
     edges = np.linspace(low, high, check_count(resolution, "resolution", 2) + 1)
     values = np.diff(array(marginals.cdf(edges[:, None].tolist())), axis=0).clip(0) / (edges[1] - edges[0])
     ax = axes(ax)
@@ -106,9 +132,3 @@ def _marginals(evolution: Evolution, index: int) -> ScalarMixture:
     require_unbatched(evolution.batch_shape, "evolution")
     kernels = evolution._kernels.marginal(coordinates(index, evolution._kernels.dim, "index", (1,)))
     return cast(ScalarMixture, from_kernels(kernels, scalar=True))
-
-
-def _limits(marginals: ScalarMixture) -> tuple[float, float]:
-    ends = array(marginals.icdf([[_TAIL], [1 - _TAIL]]))
-    margin = 0.05 * (np.ptp(ends) or 10.0)
-    return ends.min() - margin, ends.max() + margin

@@ -8,12 +8,11 @@ import torch
 
 from torchmeso._checks import check_count
 from torchmeso._mixture import GaussianMixture, ScalarMixture
-from torchmeso.plot._canvas import INK, array, axes, coordinates, require_unbatched
+from torchmeso.plot._canvas import INK, array, axes, coordinates, ranges, require_unbatched
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TAIL = 5e-4  # of a marginal's probability, left outside the default limits on each side
 _MOST_ELLIPSES = 600  # more would hide the density
 
 
@@ -31,28 +30,40 @@ def density(
     """Draw filled contours of a joint density with its kernels' ellipses, or a scalar density as a curve.
 
     Args:
-        mixture: An unbatched mixture.
+        mixture: An unbatched mixture; `pool()` a batch first.
         dims: The one or two coordinates to show; by default the first two.
         ellipses: Whether to outline each kernel at one standard deviation, fainter for less weight. Of a large
             mixture only the 600 heaviest are drawn.
-        limits: `(low, high)` for each coordinate shown; by default all but 0.1 % of each marginal.
+        limits: `(low, high)` for each coordinate shown; by default enough for 99.8 % of each marginal.
         levels: About how many contours.
         resolution: Grid points along each axis.
-        ax: Where to draw.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import torchmeso as tm
+        >>> from matplotlib import pyplot
+        >>> ax = tm.plot.density(tm.ScalarMixture([0.0], [1.0]), limits=(-3, 3))
+        >>> print(f"{ax.lines[0].get_ydata().max():.3f}")  # 1 / √(2π)
+        0.399
+        >>> pyplot.close(ax.figure)
     """
     if not isinstance(mixture, GaussianMixture | ScalarMixture):
         raise TypeError(f"mixture must be a mixture, but got {type(mixture).__name__}. Of an Evolution, pass one time.")
     require_unbatched(mixture.batch_shape, "mixture")
     resolution = check_count(resolution, "resolution", 2)
     if isinstance(mixture, ScalarMixture):
-        return _curve(mixture, _grids([mixture], limits, 2 * resolution)[0], ax)
+        low, high = ranges([mixture], limits)[0]
+        return _curve(mixture, np.linspace(low, high, 2 * resolution), ax)
     size = mixture.event_shape[0]
     shown = coordinates(range(min(size, 2)) if dims is None else dims, size, "dims", (1, 2))
     marginals = [mixture.marginal(i) for i in shown]
     if len(shown) == 1:
         return density(marginals[0], limits=limits, resolution=resolution, ax=ax)
     plane = mixture.marginal(shown)
-    x, y = _grids(marginals, limits, resolution)
+    x, y = (np.linspace(low, high, resolution) for low, high in ranges(marginals, limits))
     grid = torch.from_numpy(np.stack(np.meshgrid(x, y), -1)).to(plane.loc.device)
     values = array(plane.log_prob(grid).exp())
     ax = axes(ax)
@@ -61,16 +72,6 @@ def density(
         _outline(plane, ax)
     ax.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]), xlabel=f"$x_{{{shown[0]}}}$", ylabel=f"$x_{{{shown[1]}}}$")
     return ax
-
-
-def _grids(marginals: list[ScalarMixture], limits: Sequence | None, resolution: int) -> list[np.ndarray]:
-    if limits is None:
-        ends = np.array([array(marginal.icdf([_TAIL, 1 - _TAIL])) for marginal in marginals])
-    else:
-        ends = np.atleast_2d(array(limits))
-        if ends.shape != (len(marginals), 2) or not (ends[:, 0] < ends[:, 1]).all():
-            raise ValueError(f"limits must give (low, high) for each of {len(marginals)} coordinates, not {limits}.")
-    return [np.linspace(low, high, resolution) for low, high in ends]
 
 
 def _curve(mixture: ScalarMixture, x: np.ndarray, ax: "Axes | None") -> "Axes":

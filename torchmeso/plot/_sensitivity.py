@@ -19,7 +19,19 @@ def sensitivity(result: Sensitivity, index: int = 0, *, most: int = 20, ax: "Axe
         result: What `tm.sensitivity` or `Study.sensitivity` gave.
         index: The output to show.
         most: How many inputs to show.
-        ax: Where to draw.
+        ax: Where to draw; by default on a new figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> from matplotlib import pyplot
+        >>> law = dict.fromkeys("ab", torch.distributions.Normal(0.0, 1.0))
+        >>> ax = tm.plot.sensitivity(tm.sensitivity(lambda p: 3 * p["a"] + 4 * p["b"], law, runs=16))
+        >>> [f"{bar.get_width():.2f}" for bar in ax.patches[:2]]  # 9 / 25 and 16 / 25
+        ['0.36', '0.64']
+        >>> pyplot.close(ax.figure)
     """
     if not isinstance(result, Sensitivity):
         raise TypeError(f"result must be what tm.sensitivity returns, but got {type(result).__name__}.")
