@@ -176,3 +176,13 @@ def test_an_infusion(how, noisy):
     covariance = 1e-4 * kept + noisy * 0.025 * ((-0.2 * (t - t[:, None]).abs()).exp() - kept) + 0.09 * torch.eye(3)
     right = MultivariateNormal(mean, covariance).log_prob(y).item()
     assert model.log_prob(y[:, None]).item() == pytest.approx(right, abs=2e-3)
+
+
+def test_a_count_far_down_the_tail_leaves_a_posterior_with_a_density():
+    model = tm.StateSpaceModel(
+        tm.Map(lambda t, x: x), Normal(0.0, 1.0), [0.0, 1.0], lambda t, x: torch.distributions.Poisson(x[:, 0].exp())
+    )
+    x = torch.linspace(6.7, 7.1, 401)
+    exact = (1000 * x - x.exp() - x.square() / 2).softmax(0)
+    found = model.filter(torch.full((2, 1), 1000.0))[0].log_prob(x[:, None]).exp() * 1e-3
+    assert (found - exact).abs().sum() < 0.02

@@ -277,9 +277,12 @@ def _observe(problem: Problem, state: State, step: Step) -> Taken:
     possible = log_weight.amax(-1) > -math.inf
     log_weight = torch.where(possible.unsqueeze(-1), log_weight, prior.log_weight)
     evidence, log_weight = log_weight.logsumexp(-1), log_weight.log_softmax(-1).clamp(min=2 * FAINTEST)
-    weight = log_weight.detach().exp()
+    # The update does not wait for kernels without weight to settle, and would leave some of them singular.
+    weight, void = log_weight.detach().exp(), (log_weight <= 2 * FAINTEST).unsqueeze(-1)
+    mean = torch.where(void, prior.mean, moved.kernels.mean)
+    covariance = torch.where(void.unsqueeze(-1), prior.covariance, moved.kernels.covariance)
     after = state._replace(
-        moved=state.moved._replace(kernels=moved.kernels._replace(log_weight=log_weight)),
+        moved=state.moved._replace(kernels=Kernels(log_weight, mean, covariance)),
         undefined=state.undefined + (prior.log_weight.detach().exp() * undefined).sum(-1),
         surprise=torch.maximum(state.surprise, -(weight * prior.log_weight.detach()).sum(-1)),
         misfit=state.misfit + (weight.square() * tilted.misfit.detach()).nansum(-1),
