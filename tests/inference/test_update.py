@@ -180,3 +180,20 @@ def test_many_dimensions():
 def test_bad_input_is_named(arguments, error, text):
     with pytest.raises(error, match=text):
         tm.update(standard(2), *arguments)
+
+
+def test_a_batch_goes_together_and_gives_what_its_elements_give():
+    calls = []
+
+    def observe(x):
+        calls.append(len(x))
+        return x.square()
+
+    prior, y = torch.distributions.Normal(0.0, 1.0), torch.linspace(-0.1, 3, 200)[:, None]
+    y[7] = math.nan
+    posterior, evidence = tm.update(prior, observe, y, 0.04)
+    assert len(calls) < len(y)
+    for i in (0, 7, 60, 199):
+        alone, own = tm.update(prior, observe, y[i], 0.04)
+        torch.testing.assert_close(evidence[i], own)
+        torch.testing.assert_close(posterior.variance[i], alone.variance)

@@ -4,6 +4,8 @@ A kernel is split along one direction by N(0, 1) = N(0, 1 − h²) ∗ N(0, h²)
 The width h leaves 1 gradually as the need arises, so the result is a smooth function of everything it is given.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -43,22 +45,32 @@ def _children_a_side(offset: Tensor, reach: Tensor) -> Tensor:
     return (reach / (_SPACING * (1 - offset.detach().square()).sqrt())).ceil()
 
 
-def refine(
-    kernels: Kernels, bend: Tensor, excess: Tensor, surprise: Tensor, room: int
-) -> tuple[Tensor, Kernels] | None:
-    """Which kernels are split, and their children: as finely as they ask, or as `room` allows. None if none fits."""
-    reach = (_REACH + surprise).clamp(max=_FURTHEST)
-    while (parents := excess > 1).any():
-        need = excess[parents]
-        # The misfit falls at least like h², so this width meets the target with a margin.
-        width = _NARROWEST + (1 - _NARROWEST) * 0.6 * need.rsqrt()
-        offset = ramp(need.log2()) * (1 - width.square()).sqrt()
-        if float((2 * _children_a_side(offset, reach[parents]) + 1).sum()) <= room:
-            chosen = kernels.take(parents)
-            axis = (quick_factor(chosen.covariance) * _leading(bend[parents]).unsqueeze(-2)).sum(-1)
-            return parents, _split(chosen, axis, offset, reach[parents])
-        excess = excess / 2
-    return None
+def _shape(excess: Tensor, surprise: Tensor) -> tuple[Tensor, Tensor]:
+    """The offset and the reach of splits. The misfit falls at least like h², so they meet the target with a margin."""
+    width = _NARROWEST + (1 - _NARROWEST) * 0.6 * excess.rsqrt()
+    return ramp(excess.log2()) * (1 - width.square()).sqrt(), (_REACH + surprise).clamp(max=_FURTHEST)
+
+
+def _children(excess: Tensor, surprise: Tensor) -> Tensor:
+    """`(B,)`: how many the kernels `(B, K)` with an excess over one get."""
+    return (2 * _children_a_side(*_shape(excess.detach(), surprise)) + 1).where(excess > 1, 0.0).sum(-1).long()
+
+
+def affordable(excess: Tensor, surprise: Tensor, room: Tensor) -> tuple[Tensor, Tensor]:
+    """Each mixture's excess, halved until its children fit its `room`; and their number."""
+    while (over := (children := _children(excess, surprise)) > room.clamp(min=0)).any():
+        excess = torch.where(over.unsqueeze(-1), excess.clamp(max=2.0**64) / 2, excess)
+    return excess, children
+
+
+def refine(kernels: Kernels, bend: Tensor, excess: Tensor, surprise: Tensor) -> Kernels:
+    """The children of the kernels `(B, K, ...)` that have an excess over one, of which each mixture has some."""
+    parents, count = excess > 1, _children(excess, surprise).unsqueeze(-1)
+    chosen, slot = kernels.take(parents), torch.arange(int(count.max()), device=count.device)
+    axis = (quick_factor(chosen.covariance) * _leading(bend[parents]).unsqueeze(-2)).sum(-1)
+    children = _split(chosen, axis, *_shape(excess[parents], surprise[parents]))
+    children = children.take(count.cumsum(0) - count + slot * (slot < count))
+    return children._replace(log_weight=children.log_weight.masked_fill(slot >= count, -math.inf))
 
 
 def _leading(matrix: Tensor) -> Tensor:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._checks import broadcast
-from torchmeso._gaussian.kernels import Kernels, stack
+from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.observed import DEFAULT_NATS, as_observations, watching_the_cut
 from torchmeso._inference.refinement import updated_within
 from torchmeso._methods.base import Budget
@@ -73,28 +73,24 @@ def update(
     batch = broadcast(
         mixture=law.batch_shape, y=value.shape[:-1], noise_covariance=() if noise is None else noise.shape[:-2]
     )
-    priors = map(Kernels, *(_elements(part, batch, rank) for rank, part in enumerate(prior, 1)))
-    noises = [None] * batch.numel() if noise is None else _elements(noise, batch, 2)
-    results = [
-        updated_within(own, Observation(predict, row, own_noise, dtype), aim)
-        for own, row, own_noise in zip(priors, _elements(value, batch, 1), noises, strict=True)
-    ]
-    posterior = stack([reduce(result.kernels, budget.kernels or result.kernels.size) for result, _ in results])
-    error = max(error for _, error in results)
+    flat = Kernels(*(_flat(part, batch, rank) for rank, part in enumerate(prior, 1)))
+    observation = Observation(predict, _flat(value, batch, 1), None if noise is None else _flat(noise, batch, 2), dtype)
+    result = updated_within(flat, observation, aim)
+    posterior, error = reduce(result.kernels, budget.kernels or result.kernels.size), float(result.error.max())
     if error > aim:
         warn_of_accuracy(
             f"The log-evidence is good to about {error:.2g} nats, not tol = {aim:g}: the likelihood is too far from "
             "Gaussian for the kernels that fit in memory. Update with its components one at a time, or raise tol."
         )
-    report = Report(predict.runs, posterior.size, error, max(result.lost for result, _ in results), error <= aim)
-    log_evidence = torch.stack([result.log_evidence for result, _ in results]).reshape(batch).to(dtype)
+    report = Report(predict.runs, posterior.size, error, float(result.lost.max()), error <= aim)
+    log_evidence = result.log_evidence.reshape(batch).to(dtype)
     return from_kernels(posterior.reshape(batch), scalar=law.scalar, report=report, dtype=dtype), log_evidence
 
 
-def _elements(tensor: Tensor, batch: torch.Size, rank: int) -> tuple[Tensor, ...]:
+def _flat(tensor: Tensor, batch: torch.Size, rank: int) -> Tensor:
     """The last `rank` axes, for each element of the `batch` in flat order."""
     event = tensor.shape[tensor.ndim - rank :]
-    return tensor.expand((*batch, *event)).reshape(batch.numel(), *event).unbind()
+    return tensor.expand((*batch, *event)).reshape(batch.numel(), *event)
 
 
 class _Predictor:
@@ -104,8 +100,8 @@ class _Predictor:
         self.observe, self.runs = observe, 0
         self._dtype, self._has_noise = dtype, noise_covariance is not None
 
-    def __call__(self, rows: Tensor) -> Prediction:
-        return self._checked(rows)[0]
+    def __call__(self, points: Tensor) -> Prediction:
+        return self._checked(points.flatten(0, -2))[0]
 
     def size(self, prior: Kernels) -> int:
         """The number of components observed, from a trial on the heaviest kernel's mean."""

@@ -45,6 +45,9 @@ class Observation(NamedTuple):
     dtype: torch.dtype  # the user's, in which `observe` works
     checking: bool = True  # as in `log_likelihood`
 
+    def take(self, rows: Tensor) -> "Observation":
+        return self._replace(value=self.value[rows], noise=None if self.noise is None else self.noise[rows])
+
 
 def as_noise(noise_covariance: Any, size: int, device: torch.device) -> Tensor | None:
     """`noise_covariance` as `(*batch, m, m)` in the working dtype. A number is every component's variance."""
