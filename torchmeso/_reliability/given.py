@@ -13,17 +13,16 @@ from torch import Tensor
 from torchmeso._emulate.sequence import sequence, spread
 from torchmeso._limits import require_within
 from torchmeso._methods.base import Simulator
-from torchmeso._reliability.margins import Margins
-from torchmeso._reliability.pool import Pool, make_pool
+from torchmeso._reliability.margins import Margins, room
+from torchmeso._reliability.pool import FIRST_INFLATION, LEAST_POOL, Pool, make_pool
 from torchmeso._reliability.proposal import WIDE_SCALES
 from torchmeso._reliability.runs import Finding, Runs
 from torchmeso._reliability.schedule import learning_batch
-from torchmeso._reliability.search import FIRST_DISTRUST, MOST_INPUTS, SPARE_RUNS, distinct, require_least, room
+from torchmeso._reliability.search import FIRST_RUNS, MOST_INPUTS, SPARE_RUNS, distinct, require_least
 from torchmeso.laws._base import Law
 
-_POOL = (2**13, 2**16)  # points, to choose runs from and to count
-_POOL_NUMBERS = 2**23
-_FIRST_SHARE, _FIRST_RUNS = 0.3, 180  # of the runs, and at most, to explore with
+_COUNTED = 2**16  # points in the pool that gives the estimate
+_FIRST_SHARE = 0.3  # of the runs, to explore with
 _SWEEP = 8  # one run in this many looks for failures where none are expected
 _NEAREST = 0.2  # of the runs: those nearest to the limit, without which the estimate is made again
 
@@ -37,7 +36,7 @@ def require_runs(law: Law, runs: int) -> None:
 
 def explore(law: Law, runs: int) -> Tensor:
     """The first points of a search with `runs` in all: three rings, each wider than the last."""
-    count = min(runs, max(law.dim + SPARE_RUNS // 2, min(int(_FIRST_SHARE * runs), max(_FIRST_RUNS, 3 * law.dim))))
+    count = min(runs, max(law.dim + SPARE_RUNS // 2, min(int(_FIRST_SHARE * runs), max(FIRST_RUNS, 3 * law.dim))))
     z = sequence(count, law.dim, law.home, seed=3) / spread(law.dim)
     return z * z.new_tensor(WIDE_SCALES)[torch.arange(count, device=z.device) * len(WIDE_SCALES) // count, None]
 
@@ -61,17 +60,17 @@ class Given:
         return Margins(self._runs, self._z[kept], self._columns[kept])
 
     def _pool(self, size: int) -> Pool:
-        size = min(size, 1 << (_POOL_NUMBERS // self._runs.dim).bit_length() - 1)
-        return make_pool(self._emulator, FIRST_DISTRUST, self._z[self._least <= 0], size, self._runs)
+        failures = self._z[self._least <= 0]
+        return make_pool(self._emulator, FIRST_INFLATION, failures, min(size, self._runs.most_points))
 
     def next_round(self, left: int) -> Tensor:
         """At most `left` points, most of them where the sign of the limit is in doubt."""
-        count = min(learning_batch(len(self._z), left), _POOL[0] // 2)
-        pool = self._pool(_POOL[0])
-        return pool.z[pool.choose(count, count // _SWEEP, self._runs)[0]]
+        count = min(learning_batch(len(self._z), left), LEAST_POOL // 2)
+        pool = self._pool(LEAST_POOL)
+        return pool.z[pool.choose(count, count // _SWEEP)[0]]
 
     def finding(self) -> Finding:
-        pool = self._pool(_POOL[1])
+        pool = self._pool(_COUNTED)
         value, variance = pool.count(pool.margins)
         # The errors of neighbours are alike, so they may all be on one side.
         low, high = (pool.count(pool.margins + side * pool.errors)[0] for side in (1, -1))
@@ -82,5 +81,4 @@ class Given:
             variance = variance + (pool.count(self._fit(further)(pool.z))[0] - value).square()
         if not value[-1] > 0:  # then all that is known is what so many runs can rule out
             variance = torch.full_like(variance, len(self._z) ** -2)
-        finding = Finding(value, variance.sqrt(), 0.0, pool.log_unit, pool.regions(self._emulator, self._runs))
-        return pool.attach_gradient(finding, self._emulator, self._runs) if self._columns.requires_grad else finding
+        return pool.completed(Finding(value, variance.sqrt(), 0.0, pool.log_unit))

@@ -14,14 +14,15 @@ from torchmeso.points import cube
 from torchmeso.points._kmeans import nearest
 
 REPLICATES = 16  # independent shifts of one Sobol set, whose scatter is the error of a pool
-WIDE_SCALES = (1.0, 1.7, 2.6)  # of the centred kernels, which cover what the surrogate may have missed
+WIDE_SCALES = (1.0, 1.7, 2.6)  # of the centred kernels, which cover what the emulator may have missed
 _WIDE_SHARE = 0.12
 _UNIT_SHARE = 0.25  # goes to round twins of unit variance or more, which keep the weights bounded beyond a thin kernel
+_LEADS_SHARE = 0.1
 _POINTS_PER_KERNEL = 24
 _MOST_KERNELS = 48
 _THINNEST = 1e-4  # variance, for a cluster of one point
-_EVEN_RANK = 16  # directions in which the feet weigh as much as the clusters, whose fit gets worse with each one
-_LLOYD_STEPS = 4
+_EVEN_RANK = 16  # directions in which the modes weigh as much as the clusters, whose fit gets worse with each one
+_LLOYD_STEPS, _RESAMPLED = 4, 2048  # and the points that they are taken on: some forty for each kernel
 
 
 class Proposal(NamedTuple):
@@ -39,12 +40,10 @@ class Proposal(NamedTuple):
         log_weight, mean, covariance = self.kernels.normalised()
         which = torch.searchsorted(log_weight.exp().cumsum(0)[:-1], unit[:, 0].contiguous())
         noise, root = torch.special.ndtri(unit[:, 1:].clamp(min=1e-15)), factor(covariance)
-        order = which.argsort()
+        order = which.argsort()  # by kernel, since a factor for each point would not fit in memory
         groups = noise[order].split(which.bincount(minlength=len(mean)).tolist())
-        x = (
-            torch.cat([group @ lower.T for group, lower in zip(groups, root, strict=True)])[order.argsort()]
-            + mean[which]
-        )
+        offsets = torch.cat([group @ lower.T for group, lower in zip(groups, root, strict=True)])
+        x = mean[which] + offsets[order.argsort()]
         z, radius = x @ self.basis.T, x.new_zeros(len(x))
         if dim > rank:
             rest = runs.normal(len(x), dim) * self.across[which, None]
@@ -59,8 +58,8 @@ class Proposal(NamedTuple):
         return z, log_normal - torch.stack(terms).logsumexp(0) - math.log(len(z))
 
 
-def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, hints: Tensor, feet: Tensor, runs: Runs) -> Proposal:
-    """Cover the weighted points `z`. Unit kernels sit on the `feet` and, with a little weight, on the `hints`."""
+def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, leads: Tensor, modes: Tensor, runs: Runs) -> Proposal:
+    """Cover the weighted points `z`. Unit kernels sit on the `modes` and, with a little weight, on the `leads`."""
     (dim, rank), weights = basis.shape, weights / weights.sum()
     x, effective = z @ basis, float(1 / weights.square().sum())
     across = 1.0
@@ -72,26 +71,27 @@ def fit_proposal(basis: Tensor, z: Tensor, weights: Tensor, hints: Tensor, feet:
     identity = torch.eye(rank, dtype=z.dtype, device=z.device)
     # A covariance counts for as much as its points can support; behind a cluster's stands the mean of them all.
     pooled = (log_weight.exp()[:, None, None] * covariance).sum(0)
-    round_variance = float(pooled.diagonal().mean().clamp(min=1.0))
-    pooled = _shrink(pooled, effective, round_variance * identity)
+    isotropic = pooled.diagonal().mean().clamp(min=1.0) * identity
+    pooled = _shrink(pooled, effective, isotropic)
     fitted = (1 + 1 / rank) * _shrink(covariance, effective * log_weight.exp()[:, None, None], pooled)
     # Flatter weights: the error hardly grows, and a small region that was undercounted still gets points.
-    share = (0.8 * log_weight).softmax(0) * (1 - _WIDE_SHARE)
-    wide, centres = z.new_tensor(WIDE_SCALES), hints @ basis
-    hinted = torch.full_like(centres[:, 0], 0.1 / max(len(centres), 1))
-    parts = [
-        (share * (1 - _UNIT_SHARE), mean, fitted + _THINNEST * identity, z.new_full((1,), across)),
-        (share * _UNIT_SHARE, mean, round_variance * identity, z.new_full((1,), max(across, 1.0))),
-        (hinted, centres, identity, z.new_ones(1)),
-        (z.new_full((len(feet),), rank / (_EVEN_RANK * max(len(feet), 1))), feet @ basis, identity, z.new_ones(1)),
-        (torch.full_like(wide, _WIDE_SHARE / 3), z.new_zeros(3, rank), wide[:, None, None] ** 2 * identity, wide),
-    ]
-    kernels = Kernels(
-        torch.cat([part[0] for part in parts]).log(),
-        torch.cat([part[1] for part in parts]),
-        torch.cat([part[2].expand(len(part[0]), rank, rank) for part in parts]),
+    share, wide = (0.8 * log_weight).softmax(0) * (1 - _WIDE_SHARE), z.new_tensor(WIDE_SCALES)
+
+    def part(weight: Tensor | float, mean: Tensor, covariance: Tensor, across: Tensor | float) -> tuple[Tensor, ...]:
+        """A `weight` that is one number is shared evenly."""
+        ones = mean.new_ones(len(mean))
+        weight = weight if isinstance(weight, Tensor) else weight * ones / len(mean)
+        return weight.log(), mean, covariance.expand(len(mean), rank, rank), across * ones
+
+    parts = (
+        part(share * (1 - _UNIT_SHARE), mean, fitted + _THINNEST * identity, across),
+        part(share * _UNIT_SHARE, mean, isotropic, max(across, 1.0)),
+        part(_LEADS_SHARE, leads @ basis, identity, 1.0),
+        part(rank / _EVEN_RANK, modes @ basis, identity, 1.0),
+        part(_WIDE_SHARE, z.new_zeros(len(wide), rank), wide[:, None, None] ** 2 * identity, wide),
     )
-    return Proposal(basis, kernels, torch.cat([part[3].expand(len(part[0])) for part in parts]))
+    *kernels, deviations = (torch.cat(column) for column in zip(*parts, strict=True))
+    return Proposal(basis, Kernels(*kernels), deviations)
 
 
 def _shrink(covariance: Tensor, points: Tensor | float, prior: Tensor) -> Tensor:
@@ -99,19 +99,11 @@ def _shrink(covariance: Tensor, points: Tensor | float, prior: Tensor) -> Tensor
     return prior + (covariance - prior) * points / (points + entries + 1)
 
 
-def systematic(chances: Tensor, runs: Runs) -> Tensor:
-    """Indices, each drawn `chances` times on average and as evenly as that allows."""
-    total = chances.cumsum(0)
-    marks = torch.arange(math.ceil(float(total[-1])), dtype=total.dtype, device=total.device) + runs.random.random()
-    return torch.searchsorted(total, marks[marks < total[-1]], right=True)
-
-
 def _clusters(x: Tensor, weights: Tensor, count: int, runs: Runs) -> Kernels:
     """A few steps of k-means in z's own metric, where every direction has the same meaning."""
     # Seeds by the root of the weight also fall into the regions that hold little of it.
-    centres = x[systematic(count * weights.sqrt() / weights.sqrt().sum(), runs)]
-    kept = systematic(weights * 2048, runs)
-    x = x[kept]
+    centres = x[runs.systematic(count * weights.sqrt() / weights.sqrt().sum())]
+    x = x[runs.systematic(_RESAMPLED * weights)]
     for _ in range(_LLOYD_STEPS):
         used, labels = nearest(x, centres).unique(return_inverse=True)
         centres = x.new_zeros(len(used), x.shape[1]).index_add(0, labels, x) / labels.bincount()[:, None]

@@ -15,6 +15,7 @@ _SECANT_STEPS = 8
 _BEYOND = 1.05  # times its distance: a step along the limit may have cut a little inside it
 _SETTLED = 1e-5  # of the distance: a step that gains less is the last
 _SAME = 0.95  # the cosine between design points of one region, at least
+_MOST_COMPARED = 1024  # points, each with all others
 
 
 class Regions(NamedTuple):
@@ -24,17 +25,17 @@ class Regions(NamedTuple):
 
 def find_regions(margins: Margins, z: Tensor) -> Regions:
     """From points `z`, drawn evenly by probability from the side of the limit that the origin is not on."""
-    z, region = _distinct(_descend(margins, z))
-    return Regions(z, region.bincount().to(z.dtype) / len(region))
+    z = _descend(margins, z)
+    points = nearest_by_direction(z, _SAME)
+    region = (z @ normalize(points, dim=-1).T).argmax(-1)
+    return Regions(points, region.bincount(minlength=len(points)).to(z.dtype) / len(z))
 
 
-def _distinct(z: Tensor) -> tuple[Tensor, Tensor]:
-    """The points that have no nearer one in their direction, and for every point the index of its own among those."""
-    z = z[z.square().sum(-1).argsort()]
+def nearest_by_direction(z: Tensor, cosine: float) -> Tensor:
+    """The points that have no nearer one within this `cosine` of their direction, the nearest to the origin first."""
+    z = z[z.square().sum(-1).argsort()[:_MOST_COMPARED]]
     unit = normalize(z, dim=-1)
-    cosine = unit @ unit.T
-    first = ~(cosine.tril(-1) > _SAME).any(-1)
-    return z[first], cosine[:, first].argmax(-1)
+    return z[~((unit @ unit.T).tril(-1) > cosine).any(-1)]
 
 
 def _descend(margins: Margins, z: Tensor) -> Tensor:
@@ -49,9 +50,8 @@ def _descend(margins: Margins, z: Tensor) -> Tensor:
         normal = normal * (normal * z).sum(-1, keepdim=True).sign()
         distance = z.norm(dim=-1, keepdim=True)
         targets = distance * torch.stack([normal, normalize(normal + before, dim=-1)])[:, None]
-        tries = torch.cat(
-            [z[None], _onto_limit(margins, (z + shares * (targets - z)).flatten(0, 2)).view(-1, *z.shape)]
-        )
+        moved = _onto_limit(margins, (z + shares * (targets - z)).flatten(0, 2))
+        tries = torch.cat([z, moved]).view(-1, *z.shape)
         least, best = tries.norm(dim=-1).min(0)
         z, before = tries[best, torch.arange(len(z), device=z.device)], normal
         if (least > (1 - _SETTLED) * distance[:, 0]).all():
@@ -69,11 +69,14 @@ def _onto_limit(margins: Margins, z: Tensor) -> Tensor:
     low, high = torch.zeros_like(z[:, :1]), torch.ones_like(z[:, :1])
     inside, outside = side.abs().expand_as(low), at(high)
     found = outside <= 0
+
+    def secant() -> Tensor:
+        return low.lerp(high, (inside / (inside - outside)).nan_to_num(1.0).clamp(0, 1))
+
     for step in range(_SECANT_STEPS):  # the secant, and in turn with it bisection, which a jump cannot stall
-        share = (inside / (inside - outside)).nan_to_num(1.0).clamp(0, 1)
-        middle = low + (high - low) * (0.5 if step % 2 else share)
+        middle = (low + high) / 2 if step % 2 else secant()
         value = at(middle)
         past = value <= 0
         low, high = torch.where(past, low, middle), torch.where(past, middle, high)
         inside, outside = torch.where(past, inside, value), torch.where(past, value, outside)
-    return z * torch.where(found, low + (high - low) * (inside / (inside - outside)).nan_to_num(1.0).clamp(0, 1), 2.0)
+    return z * torch.where(found, secant(), 2.0)

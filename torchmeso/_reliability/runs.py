@@ -16,8 +16,8 @@ if TYPE_CHECKING:
 
 # A first passage is judged relative to its value at each time, but to no less than this share of its last value.
 EARLY_FLOOR = 0.01
+MOST_NUMBERS = 2**24  # in the points or the margins that are held at a time
 _MOST_COLUMNS = 256  # of all times together; beyond it neighbouring columns of a limit are merged by their minimum
-_BLOCK = 2**23  # numbers in the inputs or the values of one call of the limit
 
 
 class Finding(NamedTuple):
@@ -30,19 +30,25 @@ class Finding(NamedTuple):
     regions: "Regions | None" = None
 
     @property
+    def probability(self) -> float:
+        """Of failure by the last time."""
+        return float(self.value.detach()[-1]) * math.exp(self.log_unit)
+
+    @property
     def relative_error(self) -> float:
         value = self.value.detach()
         if not value[-1] > 0:
             return math.inf if self.error[-1] > 0 else 0.0
-        return float((self.error / yardstick(value)).max())
+        return float((self.error / error_scale(value)).max())
 
 
-def yardstick(value: Tensor) -> Tensor:
+def error_scale(value: Tensor) -> Tensor:
+    """What the errors of the probabilities `(T,)` are relative to."""
     return value.clamp(min=EARLY_FLOOR * value[-1])
 
 
 class Runs:
-    """Runs an unbatched law's inputs through a limit, never more than `cap` of them.
+    """Runs an unbatched law's inputs through a limit, never more than `cap` of them. It also holds the random state.
 
     `simulate` gives `(n, S, k)`: the least of each of k columns in each of S spans of time (one for a static limit).
     Failure is reported by the ends of the spans `ends`, `(T,)`.
@@ -51,6 +57,7 @@ class Runs:
     def __init__(self, law: Law, simulate: Simulator, ends: Tensor, cap: int) -> None:
         self.law, self.simulate, self.ends, self.cap = law, simulate, ends, cap
         self.dim, self.used = law.dim, 0
+        self.most_points = 2 ** int(math.log2(MOST_NUMBERS / max(law.dim, len(ends), 8)))
         self.random = np.random.default_rng(0)
         self._scale: Tensor | None = None
         self._offender: tuple[Tensor, Tensor] | None = None
@@ -65,11 +72,21 @@ class Runs:
     def normal(self, *shape: int) -> Tensor:
         return self.tensor(self.random.standard_normal(shape))
 
+    def choice(self, size: int, count: int) -> Tensor:
+        """`count` indices below `size` in random order, which repeat only if they must, and then evenly."""
+        return torch.as_tensor(self.random.permutation(max(size, count))[:count] % size, device=self.law.home)
+
+    def systematic(self, chances: Tensor) -> Tensor:
+        """Indices, each drawn `chances` times on average and as evenly as that allows."""
+        total = chances.cumsum(0)
+        marks = self.tensor(np.arange(math.ceil(float(total[-1]))) + self.random.random())
+        return torch.searchsorted(total, marks[marks < total[-1]], right=True)
+
     def __call__(self, z: Tensor) -> Tensor:
         """The columns `(n, S, k)`, each in units of its own spread; NaN where a run gave no number."""
         assert len(z) <= self.left
         self.used += len(z)
-        rows = max(1, _BLOCK // max(self.law.size, 8 * (int(self.ends[-1]) + 1)))
+        rows = max(1, MOST_NUMBERS // 2 // max(self.law.size, 8 * (int(self.ends[-1]) + 1)))
         return torch.cat([self._run(block) for block in z.split(rows)])
 
     def _run(self, z: Tensor) -> Tensor:

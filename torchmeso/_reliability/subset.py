@@ -1,7 +1,7 @@
 """Subset simulation: a population of Markov chains walks down the limit's level sets, an eighth of the way at a time.
 
-It needs nothing of the limit but a slope towards failure, in any dimension. It finds the failure regions of a
-surrogate, and runs on the limit itself where no surrogate is good enough.
+It needs nothing of the limit but a slope towards failure, in any dimension. It finds the failure regions of an
+emulator, and runs on the limit itself where no emulator is good enough.
 """
 
 import math
@@ -21,7 +21,6 @@ _TREND = 8  # levels, over which the course is taken
 _ACCEPTANCE = 0.4
 _CORRELATION = 3.0  # the factor on a level's variance from the dependence within chains, as found on linear limits
 _FIRST_POPULATION = (128, 1024)  # the least and the most
-_MOST_NUMBERS = 2**24  # in a population's points or margins
 
 Spread = TypeVar("Spread", float, Tensor)
 
@@ -31,6 +30,11 @@ class Population(NamedTuple):
     margins: Tensor  # (N, T); the last column is the score
     ancestors: Tensor  # (N,), in the first population
     mass: float  # the probability of the level set that it fills
+
+    @property
+    def level(self) -> Tensor:
+        """The score that one in `CHAIN` is at or below."""
+        return self.margins[:, -1].detach().kthvalue(max(1, len(self.margins) // CHAIN)).values
 
 
 def descend(
@@ -45,10 +49,9 @@ def descend(
     levels, step = [Population(z, margins(z), torch.arange(size, device=z.device), 1.0)], 0.7
     while True:
         last = levels[-1]
-        score = last.margins[:, -1].detach()
+        score, level = last.margins[:, -1].detach(), last.level
         # Past the depth that the budget was made for, smaller populations still get somewhere.
         chains = int(min(size / CHAIN, room() / (2 * CHAIN)))
-        level = score.kthvalue(max(1, len(score) // CHAIN)).values
         below = score <= level if level < score.max() else score < level
         if level <= 0 or chains < 2 or not below.any() or len(levels) >= deepest:
             return levels
@@ -57,8 +60,7 @@ def descend(
             if fall * (deepest - len(levels)) < level:
                 return levels
         passed = below.nonzero()[:, 0]
-        seeds = passed[runs.tensor(runs.random.permutation(max(chains, len(passed)))[:chains]).long() % len(passed)]
-        moved, step = _walk(margins, runs, last, seeds, score[below].max() if level == score.max() else level, step)
+        moved, step = _walk(margins, runs, last, passed[runs.choice(len(passed), chains)], score[below].max(), step)
         levels[-1] = last._replace(z=last.z[:0])
         levels.append(moved._replace(mass=last.mass * len(passed) / len(score)))
 
@@ -90,35 +92,32 @@ def expected_error(probability: float, count: int) -> float:
 
 def simulate_subsets(runs: Runs, goal: float, guess: float) -> Finding:
     """Estimate by the limit's own runs. A first descent finds the depth, unless there is a positive `guess`."""
-    most = _MOST_NUMBERS // max(runs.dim, len(runs.ends))
-    finding = None
+    best = None
     if not guess:
-        finding = _finding(
-            runs, _descend_limit(runs, min(max(_FIRST_POPULATION[0], runs.left // 32), _FIRST_POPULATION[1]))
-        )
-        guess = float(finding.value.detach()[-1])
-    while finding is None or (guess and finding.relative_error > goal):
-        levels = depth(guess)
-        needed = levels * CHAIN * _CORRELATION * (1.3 / goal) ** 2
+        best = _descend_limit(runs, min(max(_FIRST_POPULATION[0], runs.left // 32), _FIRST_POPULATION[1]))
+        if not (guess := best.probability):
+            return best
+    levels = depth(guess)
+    needed = levels * CHAIN * _CORRELATION * (1.3 / goal) ** 2
+    while best is None or best.relative_error > max(goal, expected_error(guess, runs.left)):
         affordable = runs.left / (levels + 0.3 * (levels > 1))
-        if finding is not None and expected_error(guess, runs.left) > finding.relative_error:
+        size = int(min(runs.most_points, affordable if affordable < 3 * needed else needed))
+        if best is not None and size < 1:
             break
-        size = int(min(most, affordable if affordable < 3 * needed else needed))
-        if size < 1:
+        latest = _descend_limit(runs, size)
+        if best is not None and latest.relative_error >= best.relative_error:
             break
-        latest = _finding(runs, _descend_limit(runs, size))
-        if finding is not None and latest.relative_error >= finding.relative_error:
+        best = latest
+        if size == runs.most_points:
             break
-        finding, goal = latest, goal if size < most else math.inf
-    assert finding is not None
-    return finding
+    return best
 
 
-def _descend_limit(runs: Runs, size: int) -> list[Population]:
-    return descend(lambda z: runs.margins(runs(z)), runs, min(size, runs.left), lambda: runs.left)
+def _descend_limit(runs: Runs, size: int) -> Finding:
+    return _finding(descend(lambda z: runs.margins(runs(z)), runs, min(size, runs.left), lambda: runs.left))
 
 
-def _finding(runs: Runs, levels: list[Population]) -> Finding:
+def _finding(levels: list[Population]) -> Finding:
     last = levels[-1]
     weight = last.mass / len(last.margins)
     failed = (last.margins <= 0).to(last.z.dtype)
