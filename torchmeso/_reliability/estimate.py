@@ -17,19 +17,30 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """What `failure_probability` and `first_passage` return.
+    """What `failure_probability` and `first_passage` return. `float(estimate)` gives a single probability.
 
     Attributes:
         value: The probability: `(*batch,)`, or `(*batch, T)` for a first passage.
         error: An estimate of the absolute error of `value`, in its shape. The truth is meant to lie within
-            three times this.
+            three times this. It takes the law as exact, and does not cover a region that no run came near.
         report: The cost. Its `error` is the worst `error / value`, and `converged` says whether that met `rtol`.
+            `runs` is summed over a batch, and `lost` is the probability of runs that gave no number.
         plan: For a first passage with noise, the `Plan` that was used, to pass back as `method`. Otherwise `None`.
         design_points: The likeliest point on the limit in each region of failure, the likeliest first, as the limit
             gets its inputs: `(*batch, R, q)`, or a dict of `(*batch, R)`. NaN pads an element with fewer regions. For
             a first passage they are those of the last time. `None` with noise, and with over 1,000 inputs.
         importance: `(*batch, q)`: the squared direction cosines of the design points in the standard normal space,
-            weighted by their regions' probabilities. They sum to one; NaN if no region was found.
+            weighted by their regions' probabilities. They sum to one; NaN if no region was found. Like the design
+            points, they are read from the emulator and have no error estimate.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> law = {"capacity": torch.distributions.Normal(20.0, 4.0), "load": torch.distributions.Normal(5.0, 3.0)}
+        >>> estimate = tm.failure_probability(lambda x: x["capacity"] - x["load"], law)
+        >>> print(f"{estimate.beta:.2f}", estimate.importance.round(decimals=2))
+        3.00 tensor([0.6400, 0.3600])
+        >>> estimate.design_points["load"].round(decimals=1)
+        tensor([10.4000])
     """
 
     value: Tensor

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import anywhere
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._report import Report
 from torchmeso._transport.flux import Curve, log_gap
@@ -18,6 +19,7 @@ from torchmeso.laws._gaussian import fixed
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
 NEGLIGIBLE = 1e-5  # a probability of passage after the end that no member need know the time of
+_TINY = 1e-100  # stands for zero under a logarithm or a division
 _REACH, _SPACING = 5.2, 0.4  # of the trapezoid rule in the standard normals of random parameters
 
 
@@ -30,6 +32,19 @@ class Incidence(NamedTuple):
     misfit: Tensor
     report: Report
     plan: Plan
+    settled: bool = False  # whether all that comes after the end is negligible or an exponential decay
+
+    @classmethod
+    def of(cls, curve: Curve, passed: Tensor, steady: bool, misfit: Tensor, report: Report, plan: Plan) -> "Incidence":
+        """With the curve scaled to the probability `passed`. Only a `steady` system keeps up a decay."""
+        found = cls(curve, 0 * passed[:, None, None], 1 - passed, misfit, report, plan)
+        scale = (passed.clamp(min=_TINY) / found.pieces().sum((1, 2)).clamp(min=_TINY)).log()
+        found = found._replace(scale=scale[:, None, None])
+        with torch.no_grad():
+            tail = (found.last / curve.decay).nan_to_num(0.0).clamp(min=0).sum(-1)
+            rising = ((curve.decay <= 0) & (found.last * found.end > _TINY)).any(-1)
+            decayed = ((tail - found.survival).abs() < 0.005 * found.survival) | ((tail < NEGLIGIBLE / 10) & ~rising)
+            return found._replace(settled=not anywhere(~((found.survival < NEGLIGIBLE) | (decayed & steady))))
 
     @property
     def end(self) -> Tensor:
@@ -45,23 +60,27 @@ class Incidence(NamedTuple):
     def integral(self, low: Tensor, high: Tensor, power: int = 0) -> Tensor:
         """`(B, N, k)`: of t to the `power` times the density, within pieces of the curve, for times `(B or 1, N)`."""
         half = (high - low).unsqueeze(-1) / 2
-        t = (low.unsqueeze(-1) + half * (1 + low.new_tensor(_NODES))).clamp(min=1e-100 * self.end)
-        density = self.log_density(t.flatten(1)).clamp(min=-600).exp().unflatten(1, t.shape[1:])
+        t = (low.unsqueeze(-1) + half * (1 + low.new_tensor(_NODES))).clamp(min=_TINY * self.end)
+        density = _exp(self.log_density(t.flatten(1))).unflatten(1, t.shape[1:])
         return ((half * low.new_tensor(_WEIGHTS) * t**power).unsqueeze(-2) @ density).squeeze(-2)
 
     def pieces(self, power: int = 0) -> Tensor:
         return self.integral(self.edges[None, :-1], self.edges[None, 1:], power)
 
     @property
+    def last(self) -> Tensor:
+        """`(B, k)`: the density at the end."""
+        return _exp(self.log_density(self.end.reshape(1, 1))[:, 0])
+
+    @property
     def rate(self) -> Tensor:
         """`(B, k)`: of the exponential tail, which can hold no more than what has survived."""
-        last = self.log_density(self.end.reshape(1, 1))[:, 0].clamp(min=-600).exp()
-        return torch.maximum(self.curve.decay, last.sum(-1, keepdim=True) / self.survival.clamp(min=1e-100)[:, None])
+        return torch.maximum(self.curve.decay, (self.last.sum(-1) / self.survival.clamp(min=_TINY))[:, None])
 
     @property
     def tail(self) -> Tensor:
         """`(B, k)`: the probability of passage after the end."""
-        return self.log_density(self.end.reshape(1, 1))[:, 0].clamp(min=-600).exp() / self.rate
+        return self.last / self.rate
 
     def around(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The probabilities `(B, N, k)` of passage by times `(B or 1, N)`, and `(B, N)` of none."""
@@ -80,6 +99,11 @@ class Incidence(NamedTuple):
         """`(B,)`: what has survived beyond the tail; nothing, if that is within the error."""
         rest = self.survival - self.tail.sum(-1)
         return rest * (rest > NEGLIGIBLE / 10 + 0.01 * self.survival)
+
+
+def _exp(log_density: Tensor) -> Tensor:
+    """Never zero, so that its logarithm and its ratios have gradients."""
+    return log_density.clamp(min=-600).exp()
 
 
 def quadrature_nodes(dim: int, like: Tensor) -> Tensor:
@@ -101,7 +125,7 @@ def averaged(solution: Solution, z: Tensor) -> tuple[Tensor, Curve, Tensor]:
     """The probabilities and the curve over all nodes; and the error, with the rule's own, from every other node."""
     run, level = solution.run, -z.square().sum(-1) / 2
     assert run.values is not None
-    flux = run.curve.log_density(run.curve.times[None]).clamp(min=-600).exp().unflatten(0, (-1, len(z)))
+    flux = _exp(run.curve.log_density(run.curve.times[None])).unflatten(0, (-1, len(z)))
     weight, half = level.softmax(0), level.masked_fill((z / _SPACING).round().sum(-1) % 2 == 1, -math.inf).softmax(0)
     curve, coarser = (Curve.through(run.curve.times.tolist(), flux.movedim(1, -1) @ w) for w in (weight, half))
     error = solution.error.reshape(-1, len(z)) @ weight + log_gap(curve, coarser).clamp(max=1.0) ** 2

@@ -13,8 +13,8 @@ from torchmeso._propagation.common import refuse_without_noise
 from torchmeso._propagation.noisy import transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.estimate import Estimate
+from torchmeso._reliability.minima import PathMinima
 from torchmeso._reliability.verbs import checked_limit, estimate_by_runs, require_function, warn_if_short
-from torchmeso._reliability.watch import Watch
 from torchmeso._systems.definitions import is_noisy
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
@@ -39,6 +39,10 @@ def first_passage(
 ) -> Estimate:
     """The probability that `limit` has been at or below zero by each of the times `t`, or between them.
 
+    Without noise it is `failure_probability` for the least value of the limit along each path. A `Map` exists at its
+    times only. With noise, the density is carried with an absorbing boundary, and paths that cross and return between
+    two steps are counted. A path that diverges after it has failed has simply failed.
+
     Args:
         system: A `tm.ODE`, `tm.SDE` or `tm.Map`, as for `propagate`.
         initial: The law of the state at `t[0]`, or a fixed tensor `(*batch, d)`.
@@ -46,9 +50,11 @@ def first_passage(
         limit: Gives `(n,)` or `(n, k)`, and is called like the system's functions: `limit(t, x)`, or
             `limit(t, x, params)`. Any column at or below zero is failure.
         params: As for `propagate`.
-        dt: The largest time step, and the longest time between two looks at the limit.
+        dt: The largest time step, and the longest time between two looks at the limit. By default an ODE's limit
+            is looked at 200 times or more, and closer while a minimum near zero is in doubt. A dip that leaves no trace
+            at those looks is missed, so keep `dt` under the length of any pulse.
         rtol: The relative error to stay within. A time whose probability is under a hundredth of the last one
-            is judged against that hundredth.
+            is judged against that hundredth; with noise, against at least 1e-9. Default: 0.02.
         kernels: With noise, the most kernels at any time. Without noise it has no effect.
         runs: The most trajectories, which are used as long as they improve the estimate. Default: as few as `rtol`
             needs, and at most 30,000. With noise, the most rows given to the drift, over all its calls.
@@ -60,6 +66,15 @@ def first_passage(
 
     Raises:
         DivergenceError: If paths become NaN or infinite before they fail, on enough probability to matter.
+
+    Example:
+        Brownian motion reaches 1 by t = 1 with the probability 2Φ(−1) = 0.317.
+
+        >>> import torch, torchmeso as tm
+        >>> walk = tm.SDE(lambda t, x: 0 * x, torch.ones(1, 1))
+        >>> passage = tm.first_passage(walk, torch.zeros(1), [0.0, 1.0], lambda t, x: 1 - x[:, 0])
+        >>> passage.value.round(decimals=2)
+        tensor([0.0000, 0.3200])
     """
     require_function(limit, "(system, initial, t, limit)")
     rtol, budget = check_positive(rtol, "rtol"), Budget(kernels, runs)
@@ -80,8 +95,8 @@ def first_passage(
             warn_if_short(estimate, rtol, "Paths' `n` or `runs`" if report.method else "`kernels` or `runs`")
         return estimate
     refuse_without_noise(given)
-    watch = Watch(setting, checked)
-    estimate = estimate_by_runs(setting.inputs, watch.simulator(), watch.ends, rtol, budget.runs, _DEFAULT_PATHS)
-    watch.warn_if_unresolved()
+    minima = PathMinima(setting, checked)
+    estimate = estimate_by_runs(setting.inputs, minima.simulator, minima.ends, rtol, budget.runs, _DEFAULT_PATHS)
+    minima.warn_if_unresolved()
     warn_if_short(estimate, rtol, "`runs`")
     return estimate

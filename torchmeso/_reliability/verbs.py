@@ -38,20 +38,36 @@ def failure_probability(
     """The probability that `limit(x)` is at or below zero, where x follows `law`.
 
     The runs are spent near the limit, where an emulator is unsure of the sign, and they correct its count without
-    bias. The value has gradients for tensors in the law and in a differentiable limit.
+    bias. The value has gradients, good to a few percent, for tensors in the law and in a differentiable limit.
+    The limit is called up to eight deviations out, but never outside the law's support. If no failure is found, the
+    value is 0 and there is an `AccuracyWarning`.
 
     Args:
         limit: Maps rows `(n, q)`, or a dict of `(n,)` for a dict of laws, to `(n,)` or `(n, k)`, a tensor or
             an array. Any column at or below zero is failure. Give each way of failing its own column: they are then
-            found more surely.
+            found more surely. Columns may have different units. A margin that falls towards failure takes fewer runs
+            than one that only says ±1.
         law: A torch, Pyro or scipy.stats distribution, one of `tm.laws`, or a list or dict of laws and numbers.
             A batched law gives a batched estimate.
-        rtol: The relative error to stay within. An `error` over it gives an `AccuracyWarning`.
-        runs: The most rows that the limit is given, for each element of a batch. They are used as long as they
-            improve the estimate. Default: as few as `rtol` needs, and at most 200,000.
+        rtol: The relative error to stay within. An `error` over it gives an `AccuracyWarning`. Default: 0.1.
+        runs: The most rows that the limit is given, for each element of a batch; at least 16 more than the random
+            inputs, counted up to 1,000. They are used until the error is near 0.4 %. Default: as few as bring the
+            error to a third of `rtol`, and at most 200,000.
+
+    Returns:
+        An `Estimate` whose `value` and `error` are `(*batch,)`.
 
     Raises:
-        ModelError: If the limit gives NaN or infinite values on enough probability to matter.
+        ModelError: If the limit gives NaN or infinite values on over a tenth of `rtol` times the answer. A smaller
+            share is counted as failure, added to `error`, and shown in `report.lost`.
+
+    Example:
+        A standard normal passes 3 with the probability Φ(−3) = 0.00135.
+
+        >>> import torch, torchmeso as tm
+        >>> estimate = tm.failure_probability(lambda x: 3 - x, torch.distributions.Normal(0.0, 1.0))
+        >>> print(f"{float(estimate):.5f}")
+        0.00135
     """
     require_function(limit, "(limit, law)")
     rtol, budget, inputs = check_positive(rtol, "rtol"), Budget(runs=runs), as_law(law, "law")

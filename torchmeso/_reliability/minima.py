@@ -13,7 +13,10 @@ from torchmeso._propagation.setting import Setting
 from torchmeso._reliability.brake import Brake
 from torchmeso._systems.definitions import ODE, SDE, Map
 from torchmeso._systems.fields import Extra
-from torchmeso._systems.trajectories import cut_intervals, is_adaptive, solve, take_rows
+from torchmeso._systems.fixed import cut_intervals
+from torchmeso._systems.ivp import SAME_TIME, take_rows
+from torchmeso._systems.solvers import FIXED
+from torchmeso._systems.trajectories import solve
 from torchmeso.errors import AccuracyWarning
 
 _LEAST_SPANS = 61  # short spans keep each one's minimum smooth in the inputs; a prime is in step with few periods
@@ -21,12 +24,11 @@ _LOOKS = 3  # at the limit in each span, at first
 _CLOSER = (4, 128)  # times as many, at most: for a path that diverges towards the limit, and for a doubtful minimum
 _LEAST_LOOKS = 240  # over all spans
 _CHUNK_NUMBERS = 2**22  # in the states that are held at a time
-_ROUNDING = 1e-6  # in steps: a count that rounding has put just over a whole number is not raised to the next
 _TOLERANCE = 1e-3  # of a column's range: the doubt that a minimum may keep
 _CLEARANCE = 0.1  # of a minimum's distance from zero: the doubt that it may keep in any case
 
 
-class Watch:
+class PathMinima:
     """Cuts the times into spans, and finds the limit's minimum in each. The first span is the start alone."""
 
     def __init__(self, setting: Setting, limit: Callable[..., Tensor]) -> None:
@@ -36,21 +38,18 @@ class Watch:
         t = setting.times.detach()
         cuts = torch.ones(len(t) - 1, dtype=torch.long, device=t.device)
         if isinstance(self.system, ODE) and len(t) > 1:
-            cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - _ROUNDING).ceil().long().clamp(min=1)
+            cuts = (_LEAST_SPANS * t.diff() / (t[-1] - t[0]) - SAME_TIME).ceil().long().clamp(min=1)
         self.ends = torch.cat([cuts.new_zeros(1), cuts.cumsum(0)])
         self.edges = cut_intervals(t, cuts)
         self.looks = max(_LOOKS, _LEAST_LOOKS // len(self.edges))
         if setting.dt is not None and len(t) > 1:
-            self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt - _ROUNDING))
+            self.looks = max(self.looks, math.ceil(float(self.edges.diff().max()) / setting.dt - SAME_TIME))
         self.escape_looks, self.most_looks = (self.looks * factor for factor in _CLOSER)
         # An adaptive solver may step over many looks, which it then interpolates.
-        self.step = setting.dt
-        if self.step is None and isinstance(self.system, ODE) and len(t) > 1 and is_adaptive(self.system):
-            self.step = float(t.diff().max())
+        self.adaptive = isinstance(self.system, ODE) and self.system.solver not in FIXED
+        self.step = setting.dt or (float(t.diff().max()) if self.adaptive and len(t) > 1 else None)
+        self.simulator = Simulator(self._run, self.edges, setting._describe)
         self.unresolved: float | None = None  # a time near which the finest look was not fine enough
-
-    def simulator(self) -> Simulator:
-        return Simulator(self._run, self.edges, self.setting._describe)
 
     def warn_if_unresolved(self) -> None:
         if self.unresolved is not None:
@@ -63,10 +62,10 @@ class Watch:
     def _run(self, theta: Tensor) -> Tensor:
         x, extra = self.setting.split(theta)
         if isinstance(self.system, Map):
-            return _forgive(self._look(x, self.edges, extra)[1].movedim(0, 1))
+            return _absorbed(self._look(x, self.edges, extra)[1].movedim(0, 1))
         parts, first = [self._values(self.edges[0], x, extra)[None]], 0
         failed = (parts[0][0] <= 0).any(-1)
-        if self.system is self.setting.system and is_adaptive(self.system):
+        if self.system is self.setting.system and self.adaptive:
             self.system = Brake(self.system, self.limit, parts[0][0]).system
         while first < len(self.edges) - 1:
             edges = self.edges[first : first + 1 + max(1, _CHUNK_NUMBERS // (x.numel() * self.looks))]
@@ -85,7 +84,7 @@ class Watch:
                 self.unresolved = float(edges[doubtful.any(-1).int().argmax()])
             parts.append(least)
             x, failed, first = end, plainly[-1], first + len(edges) - 1
-        return _forgive(torch.cat(parts).movedim(0, 1))
+        return _absorbed(torch.cat(parts).movedim(0, 1))
 
     def _look(self, x: Tensor, times: Tensor, extra: Extra) -> tuple[Tensor, Tensor]:
         """The last states, and the limit `(times, n, k)`, which is NaN from where a path has diverged."""
@@ -128,7 +127,7 @@ def _escapes(values: Tensor) -> Tensor:
     return ((values[1:-1] < values[:-2]) & values[2:].isnan()).any(-1).any(0)
 
 
-def _forgive(least: Tensor) -> Tensor:
+def _absorbed(least: Tensor) -> Tensor:
     """A path `(n, S, k)` that diverges after it has failed has given its answer: it stays at its lowest value."""
     lowest = least.nan_to_num(math.inf, math.inf, math.inf).amin(-1, keepdim=True).cummin(1).values
     return torch.where(~least.isfinite() & (lowest <= 0), lowest, least)
