@@ -6,22 +6,19 @@ of length zero pads a shorter series. The times of a series' signals are rows to
 
 import copy
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchmeso._cubature import Rule
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.definitions import ODE, Map
-from torchmeso._systems.dynamics import Dynamics, average
-from torchmeso._systems.fields import Extra, Fields
-from torchmeso._systems.runge_kutta import RK4, Tableau
-from torchmeso._systems.signals import Signal, Track
+from torchmeso._systems.dynamics import Dynamics
+from torchmeso._systems.fields import Extra
+from torchmeso._systems.signals import Signal, Track, signals_in
 
-_ROUNDING = 4  # in machine epsilons: what forming t₀ + i dt may cost
 _GAP, _BARE = "(gap)", "(params)"  # keys that no argument's name can be
 
 
@@ -35,16 +32,15 @@ class Clock:
     @classmethod
     def of(cls, t: Tensor, start: Tensor | None, params: Any, eps: float, discrete: bool, least: int = 0) -> "Clock":
         """For times `(*batch, T)` with NaN as padding, known to the relative `eps`. It has at `least` so many rows."""
-        named = params.items() if isinstance(params, Mapping) else ()
-        signals = {key: value for key, value in named if isinstance(value, Signal)}
+        signals = signals_in(params)
         first = t[..., 0] if start is None else start
         batch = torch.broadcast_shapes(t.shape[:-1], first.shape, *(signal.batch_shape for signal in signals.values()))
         own = t.nan_to_num(-math.inf).cummax(-1).values.expand(*batch, -1)
         first, last = first.expand(batch).unsqueeze(-1), own[..., -1:]
-        tables = {key: _table(signal, torch.cat([first, own], -1), eps) for key, signal in signals.items()}
+        tracks = {key: Track.of(signal, torch.cat([first, own], -1), eps) for key, signal in signals.items()}
         merged = t.nan_to_num(math.inf).expand(*batch, -1)
-        if tables and not discrete:
-            inner = torch.cat([times for times, _ in tables.values()], -1).sort().values
+        if tracks and not discrete:
+            inner = torch.cat([track.times for track in tracks.values()], -1).sort().values.reshape(*batch, -1)
             known = own.gather(-1, torch.searchsorted(own.contiguous(), inner).clamp(max=own.shape[-1] - 1)) == inner
             spare = (inner <= first) | (inner >= last) | known | (inner.diff(prepend=first) == 0)
             merged = torch.cat([merged, inner.masked_fill(spare, math.inf)], -1)
@@ -54,7 +50,7 @@ class Clock:
         knots = torch.cat([first, torch.where(merged.isinf(), last, merged)], -1)
         rows = order.argsort()[..., : t.shape[-1]].masked_fill(t.isnan(), 0).cummax(-1).values
         if signals:
-            params = {**params, **{key: _resampled(signals[key], *tables[key], knots) for key in signals}}
+            params = {**params, **{key: _resampled(signals[key], tracks[key], knots) for key in signals}}
         return cls(knots, rows, 0.0 if start is None else -1.0, params)
 
     @property
@@ -82,26 +78,8 @@ class Clock:
         return blank.scatter(-2, index, y)[..., :-1, :]
 
 
-def _table(signal: Signal, known: Tensor, eps: float) -> tuple[Tensor, Tensor]:
-    """Times `(*batch, S)`, of which those within rounding of the `known` ones become them, and values `(..., S, k)`."""
-    times, values = signal._tables(known.device)
-    known, shape = known.detach().contiguous(), (*signal.batch_shape, times.shape[-1])
-    times = times.reshape(shape).expand(*known.shape[:-1], -1).contiguous()
-    nearest = known.gather(-1, torch.searchsorted((known[..., 1:] + known[..., :-1]) / 2, times))
-    slack = _ROUNDING * max(eps, torch.finfo(signal.t.dtype).eps) * (nearest.abs() + known[..., :1].abs())
-    gaps = torch.nn.functional.pad(times.diff().nan_to_num(math.inf), (1, 1), value=math.inf)
-    same = (times - nearest).abs() < slack.minimum(gaps[..., 1:] / 2).minimum(gaps[..., :-1] / 2)
-    return torch.where(same, nearest, times), values.reshape(*shape, -1).expand(*times.shape, -1)
-
-
-def _resampled(signal: Signal, times: Tensor, values: Tensor, knots: Tensor) -> Signal:
-    passed = torch.searchsorted(times, knots.detach().contiguous(), right=True)
-    before, after = (passed - 1).clamp(min=0), passed.clamp(max=times.shape[-1] - 1)
-    value = values.take_along_dim(before.unsqueeze(-1), -2)
-    if signal.kind == "linear":
-        gap = times.gather(-1, after) - times.gather(-1, before)
-        share = (knots - times.gather(-1, before)) / gap.masked_fill(gap == 0, math.inf)
-        value = value.lerp(values.take_along_dim(after.unsqueeze(-1), -2), share.unsqueeze(-1))
+def _resampled(signal: Signal, track: Track, knots: Tensor) -> Signal:
+    value = track.along(knots.reshape(-1, knots.shape[-1]))
     ticks = torch.arange(-1, knots.shape[-1] - 1, dtype=knots.dtype, device=knots.device).expand_as(knots)
     new = Signal(ticks, value.reshape(*knots.shape, *signal._event_shape), kind=signal.kind)
     new._dtype, new._device = signal._dtype, signal._device
@@ -126,16 +104,11 @@ class Paced(Dynamics):
         """At a row's own time, the gap after it counts."""
         return self.lengths[:, min(math.floor(t) + 1, self.lengths.shape[1] - 1)].reshape(-1, *[1] * (ndim - 1))
 
-    def drift(self, t: float, points: Tensor) -> Tensor:
-        return super().drift(t, points) * self._pace(t, points.ndim)
+    def _drift(self, t: float, u: Tensor, extra: Extra) -> Tensor:
+        return (super()._drift(t, u, extra).unflatten(0, (len(self.lengths), -1)) * self._pace(t, 3)).flatten(0, 1)
 
     def noise(self, t: float, points: Tensor) -> Tensor:
         return (super().noise(t, points) * self._pace(t, points.ndim + 1)).expand(*points.shape, -1)
-
-    def mean_noise(self, kernels: Kernels, t: float, rule: Rule) -> Tensor:
-        if self.fields.constant_noise is not None:
-            return self.noise(t, kernels.mean)
-        return average(rule, self.noise(t, self.nodes(kernels, rule)))
 
     def jump_rate(self, t: float, points: Tensor) -> Tensor:
         return super().jump_rate(t, points) * self._pace(t, points.ndim - 1)
@@ -144,12 +117,8 @@ class Paced(Dynamics):
         (mean, noise), moving = super().transition(t, points), self._pace(t, points.ndim) > 0
         return torch.where(moving, mean, points), torch.where(moving.unsqueeze(-1), noise, 0.0).expand(*mean.shape, -1)
 
-    def overshooting_flow(
-        self, points: Tensor, t0: float, t1: float, tableau: Tableau = RK4, steps: int = 1
-    ) -> tuple[Tensor, Tensor | None, Tensor | None]:
-        other = copy.copy(self)
-        other.fields = _PacedDrift(self)  # type: ignore[assignment]
-        return Dynamics.overshooting_flow(other, points, t0, t1, tableau, steps)
+    def flows(self, points: Tensor, spans: Sequence[tuple[float, float]], steps: int) -> None:
+        return None
 
 
 def unpaced(dynamics: Dynamics) -> Dynamics:
@@ -163,18 +132,6 @@ def real_time(knots: Tensor, t: float) -> float:
     """The clock's time t, for a series with the `knots` `(1 + R,)`."""
     row = min(math.floor(t) + 1, len(knots) - 2)
     return float(knots[row].lerp(knots[row + 1], t + 1 - row))
-
-
-class _PacedDrift:
-    """What a flow asks of `Fields`."""
-
-    def __init__(self, paced: Paced) -> None:
-        self.paced, self.chart, self.caller = paced, paced.fields.chart, paced.fields.caller
-
-    def drift(self, t: float, u: Tensor, extra: Extra) -> Tensor:
-        fields: Fields = self.paced.fields
-        pace = self.paced._pace(t, 3)
-        return (fields.drift(t, u, extra).unflatten(0, (len(pace), -1)) * pace).flatten(0, 1)
 
 
 def paced_rows(system: ODE | Map, extra: Extra, lengths: Tensor) -> tuple[ODE | Map, Extra]:

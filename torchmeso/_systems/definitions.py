@@ -22,14 +22,38 @@ Callback = Callable[..., Tensor]
 class ODE:
     """x' = f(t, x), solved for all rows in one batch, with the error held in every row.
 
+    With every solver, gradients reach the start, the parameters, tensors in closures and the times. No step passes
+    the last time, or is longer than the longest gap between the times. On a stiff system an explicit solver warns,
+    or raises a `LimitError` if the end is out of its reach.
+
     Args:
-        f: Gives `(n, d)` from a scalar tensor `t`, the states `(n, d)` and, if there are any, `params`.
-        solver: `"stiff"`, or the name of a torchdiffeq solver.
-        rtol: The relative error of a step. Default: 1e-7, or 1e-5 in float32.
+        f: Gives `(n, d)` from a scalar tensor `t`, the states `(n, d)` and, if there are any, `params`, which are
+            `(n, p)` or a dict of `(n,)`.
+        solver: Default: `"dopri5"`.
+
+            - `"dopri5"`, `"dopri8"`, `"bosh3"`, `"fehlberg2"`, `"adaptive_heun"`: torchdiffeq's adaptive methods.
+            - `"stiff"`: Radau IIA of order nine. A step costs d³ for each row. `f` need not be differentiable, but
+              may not jump in the state, as dry friction does.
+            - `"euler"`, `"midpoint"`, `"heun2"`, `"heun3"`, `"rk4"`: fixed steps of the verb's `dt`. Without one,
+              the step is halved until a few rows change by under `rtol`.
+            - `"explicit_adams"`, `"implicit_adams"`, `"fixed_adams"`: the same, with at most four past slopes,
+              started anew at each output time and breakpoint.
+            - `"scipy_solver"`: the batched method of the kind that `options["solver"]` names. The default,
+              `"LSODA"`, is `"dopri5"`, and `"stiff"` if that turns out to be needed.
+
+        rtol: The relative error of a step. Default: 1e-7, or 1e-5 in float32 and with fixed steps.
         atol: The absolute error of a step. Default: taken from each coordinate's own size, so units do not matter.
         breakpoints: Times at which f jumps or has a kink. No step crosses one. A pulse or step that is not listed is
-            searched for, and found if it lasts a thousandth of the span.
-        options: torchdiffeq's options for the solver. They add to the tolerance, `dt` and `breakpoints`.
+            searched for at one typical state of each row, and found if it lasts a thousandth of the span. That costs
+            a call or two of `f`, or about a thousand if `f` cannot run under `torch.vmap` over `t`.
+        options: torchdiffeq's options for the solver. They add to the tolerance, `dt` and `breakpoints`, and never
+            replace them. One that the solver does not read gives a warning.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> decay = tm.ODE(lambda t, x: -x, solver="stiff")
+        >>> tm.propagate(decay, torch.ones(1), [0.0, 1.0]).mean[-1].round(decimals=3)
+        tensor([0.3680])
     """
 
     _declared = False  # whether `breakpoints` is known to be complete, so that no pulse need be searched for
@@ -55,19 +79,34 @@ class ODE:
 class SDE:
     """dx = drift(t, x) dt + diffusion(t, x) dB.
 
+    Functions are called as `f(t, x)` or `f(t, x, params)`, like an `ODE`'s. A system that leaves `t` unread is many
+    times faster; to find out, the library calls it once with a placeholder for `t` that raises at any use.
+
     Args:
-        drift: Gives `(n, d)`.
+        drift: Gives `(n, d)`. It may jump in the state, as dry friction does.
         diffusion: A matrix `(d, m)`, or a function that gives `(n, d, m)`.
         noise_covariance: The covariance `(m, m)` of dB per unit of time. Default: the identity.
-        kind: `"ito"` or `"stratonovich"`.
-        support: An elementwise torch constraint that the state never leaves, such as `constraints.positive`. Where the
-            noise vanishes like a square root, the state may reach its ends.
+        kind: `"ito"`, the default, or `"stratonovich"`.
+        support: An elementwise torch constraint that the state never leaves, such as `constraints.positive`. A bound
+            may be a tensor `(d,)`, with ±inf for a free coordinate. Functions see only legal states. Where the noise
+            vanishes like the square root of the distance, the state may reach a bound and start on it.
         breakpoints: Times at which the drift or the diffusion jumps or has a kink. A pulse or step that is not listed
-            is searched for, and found if it lasts a thousandth of the span.
-        reflect: An elementwise constraint. The state bounces off its finite ends.
-        angles: The coordinates that live on a circle. Functions see them in (−π, π].
-        jumps: `(rate, law)`: draws from the law are added to the state at the events of a Poisson process. The rate is
-            a number, or a function like `drift` that gives `(n,)`.
+            is searched for at two states near the start, and found if it lasts a thousandth of the span.
+        reflect: A constraint written like `support`. The state bounces off its finite ends, along the wall's own
+            coordinate, which must have noise of its own.
+        angles: The indices of the coordinates that live on a circle. Functions see them in (−π, π], and the kernels'
+            means are reported there. The density on the circle is the mixture's, summed over turns.
+        jumps: `(rate, law)`: draws from a law over the whole state are added to it at the events of a Poisson
+            process. The rate is a number, or a function like `drift` that gives `(n,)`. Jumps cannot be combined
+            with `support`; with `reflect`, one that overshoots is mirrored.
+
+    Example:
+        From 0, dx = −x dt + dB has the variance (1 − exp(−2t)) / 2.
+
+        >>> import torch, torchmeso as tm
+        >>> system = tm.SDE(lambda t, x: -x, torch.ones(1, 1))
+        >>> tm.propagate(system, torch.zeros(1), [0.0, 1.0])[-1].variance.round(decimals=2)
+        tensor([0.4300])
     """
 
     # For systems that release 0.1.0 pickled.
@@ -113,9 +152,18 @@ class Map:
     """x[i + 1] = step(t[i], x[i]) + noise.
 
     Args:
-        step: Gives `(n, d)`.
-        noise_covariance: A matrix `(d, d)`, or a function, called like `step`, that gives `(n, d, d)`.
-        support: An elementwise torch constraint that the state never leaves.
+        step: Gives `(n, d)`, and is called like an `ODE`'s function. It takes one step from each time to the next.
+        noise_covariance: A matrix `(d, d)`, or a function, called like `step`, that gives `(n, d, d)`. Default: no
+            noise.
+        support: An elementwise torch constraint that the state never leaves. The noise is then Gaussian in the
+            logarithm or the logit; on a half-line it keeps its mean and variance.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> halving = tm.Map(lambda t, x: x / 2, torch.eye(1))
+        >>> last = tm.propagate(halving, torch.tensor([8.0]), [0, 1, 2])[-1]
+        >>> print(f"{last.mean.item():.2f} {last.variance.item():.2f}")
+        2.00 1.25
     """
 
     def __init__(

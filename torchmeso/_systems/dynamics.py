@@ -19,12 +19,10 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
 from torchmeso._systems.definitions import SDE, Map, System
 from torchmeso._systems.fields import Extra, Fields
+from torchmeso._systems.ivp import SAME_TIME
 from torchmeso._systems.runge_kutta import RK4, Tableau, runge_kutta
 from torchmeso._systems.signals import Driven
 from torchmeso.laws._base import Law
-
-_FIFTH_DEGREE_UP_TO = 6  # dimensions; past it that rule has over a hundred nodes
-_TIME_ROUNDING = 1e-6  # an interval this little over a whole number of steps gets no further step
 
 
 class Dynamics:
@@ -42,7 +40,6 @@ class Dynamics:
         self.size = dim + (0 if params is None else params.dim)
         self.discrete = isinstance(system, Map)
         self._like = times.new_zeros(())
-        self._rule: Rule | None = None
         listed = None if isinstance(system, Map) else system.breakpoints
         signalled = params.breakpoints if isinstance(params, Driven) and not self.discrete else []
         self.breakpoints: list[float] = sorted({*([] if listed is None else listed.tolist()), *signalled})
@@ -91,17 +88,9 @@ class Dynamics:
         """The rows that the drift, or a Map's step, has been given."""
         return self.fields.runs
 
-    @property
-    def rule(self) -> Rule:
-        """The rule that is used where none is given."""
-        if self._rule is None:
-            name = "cubature5" if self.size <= _FIFTH_DEGREE_UP_TO else "cubature3"
-            self._rule = cubature.rule(name, self.size, self._like)
-        return self._rule
-
     def rows(self, points: Tensor) -> tuple[Tensor, Extra]:
         """The state's internal rows `(n, dim)`, and the arguments that follow them in a callback."""
-        state = points[..., : self.dim].reshape(-1, self.dim) if self.size > self.dim else points.reshape(-1, self.dim)
+        state = (points[..., : self.dim] if self.size > self.dim else points).reshape(-1, self.dim)
         if self.params is None:
             return state, ()
         batch = self.params.batch_shape
@@ -132,9 +121,11 @@ class Dynamics:
 
     def drift(self, t: float, points: Tensor) -> Tensor:
         """An ODE's or SDE's drift at the points, `(..., size)`."""
-        u, extra = self.rows(points)
-        drift = self.fields.drift(t, u, extra)
+        drift = self._drift(t, *self.rows(points))
         return (pad(drift, (0, self.size - self.dim)) if self.size > self.dim else drift).reshape(points.shape)
+
+    def _drift(self, t: float, u: Tensor, extra: Extra) -> Tensor:
+        return self.fields.drift(t, u, extra)
 
     def noise(self, t: float, points: Tensor) -> Tensor:
         """The covariance added in a unit of time: `(..., size, size)`, or `(size, size)` if all points share it."""
@@ -144,8 +135,7 @@ class Dynamics:
 
     def transition(self, t: float, points: Tensor) -> tuple[Tensor, Tensor]:
         """A Map's next points, and the covariance added to them, shaped as by `noise`."""
-        u, extra = self.rows(points)
-        mean, noise = self.fields.transition(t, u, extra)
+        mean, noise = self.fields.transition(t, *self.rows(points))
         return self._with_state(points, mean), self._per_point(noise, points)
 
     def coefficients(self, t: float, points: Tensor) -> tuple[Tensor, Tensor]:
@@ -197,7 +187,7 @@ class Dynamics:
             return self._with_state(part, u)
 
         runs = self.fields.runs
-        ends = at_times(carry, [a for a, _ in spans], points) if type(self) is Dynamics else None
+        ends = at_times(carry, [a for a, _ in spans], points)
         self.fields.runs = runs
         if ends is not None:
             self.fields.count(4 * steps * points[..., 0].numel())
@@ -217,7 +207,7 @@ class Dynamics:
             return y if chart is None else chart.rooted(start + sign * (chart.bent(y) - r), y)
 
         def drift(t: float, y: Tensor) -> Tensor:
-            return self.fields.drift(min(max(t, first), last), unbent(y), extra)
+            return self._drift(min(max(t, first), last), unbent(y), extra)
 
         errors = []
         for a, b in self.pieces(t0, t1):
@@ -245,36 +235,29 @@ class Dynamics:
         noise = pad(noise, (0, extra, 0, extra)) if extra else noise
         return noise[0] if len(noise) == 1 else noise.reshape(*points.shape, self.size)
 
-    def nodes(self, kernels: Kernels, rule: Rule) -> Tensor:
-        return cubature.place(rule, kernels.mean, quick_factor(kernels.covariance))
-
-    def mean_noise(self, kernels: Kernels, t: float, rule: Rule) -> Tensor:
-        """`noise`, averaged over each kernel."""
-        constant = self.fields.constant_noise
-        if constant is not None:
-            return self._per_point(constant.unsqueeze(0), kernels.mean)
-        return average(rule, self.noise(t, self.nodes(kernels, rule)))
-
     def diffuse(self, kernels: Kernels, t: float, h: float, rule: Rule) -> Kernels:
         """Add the noise of a time h, by the midpoint rule, since noise that depends on the state widens itself."""
-        noise = self.mean_noise(kernels, t, rule)
-        if noise.ndim > 2:
-            noise = self.mean_noise(kernels._replace(covariance=kernels.covariance.add(noise, alpha=h / 2)), t, rule)
+        if self.fields.constant_noise is not None:
+            noise = self.noise(t, kernels.mean)
+        elif (noise := average(rule, self.noise(t, _nodes(kernels, rule)))).ndim > 2:
+            halfway = kernels._replace(covariance=kernels.covariance.add(noise, alpha=h / 2))
+            noise = average(rule, self.noise(t, _nodes(halfway, rule)))
         return kernels._replace(covariance=kernels.covariance.add(noise, alpha=h))
-
-    def advect(self, kernels: Kernels, t0: float, t1: float, rule: Rule) -> Kernels:
-        """Carry kernels along the drift alone."""
-        return Kernels(kernels.log_weight, *cubature.moments(rule, self.flow(self.nodes(kernels, rule), t0, t1)[0]))
 
     def step(self, kernels: Kernels, t0: float, t1: float, rule: Rule | None = None) -> Kernels:
         """One step of weak order two: half the noise, the drift, the other half. For a Map, its step from t0."""
-        rule = self.rule if rule is None else rule
+        rule = cubature.rule("cubature5", self.size, self._like) if rule is None else rule
         if self.discrete:
-            ends, noise = self.transition(t0, self.nodes(kernels, rule))
+            ends, noise = self.transition(t0, _nodes(kernels, rule))
             mean, covariance = cubature.moments(rule, ends)
             return Kernels(kernels.log_weight, mean, covariance + average(rule, noise))
         half = (t1 - t0) / 2
-        return self.diffuse(self.advect(self.diffuse(kernels, t0, half, rule), t0, t1, rule), t1, half, rule)
+        ends = self.flow(_nodes(self.diffuse(kernels, t0, half, rule), rule), t0, t1)[0]
+        return self.diffuse(Kernels(kernels.log_weight, *cubature.moments(rule, ends)), t1, half, rule)
+
+
+def _nodes(kernels: Kernels, rule: Rule) -> Tensor:
+    return cubature.place(rule, kernels.mean, quick_factor(kernels.covariance))
 
 
 def average(rule: Rule, noise: Tensor) -> Tensor:
@@ -285,7 +268,7 @@ def average(rule: Rule, noise: Tensor) -> Tensor:
 def count_steps(span: float, largest: float) -> int:
     """The number of equal steps of at most `largest` that cover `span`."""
     require_within(span / largest, MAX_STEPS, "time steps", "pass a larger `dt` or a shorter `t`")
-    return max(1, math.ceil(span / largest * (1 - _TIME_ROUNDING)))
+    return max(1, math.ceil(span / largest * (1 - SAME_TIME)))
 
 
 def subdivide(t0: float, t1: float, largest: float) -> list[tuple[float, float]]:

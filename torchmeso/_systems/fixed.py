@@ -50,11 +50,11 @@ def choose_step(ivp: IVP, diverging: Callable[[IVP], Tensor]) -> float:
     sample = ivp.rows(slice(None, None, max(1, len(ivp.x0) // TRIAL_ROWS)))
     step = min(float(_knots(ivp.times.detach(), ivp.breaks).diff().max()), ivp.span / 8)
     with torch.no_grad():
-        fine, change = solve_fixed(sample, Monitor(ivp.interval), step), math.inf
+        fine, change = solve_fixed(sample, Monitor(sample), step), math.inf
         rows: Tensor | None = None  # those that diverge, once any has overflowed
         while not change <= ivp.rtol and ivp.span / step < _MOST_TRIAL_STEPS:
             coarse, step = fine, step / 2
-            fine = solve_fixed(sample, Monitor(ivp.interval), step)
+            fine = solve_fixed(sample, Monitor(sample), step)
             if rows is None and not fine.isfinite().all():
                 rows = diverging(sample)
             size = fine.abs().nan_to_num(0.0, 0.0).amax(0).clamp(min=torch.finfo(fine.dtype).tiny)
@@ -76,9 +76,8 @@ def _knots(times: Tensor, jumps: Tensor) -> Tensor:
     """All jumps and output times, but for those times that are a jump up to rounding."""
     fenced, inner = torch.cat([times[:1], jumps, times[-1:]]), times[1:-1].contiguous()
     after = torch.searchsorted(fenced, inner)
-    apart = torch.minimum(fenced[after] - inner, inner - fenced[after - 1]) > SAME_TIME * (
-        fenced[after] - fenced[after - 1]
-    )
+    low, high = fenced[after - 1], fenced[after]
+    apart = torch.minimum(high - inner, inner - low) > SAME_TIME * (high - low)
     return torch.cat([fenced, inner[apart]]).unique()
 
 

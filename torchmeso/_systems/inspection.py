@@ -9,27 +9,22 @@ from torch.nn.functional import pad
 
 from torchmeso._autodiff import anywhere, in_any
 from torchmeso._gaussian.factor import diagonal
-from torchmeso._systems.definitions import ODE, SDE
+from torchmeso._systems.definitions import ODE
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.ivp import IVP
-from torchmeso._systems.pulses import with_pulses
+from torchmeso._systems.pulses import SECTIONS, with_pulses
 
 _GENERIC = 0.37  # a coordinate at which nothing vanishes by design
 _RUNG, _RUNGS = 100.0, 14  # of the ladder of distances from a bound
 _SHORT = 1 / 32  # of the span: a smooth part that is shorter is a pulse, and gets four steps
-_SECTIONS, _ROUNDS = 8, 3  # in which a jump is told from a steep slope
+_ROUNDS = 3  # of cutting a segment, in which a jump is told from a steep slope
 
 
 @torch.no_grad()
 def find_roots(dynamics: Dynamics, t: float, systems: int) -> None:
     """Give the chart square roots at the bounds where the noise's variance is proportional to the distance."""
     fields, chart, dim = dynamics.fields, dynamics.fields.chart, dynamics.dim
-    if (
-        chart is None
-        or not chart.bounded
-        or not isinstance(fields.system, SDE)
-        or not callable(fields.system.diffusion)
-    ):
+    if chart is None or not chart.bounded or not callable(getattr(fields.system, "diffusion", None)):
         return
     ends, limits = torch.stack([chart.lower, chart.upper]).detach(), torch.finfo(dynamics.dtype)
     ladder = _RUNG ** -torch.arange(0.5, _RUNGS + 1, dtype=ends.dtype, device=ends.device)
@@ -95,7 +90,7 @@ def find_pulses(dynamics: Dynamics, times: Tensor, centre: Tensor) -> None:
 @torch.no_grad()
 def jumps_in_state(dynamics: Dynamics, t: float, start: Tensor, end: Tensor) -> bool:
     """Whether the drift or the noise jumps on some segment between two points `(B, n, size)`, as dry friction does."""
-    shares = torch.linspace(0, 1, _SECTIONS + 1, dtype=start.dtype, device=start.device).unsqueeze(-1)
+    shares = torch.linspace(0, 1, SECTIONS + 1, dtype=start.dtype, device=start.device).unsqueeze(-1)
     sizes, scale = [], None
     for _ in range(_ROUNDS):
         points = start.unsqueeze(-2).lerp(end.unsqueeze(-2), shares)

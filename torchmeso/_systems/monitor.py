@@ -1,15 +1,15 @@
 """Watches a solver's steps: where they went, and whether they still lead anywhere."""
 
 import math
-from collections.abc import Callable
 
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torchmeso._limits import MAX_STEPS, require_within
+from torchmeso._systems.ivp import IVP
 
-RUNAWAY_STEP = 1e-4  # of the span: a row that needs less, and has grown past `runaway`, is taken to diverge
+RUNAWAY_STEP = 1e-4  # of the span: a row that needs less, and has grown far, is taken to diverge
 
 
 class Stalled(Exception):
@@ -20,17 +20,13 @@ class Stalled(Exception):
 
 
 class Monitor:
-    """One for each solve. `inspect` is called with it, the states and the rows' errors before every step."""
+    """One for each solve. A row has grown far when it is `growth` times the largest start."""
 
     def __init__(
-        self,
-        interval: tuple[float, float],
-        bar: tqdm | None = None,
-        inspect: Callable[["Monitor", Tensor, Tensor], None] | None = None,
-        runaway: float = math.inf,
+        self, ivp: IVP, bar: tqdm | None = None, growth: float = math.inf, most_steps: int = MAX_STEPS
     ) -> None:
-        self.origin, self.span = interval[0], interval[1] - interval[0]
-        self.bar, self.inspect, self.runaway = bar, inspect, runaway
+        self.ivp, self.span, self.bar, self.most_steps = ivp, ivp.span, bar, most_steps
+        self.runaway = growth if growth == math.inf else growth * (float(ivp.x0.abs().max()) or math.inf)
         self.starts: list[float] = []  # of all steps that were tried
         self._total: Tensor | float = 0.0
 
@@ -43,18 +39,19 @@ class Monitor:
         self.starts.append(time)
         self._total = self._total + x.detach()
         if self.bar is not None:
-            self.bar.update(max(time - self.origin - self.bar.n, 0.0))
+            self.bar.update(max(time - self.ivp.interval[0] - self.bar.n, 0.0))
 
     def check(self, time: float, x: Tensor, step: float, shortest: float, ratios: Tensor) -> None:
         """Before an adaptive step. `ratios` `(n,)` are the errors of the last one, over their tolerance."""
         self.record(time, x)
         remedy = "loosen `rtol` or shorten `t`; if the system is stiff, pass tm.ODE(f, solver='stiff')"
-        require_within(len(self.starts), MAX_STEPS, "solver steps", remedy)
+        require_within(len(self.starts), self.most_steps, "solver steps", remedy)
         if step <= shortest or (step < RUNAWAY_STEP * self.span and self.runaway < math.inf):
             hardest = ratios >= ratios.max().clamp(max=1.0)
             if step > shortest:
                 hardest &= (x.abs() > self.runaway).any(-1)
             if hardest.any():
                 raise Stalled(time, x.detach(), hardest)
-        if self.inspect is not None:
-            self.inspect(self, x.detach(), ratios)
+
+    def explain(self, stall: Stalled) -> None:
+        """Raise if the cause of a stall is known to be something other than divergence."""

@@ -21,7 +21,7 @@ from torchmeso._systems.solvers import FIXED
 
 _CELLS = 1024  # in the span: whatever lasts a thousandth of it holds a sample
 _DEGREE = 12  # well over the solvers' own, so that a smooth f gives parts that are longer than their steps
-_SECTIONS = 8  # into which the bracket of a jump is cut at a time
+SECTIONS = 8  # into which the bracket of a jump is cut at a time
 _MOST_ROUNDS = 30  # of that: 2⁻¹⁰⁰ of the span
 _MOST_SPLITS = 4  # of a cell at its jumps; any further ones are left to the solver's control of its error
 _ROUNDING = 16  # in machine epsilons of f
@@ -35,9 +35,9 @@ def with_pulses(ivp: IVP, starts: list[float], x: Tensor) -> IVP | None:
     if ivp.system._declared or np.diff(edges).max(initial=0) <= ivp.span / _CELLS * (1 + SAME_TIME):
         return None
     with torch.no_grad():
-        if not _Probe(replace(ivp, extra=read(ivp.extra, ivp.interval[0])), x).reads_time():  # signals are declared
+        if not _TimeProbe(replace(ivp, extra=read(ivp.extra, ivp.interval[0])), x).reads_time():  # signals are declared
             return None
-        probe, jumps = _Probe(ivp, x), _array(ivp.jumps)
+        probe, jumps = _TimeProbe(ivp, x), _array(ivp.jumps)
         parts = list(_parts(probe, jumps))
         if not _passed_over(parts, edges):
             return None
@@ -57,7 +57,7 @@ def _array(tensor: Tensor) -> np.ndarray:
     return np.array(tensor.tolist()) if transformed() else tensor.cpu().numpy()
 
 
-class _Probe:
+class _TimeProbe:
     """f at fixed states, as a function of time. The rows are summed with uneven weights, so any one's pulse shows."""
 
     def __init__(self, ivp: IVP, x: Tensor) -> None:
@@ -90,14 +90,13 @@ class _Probe:
     def __call__(self, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The sums, and the largest of their terms, `(times, d)`."""
         first, last = self.ivp.interval
-        blocks = self.x.new_tensor(times.clip(first + self.inset, last - self.inset)).split(
-            max(1, _BLOCK // self.x.numel())
-        )
+        inside = self.x.new_tensor(times.clip(first + self.inset, last - self.inset))
+        blocks = inside.split(max(1, _BLOCK // self.x.numel()))
         values = _array(torch.cat([self._many(block) for block in blocks]))
         return values[:, 0], values[:, 1]
 
 
-def _parts(probe: _Probe, jumps: np.ndarray) -> Iterator[tuple[float, float, bool]]:
+def _parts(probe: _TimeProbe, jumps: np.ndarray) -> Iterator[tuple[float, float, bool]]:
     """The ends of parts on which f is smooth, and of single cells, marked True, on which it may not be."""
     ivp, (first, last) = probe.ivp, probe.ivp.interval
     cell = ivp.span / _CELLS
@@ -139,7 +138,7 @@ def _passed_over(parts: list[tuple[float, float, bool]], edges: np.ndarray) -> b
     return False
 
 
-def _locate(probe: _Probe, cells: np.ndarray) -> np.ndarray:
+def _locate(probe: _TimeProbe, cells: np.ndarray) -> np.ndarray:
     """The jumps in the cells `(m, 2)`. Beside each that is found there may be another, such as another row's."""
     brackets = []
     for _ in range(_MOST_SPLITS):
@@ -151,13 +150,13 @@ def _locate(probe: _Probe, cells: np.ndarray) -> np.ndarray:
     return np.where(before * after <= 0, 0.0, after)
 
 
-def _bracket(probe: _Probe, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _bracket(probe: _TimeProbe, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The change that does not shrink with its bracket, for each cell that has one; and which cells those are."""
     size, owner = np.zeros(len(cells)), np.arange(len(cells))
     for _ in range(_MOST_ROUNDS):
         if np.all(np.nextafter(cells[:, 0], np.inf) >= cells[:, 1]):
             break
-        times = np.linspace(cells[:, 0], cells[:, 1], _SECTIONS + 1, axis=1)
+        times = np.linspace(cells[:, 0], cells[:, 1], SECTIONS + 1, axis=1)
         changes = np.diff(probe(times.ravel())[0].reshape(*times.shape, -1) / probe.tolerance, axis=1)
         unusual = np.abs(changes - np.median(changes, axis=1, keepdims=True)).max(-1)
         where, kept = unusual.argmax(1), unusual.max(1) > np.maximum(size / 2, 1)

@@ -27,7 +27,7 @@ _NEWTON_SHARE = 0.03  # of the tolerance; this and the step's factors are RADAU5
 _SAFETY, _MOST_GROWTH, _MOST_SHRINKING = 0.9, 8.0, 0.2
 
 
-class _Rule(NamedTuple):
+class _Collocation(NamedTuple):
     nodes: np.ndarray  # (s,)
     powers: np.ndarray  # (s, s): from Z to the coefficients of τ, τ², ... in the collocation polynomial
     slopes: np.ndarray  # A⁻¹
@@ -37,7 +37,7 @@ class _Rule(NamedTuple):
 
 
 @cache
-def _rule(stages: int) -> _Rule:
+def _collocation(stages: int) -> _Collocation:
     nodes = np.sort((Legendre.basis(stages, [0, 1]) - Legendre.basis(stages - 1, [0, 1])).roots().real)
     nodes[-1], degrees = 1.0, np.arange(1, stages + 1)
     powers = np.linalg.inv(nodes[:, None] ** degrees)
@@ -45,7 +45,7 @@ def _rule(stages: int) -> _Rule:
     values, vectors = np.linalg.eig(slopes)
     half = np.argsort(values.imag)[stages // 2 :]
     twice = np.where(np.arange(len(half)) > 0, 2, 1)
-    return _Rule(
+    return _Collocation(
         nodes, powers, slopes, values[half].astype(complex), np.linalg.inv(vectors)[half], vectors[:, half] * twice
     )
 
@@ -69,7 +69,7 @@ class Radau:
     """Single steps. Times are floats, with a `slip` that is zero, and carries the gradient if the time has one."""
 
     def __init__(self, ivp: IVP, norm: RowNorm) -> None:
-        self.ivp, self.norm, self.rule = ivp, norm, _rule(_STAGES)
+        self.ivp, self.norm, self.rule = ivp, norm, _collocation(_STAGES)
         self.slopes, self.initial_slope = ivp.x0.new_tensor(self.rule.slopes), ivp.x0.new_tensor(self.rule.powers[0])
         self.eigenvalues, self.to_modes, self.from_modes = (
             torch.as_tensor(part, dtype=ivp.x0.dtype.to_complex(), device=ivp.x0.device) for part in self.rule[3:]
@@ -134,7 +134,7 @@ class Radau:
             return ratio
 
 
-class _Stepper:
+class _RadauControl:
     """Chooses the steps, and holds the state between them."""
 
     def __init__(self, ivp: IVP, monitor: Monitor) -> None:
@@ -204,16 +204,16 @@ class _Stepper:
 def solve_stiff(ivp: IVP, monitor: Monitor) -> Tensor:
     """Steps end on the output times, since a stiff step can be far too long to interpolate."""
     outputs, breaks = ivp.times.tolist(), {ivp.interval[0], *ivp.breaks.tolist()}
-    stepper, states, counted = _Stepper(ivp, monitor), [ivp.x0], 0
+    control, states, counted = _RadauControl(ivp, monitor), [ivp.x0], 0
     for stop in sorted(breaks.union(outputs))[1:]:
-        if stepper.t in breaks:
-            stepper.restart()
-        while stepper.t < stop:
-            stepper.attempt(stop)
+        if control.t in breaks:
+            control.restart()
+        while control.t < stop:
+            control.attempt(stop)
             if len(monitor.starts) - counted > ivp.options.get("max_num_steps", math.inf):
                 raise LimitError("The solver needs more steps than options['max_num_steps'] allows.")
         if stop == outputs[len(states)]:
-            states.append(stepper.x)
+            states.append(control.x)
             counted = len(monitor.starts)
     return torch.stack(states)
 

@@ -5,7 +5,7 @@ shuffle of a batch, and `pack` turns that column into a `Track`. `Caller` reads 
 """
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -26,13 +26,27 @@ class Signal:
     """A value in a `params` dict that changes with time: a dose, a control, a record.
 
     Callbacks get its value at the current time, `(n,)` or `(n, k)`. Outside its times the end values hold. Its times
-    are breakpoints, and gradients reach its values.
+    are breakpoints, and gradients reach its values. A `Map` reads the value at the start of each step. A time that
+    equals one of the verb's up to rounding counts as equal.
 
     Args:
         t: Increasing times, `(*batch, S)`. In a batch, NaN at the end pads a shorter signal.
         values: `(*batch, S)` or `(*batch, S, k)`. The batch shapes broadcast. Values with more axes than `t` are read
-            as vectors wherever their shape allows it.
-        kind: `"previous"` holds `values[i]` from `t[i]` to `t[i + 1]`, and `"linear"` interpolates.
+            as vectors wherever their shape allows it: to make `(S, S)` a batch, expand `t`.
+        kind: `"previous"`, the default, holds `values[i]` from `t[i]` to `t[i + 1]`, and `"linear"` interpolates.
+
+    Attributes:
+        batch_shape: The batch shapes of `t` and `values`, broadcast. Rows that are solved together stop at each
+            other's times.
+
+    Example:
+        A rate of 50 for a fiftieth of an hour is a dose of 1.
+
+        >>> import torch, torchmeso as tm
+        >>> infusion = tm.Signal([0.0, 1.0, 1.02], [0.0, 50.0, 0.0])
+        >>> amount = tm.propagate(lambda t, x, p: p["in"][:, None], torch.zeros(1), [0, 8], params={"in": infusion})
+        >>> amount.mean[-1].round(decimals=3)
+        tensor([1.])
     """
 
     def __init__(self, t: Any, values: Any, *, kind: str = "previous") -> None:
@@ -43,12 +57,12 @@ class Signal:
         self._device = values.device if isinstance(values, Tensor) else None
         _check_times(self.t)
         self.batch_shape, self._event_shape = _shapes(self.t, self.values)
-        if anywhere(~self._tables(self.values.device)[1].isfinite()):
+        if anywhere(~self._tables(self.batch_shape, self.values.device)[1].isfinite()):
             raise ValueError("values must be finite, but holds NaN or infinite values. Drop them, with their times.")
 
-    def _tables(self, device: torch.device) -> tuple[Tensor, Tensor]:
+    def _tables(self, batch: Sequence[int], device: torch.device) -> tuple[Tensor, Tensor]:
         """Times `(B, S)` and values `(B, S, *event)` in the working dtype. The padding is at +inf, and holds zeros."""
-        shape, event, dtype = (*self.batch_shape, self.t.shape[-1]), self._event_shape, working_dtype(device)
+        shape, event, dtype = (*batch, self.t.shape[-1]), self._event_shape, working_dtype(device)
         times = self.t.to(device, dtype).expand(shape).reshape(-1, shape[-1])
         values = self.values.to(device, dtype).expand(*shape, *event).reshape(*times.shape, *event)
         padded = times.isnan()
@@ -69,6 +83,21 @@ class Track:
     dtype: torch.dtype  # of the answers
     rows: Tensor  # (n,)
 
+    @classmethod
+    def of(cls, signal: Signal, known: Tensor, eps: float) -> "Track":
+        """A row for each element of the batch of the `known` times `(*batch, T)`, which are rounded by `eps`.
+
+        A time of the signal that is a known one up to rounding becomes it, or a map would read the value before.
+        """
+        own, values = signal._tables(known.shape[:-1], known.device)
+        known = known.detach().reshape(len(own), -1)
+        nearest = known.gather(-1, torch.searchsorted((known[:, 1:] + known[:, :-1]) / 2, own.contiguous()))
+        slack = _ROUNDING * max(eps, torch.finfo(signal.t.dtype).eps) * (nearest.abs() + known[:, :1].abs())
+        gaps = torch.nn.functional.pad(own.diff().nan_to_num(math.inf), (1, 1), value=math.inf)
+        room = torch.minimum(gaps[:, 1:], gaps[:, :-1]) / 2  # so that the times stay in order
+        times = torch.where((own - nearest).abs() < room.minimum(slack), nearest, own)
+        return cls(times, values, signal.kind == "linear", values.dtype, torch.arange(len(own), device=own.device))
+
     def __getitem__(self, index: Tensor | slice) -> "Track":
         return replace(self, rows=self.rows[index])
 
@@ -78,15 +107,23 @@ class Track:
         few = len(self.rows) < len(self.times)
         elements = self.rows if few else torch.arange(len(self.times), device=self.rows.device)
         passed = torch.searchsorted(self.times, t.detach().expand(len(self.times), 1).contiguous(), right=True)
-        passed = passed[elements, 0]
-        before = elements, (passed - 1).clamp(min=0)
-        value = self.values[before]
-        if self.linear:
-            after = elements, passed.clamp(max=self.times.shape[1] - 1)
-            gap = self.times[after] - self.times[before]
-            share = (t - self.times[before]) / gap.masked_fill(gap == 0, math.inf)
-            value = value.lerp(self.values[after], share[:, None] if value.ndim > 1 else share)
+        value = self._interpolated(elements, passed[elements, 0], t)
         return (value if few else value[self.rows]).to(self.dtype)
+
+    def along(self, t: Tensor) -> Tensor:
+        """The values `(B, R, *event)` of each element at its own times `(B, R)`."""
+        passed = torch.searchsorted(self.times, t.detach().contiguous(), right=True)
+        return self._interpolated(torch.arange(len(t), device=t.device)[:, None], passed, t)
+
+    def _interpolated(self, elements: Tensor, passed: Tensor, t: Tensor) -> Tensor:
+        """At `t`, by which the `elements` have `passed` so many of their times."""
+        before = elements, (passed - 1).clamp(min=0)
+        if not self.linear:
+            return self.values[before]
+        after = elements, passed.clamp(max=self.times.shape[1] - 1)
+        gap = self.times[after] - self.times[before]
+        share = (t - self.times[before]) / gap.masked_fill(gap == 0, math.inf)
+        return self.values[before].lerp(self.values[after], share[..., None] if self.values.ndim > 2 else share)
 
     @property
     def breakpoints(self) -> Tensor:
@@ -122,13 +159,13 @@ def as_params(source: Any, initial: Law, t: Any) -> Law:
     """The law of `params`, for a problem with that start and the times `t` as the user gave them."""
     if isinstance(source, Signal):
         raise TypeError("params cannot be a bare Signal, which needs a name: pass params={'u': signal}.")
-    if not (signals := _signals_in(source)):
+    if not (signals := signals_in(source)):
         return as_law(source, "params")
     law = as_law({**source, **{key: _indices(signal) for key, signal in signals.items()}}, "params")
     assert isinstance(law, Product)
     times = check_times(t, "t", law.device or initial.home).detach()
-    dtype = (float_dtype(t) if isinstance(t, Tensor) else None) or times.dtype
-    return Driven(law, {key: _track(signal, times, dtype) for key, signal in signals.items()})
+    eps = torch.finfo((float_dtype(t) if isinstance(t, Tensor) else None) or times.dtype).eps
+    return Driven(law, {key: Track.of(one, times.expand(*one.batch_shape, -1), eps) for key, one in signals.items()})
 
 
 def read(extra: tuple[Any, ...], t: float | Tensor) -> tuple[Any, ...]:
@@ -148,7 +185,7 @@ def _tracks_in(extra: tuple[Any, ...]) -> list[Track]:
     return [value for value in named if isinstance(value, Track)]
 
 
-def _signals_in(source: Any) -> dict[str, Signal]:
+def signals_in(source: Any) -> dict[str, Signal]:
     named = source.items() if isinstance(source, Mapping) else ()
     return {key: value for key, value in named if isinstance(value, Signal)}
 
@@ -156,19 +193,6 @@ def _signals_in(source: Any) -> dict[str, Signal]:
 def _indices(signal: Signal) -> Law:
     count = torch.arange(signal.batch_shape.numel(), device=signal.values.device)
     return fixed(count.reshape(signal.batch_shape), 0).replaced(dtype=signal._dtype, device=signal._device)
-
-
-def _track(signal: Signal, times: Tensor, dtype: torch.dtype) -> Track:
-    """A time of the signal that is one of `times` up to rounding becomes it, or a map would read the value before."""
-    own, values = signal._tables(times.device)
-    fenced = torch.cat([times[:1], times, times[-1:]])
-    nearest = fenced[torch.bucketize(own, (fenced[1:] + fenced[:-1]) / 2)]
-    eps = max(torch.finfo(dtype).eps, torch.finfo(signal.t.dtype).eps)
-    gaps = torch.nn.functional.pad(own.diff().nan_to_num(math.inf), (1, 1), value=math.inf)
-    room = torch.minimum(gaps[:, 1:], gaps[:, :-1]) / 2  # so that the times stay in order
-    same = (own - nearest).abs() < room.minimum(_ROUNDING * eps * (nearest.abs() + times[0].abs()))
-    rows = torch.arange(len(own), device=times.device)
-    return Track(torch.where(same, nearest, own), values, signal.kind == "linear", values.dtype, rows)
 
 
 def _numbers(value: Any, name: str) -> Tensor:

@@ -1,11 +1,11 @@
 """Tells a stiff system from one that is merely long or that diverges, while an explicit solver is at work on it."""
 
-import math
 import warnings
 from dataclasses import replace
 
 import torch
 from torch import Tensor
+from tqdm import tqdm
 
 from torchmeso._limits import MAX_STEPS
 from torchmeso._systems.ivp import IVP
@@ -28,21 +28,23 @@ class Stiff(Exception):
     """The solver may switch, and should."""
 
 
-class Stiffness:
-    """A monitor's `inspect`: warns where stability holds the steps down, and refuses if the end is out of reach."""
+class StiffnessMonitor(Monitor):
+    """Also warns where stability holds the steps down, and refuses if the end is out of reach."""
 
-    def __init__(self, ivp: IVP) -> None:
-        self.ivp, self.due, self.warned = ivp, _WINDOW, False
+    def __init__(self, ivp: IVP, bar: tqdm | None) -> None:
+        super().__init__(ivp, bar)
+        self.due, self.warned = _WINDOW, False
 
-    def __call__(self, monitor: Monitor, x: Tensor, ratios: Tensor) -> None:
-        if len(monitor.starts) < self.due:
+    def check(self, time: float, x: Tensor, step: float, shortest: float, ratios: Tensor) -> None:
+        super().check(time, x, step, shortest, ratios)
+        if len(self.starts) < self.due:
             return
         self.due *= 2
-        ivp, time = self.ivp, monitor.starts[-1]
-        pace, left = (time - monitor.starts[-_WINDOW]) / _WINDOW, ivp.interval[1] - time
+        ivp = self.ivp
+        pace, left = (time - self.starts[-_WINDOW]) / _WINDOW, ivp.interval[1] - time
         if left <= pace * (_WINDOW if ivp.method == SWITCHING else _SLOW):
             return
-        hardest = replace(ivp, x0=x).rows(ratios.topk(min(_ROWS, len(x))).indices)
+        hardest = replace(ivp, x0=x.detach()).rows(ratios.topk(min(_ROWS, len(x))).indices)
         decay = _decay(hardest, time, hardest.x0)
         if decay * pace < _ACCURATE or (ivp.dt and pace > ivp.dt / 2):
             return
@@ -80,15 +82,9 @@ def _decays(ivp: IVP, time: float) -> float:
         return 0.0
     times = torch.linspace(time, ivp.interval[1], _LOOKS + 1, dtype=ivp.times.dtype, device=ivp.times.device).unique()
     ahead = replace(ivp, times=times, rtol=max(ivp.rtol, SURVEY_RTOL), dt=None, options={})
-
-    def give_up(monitor: Monitor, x: Tensor, ratios: Tensor) -> None:
-        if len(monitor.starts) > _WINDOW + len(ahead.breaks):
-            raise Stalled(time, x, ratios > 1)
-
-    runaway = _RUNAWAY * (float(ivp.x0.abs().max()) or math.inf)
     try:
-        paths = solve_stiff(ahead, Monitor(ivp.interval, None, give_up, runaway))
-    except (Stalled, ModelError):
+        paths = solve_stiff(ahead, Monitor(ivp, None, _RUNAWAY, _WINDOW + len(ahead.breaks)))
+    except (Stalled, LimitError, ModelError):
         return 0.0
     looks = zip(ahead.inner_times.tolist(), paths, strict=True)
     rates = times.new_tensor([max(_decay(ivp, t, x), 0.0) for t, x in looks])

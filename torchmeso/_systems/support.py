@@ -2,11 +2,9 @@
 
 With y the distance from a bound, or the share of an interval:
 
-| the bound is | on a half-line | on an interval |
-|---|---|---|
-| never reached | y = eᵘ | a logistic |
-| a wall that reflects | y = r | y = r |
-| a wall at which the noise vanishes like √y | y = r² | y = sin²(πr/2) |
+- at a bound that is never reached, y = eᵘ on a half-line, and a logistic on an interval;
+- at a wall that reflects, y = r;
+- at a wall where the noise vanishes like √y, y = r² on a half-line, and sin²(πr/2) on an interval.
 
 Here r is u folded at the walls, which are at u = 0 and, for an interval, at every integer. So a reflected state is a
 free one with a mirrored drift (Lévy and Tanaka), and the noise of a square root is even in u (Lamperti).

@@ -18,22 +18,20 @@ from torchmeso._systems.definitions import ODE, Map
 from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.explicit import solve_explicit
 from torchmeso._systems.fields import Extra
-from torchmeso._systems.fixed import TRIAL_ROWS, choose_step, cut_intervals, solve_fixed
-from torchmeso._systems.ivp import IVP, take_rows
+from torchmeso._systems.fixed import TRIAL_ROWS, choose_step, solve_fixed
+from torchmeso._systems.ivp import IVP
 from torchmeso._systems.monitor import RUNAWAY_STEP, Monitor, Stalled
 from torchmeso._systems.pulses import with_pulses
 from torchmeso._systems.radau import solve_stiff
 from torchmeso._systems.solvers import FIXED
-from torchmeso._systems.stiffness import Stiff, Stiffness
+from torchmeso._systems.stiffness import Stiff, StiffnessMonitor
 from torchmeso._systems.tolerance import SURVEY_RTOL
 from torchmeso.errors import AccuracyWarning, ModelError
-
-__all__ = ["cut_intervals", "is_adaptive", "solve", "take_rows"]
 
 _RUNAWAY_GROWTH = 100.0  # a row that has grown by this factor over the largest start may be taken to diverge
 
 
-class _Paths(NamedTuple):
+class _Integrated(NamedTuple):
     states: Tensor  # (T, n, d)
     lost_at: float | None = None  # when the last of the rows that diverge did so
 
@@ -72,10 +70,6 @@ def solve(
         return states
 
 
-def is_adaptive(system: ODE) -> bool:
-    return system.solver not in FIXED
-
-
 def _default_device(x: Tensor) -> contextlib.AbstractContextManager:
     """torchdiffeq makes a few tensors on the default device."""
     return contextlib.nullcontext() if torch.get_default_device() == x.device else x.device
@@ -106,37 +100,35 @@ def _slip(ivp: IVP, t: Tensor, x: Tensor, h: Tensor) -> Tensor:
     return x + h * ivp.rate(t + h / 2, x + h / 2 * ivp.rate(t, x))
 
 
-def _adaptive(ivp: IVP, bar: tqdm | None = None) -> _Paths:
+def _adaptive(ivp: IVP, bar: tqdm | None = None) -> _Integrated:
     """Solve, and again for as long as that shows a pulse that was missed, or a reason to switch."""
-    stiffness = None if ivp.method == "stiff" else Stiffness(ivp)
-    monitor = Monitor(ivp.interval, bar, stiffness)
+    monitor = Monitor(ivp, bar) if ivp.method == "stiff" else StiffnessMonitor(ivp, bar)
     try:
         try:
             states = _integrate(ivp, monitor)
         except Stalled as stall:
             if (again := with_pulses(ivp, monitor.starts, ivp.x0.detach())) is None:
-                if stiffness is not None:
-                    stiffness.explain(stall)
+                monitor.explain(stall)
                 return _survey(_coarse(ivp), stall.time)
         else:
             if (again := with_pulses(ivp, monitor.starts, monitor.mean)) is None:
-                return _Paths(states)
+                return _Integrated(states)
     except Stiff:
         again = replace(ivp, method="stiff")
     return _adaptive(again, bar)
 
 
-def _fixed(ivp: IVP, bar: tqdm | None = None) -> _Paths:
+def _fixed(ivp: IVP, bar: tqdm | None = None) -> _Integrated:
     """Fixed steps cannot tell a path that diverges from a step that is unstable, so an adaptive solver is asked."""
     if ivp.dt is None:  # halving would not settle across a jump
         ivp = with_pulses(ivp, [ivp.interval[0]], ivp.x0.detach()) or ivp
-    monitor = Monitor(ivp.interval, bar)
+    monitor = Monitor(ivp, bar)
     states = _integrate(ivp, monitor, ivp.dt or choose_step(ivp, _diverging))
     if (again := with_pulses(ivp, monitor.starts, monitor.mean)) is not None:
         return _fixed(again, bar)
     broken = (~states[-1].isfinite().all(-1)).nonzero()[:TRIAL_ROWS, 0]
     if not len(broken) or _diverging(ivp.rows(broken)).any():
-        return _Paths(states)
+        return _Integrated(states)
     message = (
         f"The steps of solver={ivp.method!r} are unstable on this system, so 'dopri5' has solved it instead. Pass a "
         "shorter `dt`; if the system is stiff, pass tm.ODE(f, solver='stiff')."
@@ -157,9 +149,8 @@ def _coarse(ivp: IVP) -> IVP:
 
 
 @torch.no_grad()
-def _survey(ivp: IVP, stalled_at: float) -> _Paths:
+def _survey(ivp: IVP, stalled_at: float) -> _Integrated:
     """Solve again, and drop each row where it stalls, so that the share of all of them is known."""
-    runaway = _RUNAWAY_GROWTH * (float(ivp.x0.abs().max()) or math.inf)
     ivp = replace(ivp, options={"first_step": 2 * RUNAWAY_STEP * ivp.span})
     states = ivp.x0.new_full((len(ivp.times), *ivp.x0.shape), math.nan)
     x, alive, lost_at = ivp.x0, torch.arange(len(ivp.x0), device=ivp.x0.device), None
@@ -168,7 +159,7 @@ def _survey(ivp: IVP, stalled_at: float) -> _Paths:
         while len(alive) and time < end:
             rest = replace(ivp.rows(alive), x0=x, times=ivp.times.new_tensor([time, end]))
             try:
-                time, x = end, _integrate(rest, Monitor(ivp.interval, runaway=runaway))[-1]
+                time, x = end, _integrate(rest, Monitor(ivp, growth=_RUNAWAY_GROWTH))[-1]
             except Stalled as stall:
                 time, x, alive, lost_at = stall.time, stall.x[~stall.rows], alive[~stall.rows], stall.time
         states[i, alive] = x
@@ -177,4 +168,4 @@ def _survey(ivp: IVP, stalled_at: float) -> _Paths:
             f"The solver's step vanished at t = {stalled_at:.6g}, where a path is about to diverge or f jumps. "
             "End `t` earlier, list the jumps of f in `breakpoints`, or loosen `rtol`."
         )
-    return _Paths(states, lost_at)
+    return _Integrated(states, lost_at)
