@@ -40,7 +40,6 @@ class Schedule:
         self.runs, self.needed = runs, rtol / 3
         self.goal = min(self.needed, _FINE) if generous else self.needed
         self.learning_runs = _LEARNING_SHARE * runs.cap
-        self._full = 1.5 * room(runs.dim)  # by then the emulator has traded its older runs for better ones
         # A smaller error is spoilt by a smaller region, and so gets a longer sweep.
         self._sweep = _SWEEP[1] if generous else min(_SWEEP[1], int(_SWEEP[0] * max(1, 0.1 / rtol) ** 0.5))
 
@@ -56,23 +55,30 @@ class Schedule:
         def pool_for(aim: float) -> float:
             return last.pool * (pool_error / (_MARGIN * aim)) ** 2
 
-        largest = min(max(pool_for(self.needed) * (last.pool >= _AMPLE_POOL), _AMPLE_POOL), runs.most_points)
+        largest = min(max(pool_for(self.needed) if last.pool >= _AMPLE_POOL else 0, _AMPLE_POOL), runs.most_points)
         floor = pool_error * math.sqrt(last.pool / largest)
         aim = max(self.goal, math.sqrt(2) * floor)  # runs are wasted on an error below the pool's own
         if not runs.left or (last.sweep and error <= aim):
             return None
+        if error > aim and run_error > aim / math.sqrt(2) and self._can_learn():
+            return self._round(learning_batch(runs.used, runs.left), min(pool_for(run_error), _COUNTING_POOL))
         best = run_error * math.sqrt(last.runs / min(runs.left, runs.most_points // 2))
-        if error > aim and run_error > aim / math.sqrt(2):
-            batch = learning_batch(runs.used, runs.left)
-            if runs.used < min(self.learning_runs, self._full) and batch < runs.left:
-                return self._round(batch, min(pool_for(run_error), _COUNTING_POOL))
         if 2 * last.runs >= runs.most_points or self.prefers_subsets(finding, math.hypot(best, floor)):
             return None
-        needed = int(min((last.runs - last.sweep) * max(1.0, run_error / (_MARGIN * aim)) ** 2, runs.left))
-        spare, pool = runs.left - needed, max(min(pool_for(max(aim, best)), largest), _COUNTING_POOL)
-        sweep = min(self._sweep, spare // 2)
-        # A round that would leave too little for a better one takes everything.
-        return self._round(needed + sweep if spare > 2 * needed else runs.left, pool, sweep)
+        growth = max(1.0, run_error / (_MARGIN * aim)) ** 2
+        return self._counting(growth * (last.runs - last.sweep), min(pool_for(max(aim, best)), largest))
+
+    def _can_learn(self) -> bool:
+        """An emulator that is full, and has traded its older runs for better ones, gains little more."""
+        used, left = self.runs.used, self.runs.left
+        return used < min(self.learning_runs, 1.5 * room(self.runs.dim)) and learning_batch(used, left) < left
+
+    def _counting(self, runs: float, pool: float) -> Round:
+        """With a sweep. A round that would leave too little for a better one takes everything."""
+        left = self.runs.left
+        count = int(min(runs, left))
+        sweep = min(self._sweep, (left - count) // 2)
+        return self._round(count + sweep if 3 * count < left else left, max(pool, _COUNTING_POOL), sweep)
 
     def prefers_subsets(self, finding: Finding, error: float) -> bool:
         """Whether this relative error is too large, and subset simulation with the runs that are left would beat it."""
