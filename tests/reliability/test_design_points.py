@@ -50,7 +50,7 @@ def test_regions_come_likeliest_first_and_weigh_the_importance():
     estimate = tm.failure_probability(lambda z: z.new_tensor([3.3, 3.0]) - z[:, :2], limits.standard(3))
     np.testing.assert_allclose(estimate.design_points.cpu(), [[0, 3, 0], [3.3, 0, 0]], atol=0.01)
     shares = stats.norm.sf([3.3, 3.0, np.inf])
-    np.testing.assert_allclose(estimate.importance.cpu(), shares / shares.sum(), atol=0.03)
+    np.testing.assert_allclose(estimate.importance.cpu(), shares / shares.sum(), atol=0.015)
 
 
 def test_a_design_point_in_a_corner():

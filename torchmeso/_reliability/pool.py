@@ -17,7 +17,7 @@ from torchmeso._gaussian.tails import normal_cdf
 from torchmeso._reliability.gradient import with_gradient
 from torchmeso._reliability.margins import Margins
 from torchmeso._reliability.proposal import REPLICATES, Proposal, fit_proposal
-from torchmeso._reliability.regions import STARTS, Regions, find_regions, nearest_by_direction
+from torchmeso._reliability.regions import Regions, find_regions, nearest_by_direction
 from torchmeso._reliability.runs import EARLY_FLOOR, MOST_NUMBERS, Finding, error_scale
 from torchmeso._reliability.subset import descend
 
@@ -146,8 +146,8 @@ class Pool:
         beyond = (self.margins[:, -1] <= 0) != origin_fails
         if not beyond.any():
             return None
-        starts = self.runs.systematic(STARTS * self.log_weights[beyond].softmax(0))
-        return find_regions(self.emulator, self.z[beyond][starts])
+        drawn = self.runs.systematic(LEAST_POOL * self.log_weights[beyond].softmax(0))
+        return find_regions(self.emulator, self.z[beyond][drawn])
 
 
 def make_pool(emulator: Margins, inflation: float, failures: Tensor, size: int) -> Pool:

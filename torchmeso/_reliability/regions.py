@@ -1,5 +1,6 @@
 """The regions of failure: the likeliest point of each, found on the emulator, and its share of the probability."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -8,7 +9,7 @@ from torch.nn.functional import normalize
 
 from torchmeso._reliability.margins import Margins
 
-STARTS = 96  # points drawn from the failures: a region with a percent of them is likely to get one
+_STARTS = 96  # of the search for design points: a region with a percent of them is likely to get one
 _STEPS = 12
 _SHARES = (1.0, 0.5, 0.2, 0.05)  # of a full step
 _SECANT_STEPS = 8
@@ -25,10 +26,10 @@ class Regions(NamedTuple):
 
 def find_regions(margins: Margins, z: Tensor) -> Regions:
     """From points `z`, drawn evenly by probability from the side of the limit that the origin is not on."""
-    z = _descend(margins, z)
-    points = nearest_by_direction(z, _SAME)
-    region = (z @ normalize(points, dim=-1).T).argmax(-1)
-    return Regions(points, region.bincount(minlength=len(points)).to(z.dtype) / len(z))
+    points = nearest_by_direction(_descend(margins, z[:: math.ceil(len(z) / _STARTS)]), _SAME)
+    # A point belongs to the region whose tangent plane it lies furthest beyond.
+    region, count = (z @ normalize(points, dim=-1).T - points.norm(dim=-1)).argmax(-1).unique(return_counts=True)
+    return Regions(points[region], count.to(z.dtype) / len(z))
 
 
 def nearest_by_direction(z: Tensor, cosine: float) -> Tensor:
