@@ -81,3 +81,11 @@ def test_an_early_passage_with_a_random_drift():
     system, drift = tm.SDE(lambda t, x, p: p, tensor([1.0])), Normal(tensor(1.0)[0], 1.0)
     estimate = tm.first_passage(system, tensor(0.0), tensor(0, 0.2, 2), lambda t, x, p: 1 - x[:, 0], params=drift)
     assert within(estimate, 0.081014)
+
+
+def test_the_gradient_reaches_the_place_of_a_barrier():
+    place = tensor(2.0).requires_grad_()
+    brownian = tm.SDE(lambda t, x: 0 * x, tensor([1.0]))
+    estimate = tm.first_passage(brownian, tensor(0.0), tensor(0, 4), lambda t, x: (place - x[:, 0]).tanh())
+    (slope,) = torch.autograd.grad(estimate.value[-1], place)
+    assert slope.item() == pytest.approx(-stats.norm.pdf(1.0), rel=0.01)  # of 2 Φ(−place / 2)

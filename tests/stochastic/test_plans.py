@@ -121,6 +121,25 @@ def test_series_that_share_a_system_share_its_matrix():
     assert model.filter(y).report.runs < 2.5 * model.filter(y[0]).report.runs
 
 
+def test_many_series_have_honest_errors_and_two_derivatives():
+    """They take the compressed matrix, and only some of them are checked by the second run."""
+    y, cubic, h = ref.duffing_series(24, 8), tensor(0.1).requires_grad_(), 1e-5
+    plan = ref.duffing_series_model(count=8).plan(y)
+
+    def log_prob(value):
+        return ref.duffing_series_model(value, 8, method=plan).log_prob(y)
+
+    found = log_prob(cubic)
+    finer = ref.duffing_series_model(count=8, tol=0.002).log_prob(y[:12])
+    assert (found[:12] - finer).abs().max() < 3 * plan.error < 0.15
+    (plain,) = torch.autograd.grad(found.sum(), cubic, retain_graph=True)
+    (slope,) = torch.autograd.grad(found.sum(), cubic, create_graph=True)
+    (curvature,) = torch.autograd.grad(slope, cubic)
+    below, above = (log_prob(0.1 + step).sum().item() for step in (-h, h))
+    assert [plain.item(), slope.item()] == pytest.approx([(above - below) / (2 * h)] * 2, rel=1e-5)
+    assert curvature.item() == pytest.approx((above + below - 2 * found.sum().item()) / h**2, rel=1e-3)
+
+
 def test_small_steps_of_a_linear_system_cost_nothing():
     evolution = tm.propagate(tm.SDE(lambda t, x: -0.5 * x, tensor([0.8])), tensor(3.0), tensor(0, 2, 30), dt=0.001)
     torch.testing.assert_close(evolution.mean[:, 0], 3 * (-0.5 * evolution.t).exp())
