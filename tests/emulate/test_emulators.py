@@ -4,13 +4,13 @@ import pytest
 import torch
 
 from reference import maps
-from torchmeso._emulate.emulators import Data, finalists
+from torchmeso._emulate.emulators import TrainingSet, finalists
 from torchmeso._emulate.emulators.base import best_of
 from torchmeso._emulate.emulators.patches import Patches
 from torchmeso._emulate.emulators.polynomial import Polynomial, terms_of_degree
 from torchmeso._emulate.emulators.radial import Radial
 from torchmeso._emulate.emulators.ridge import Ridge
-from torchmeso._emulate.layout import Grid
+from torchmeso._emulate.mixtures.grid import HermiteGrid
 
 pytestmark = pytest.mark.usefixtures("on_cpu")
 
@@ -21,7 +21,7 @@ def fit_emulator(data):
 
 def runs(function, count, dim):
     x = maps.normal_draws(count, dim)
-    return Data(x, function(x)[:, None], torch.ones(count, dtype=torch.float64))
+    return TrainingSet(x, function(x)[:, None], torch.ones(count, dtype=torch.float64))
 
 
 @pytest.mark.parametrize(
@@ -44,7 +44,7 @@ def test_the_right_family_wins(function, dim, family, bound):
 )
 def test_residuals_are_those_of_leaving_one_out(model):
     data = runs(lambda x: x.prod(-1).sin(), 40, 2)
-    rest = model.fit(Data(data.x[1:], data.y[1:], data.weight[1:]))
+    rest = model.fit(TrainingSet(data.x[1:], data.y[1:], data.weight[1:]))
     torch.testing.assert_close(model.fit(data).residual[0], data.y[0] - rest.predict(data.x[:1])[0])
 
 
@@ -55,7 +55,7 @@ def test_noise_is_not_mistaken_for_a_formula():
 
 @pytest.mark.parametrize("order", [2, 5, 30, 400])
 def test_a_grid_sums_to_a_standard_normal(order):
-    centres, log_weight, root, _ = Grid((order,), 1e-3, 1e-9).layout(torch.eye(1, dtype=torch.float64))
+    centres, log_weight, root, _ = HermiteGrid((order,), 1e-3, 1e-9).layout(torch.eye(1, dtype=torch.float64))
     z = torch.linspace(-7, 7, 4001, dtype=torch.float64)[:, None]
     density = (log_weight + torch.distributions.Normal(centres[:, 0], root[0, 0]).log_prob(z)).exp().sum(-1)
     assert (density - maps.log_normal(z).exp()).abs().sum() * 14 / 4000 < 2e-3

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 from torch import Tensor
 
-from torchmeso._emulate.plan import Goal
+from torchmeso._emulate.mixtures.base import Goal
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso.laws._base import Law
 
-DEFAULT_KERNELS = 8192
+DEFAULT_NUMBERS = 2**25  # in the outputs of all runs, and in the covariances of all kernels
+FINEST = 2e-5  # the error aimed for when only caps are given
+_DEFAULT_KERNELS = 8192
 _MOST_KERNELS = 2**16  # past this no error estimate is affordable, and no result was seen to gain
 _DEFAULT_TOTAL = 2**20  # kernels over all times and the whole batch
-_DEFAULT_NUMBERS = 2**25  # in their covariances
-FINEST = 2e-5  # the error aimed for when only caps are given
 _SHARE_OF_TOL = 0.6  # for the mixture; in squares that leaves 0.8 for the emulator
-_SHARE_OF_MISS = 0.2  # finer mixtures than this share of the emulator's own error only show that error better
+_SHARE_OF_SCORE = 0.2  # finer mixtures than this share of the emulator's own error only show that error better
 _SHARE_OF_AIM = 0.01  # a ripple this small would have to be finer than a hundredth of the spread to reach the aim
 
 
@@ -31,20 +31,18 @@ class Aims:
         mixtures = times * self.elements
         require_within(mixtures * d * d, MAX_ELEMENTS, "numbers of the covariances", "ask for fewer times or outputs")
         if self.budget.kernels is not None:
-            return min(self.budget.kernels, _MOST_KERNELS, max(1, 4 * _DEFAULT_NUMBERS // (mixtures * d * d)))
-        return max(1, min(DEFAULT_KERNELS, _DEFAULT_TOTAL // mixtures, _DEFAULT_NUMBERS // (mixtures * d * d)))
+            return min(self.budget.kernels, _MOST_KERNELS, max(1, 4 * DEFAULT_NUMBERS // (mixtures * d * d)))
+        return max(1, min(_DEFAULT_KERNELS, _DEFAULT_TOTAL // mixtures, DEFAULT_NUMBERS // (mixtures * d * d)))
 
-    def goal(self, shape: Sequence[int], times: int, singular: Tensor, miss: float, resolution: float) -> Goal:
-        """The goal for `times` of the outputs of `shape` (T, d), from an emulator that misses by `miss`."""
-        aim = self.budget.aim
-        error = max(FINEST if aim is None else _SHARE_OF_TOL * aim, _SHARE_OF_MISS * miss)
-        return Goal(
-            self.kernels(*shape), error, times, singular, shape[1] == 1 and self.budget.kernels is None, resolution
-        )
+    def goal(self, shape: Sequence[int], times: int, singular: Tensor, score: float, resolution: float) -> Goal:
+        """The goal for `times` of the outputs of `shape` (T, d), from an emulator that is off by `score`."""
+        aim, tails = self.budget.aim, shape[1] == 1 and self.budget.kernels is None
+        error = max(FINEST if aim is None else _SHARE_OF_TOL * aim, _SHARE_OF_SCORE * score)
+        return Goal(self.kernels(*shape), error, times, singular, tails, resolution)
 
     @property
     def ample(self) -> float:
-        """A miss so small that no better emulator is sought."""
+        """A score so small that no better emulator is sought."""
         return _SHARE_OF_AIM * (self.budget.aim or 0.0)
 
     def met(self, error: float) -> bool:

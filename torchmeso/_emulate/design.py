@@ -5,11 +5,10 @@ import math
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.aims import FINEST, Aims, with_sampling_error
-from torchmeso._emulate.analysis import Analysis
+from torchmeso._emulate.aims import DEFAULT_NUMBERS, FINEST, Aims, with_sampling_error
+from torchmeso._emulate.density import DensityEstimate
 from torchmeso._emulate.emulation import Emulation
-from torchmeso._emulate.sequence import sequence, unreached, weights
-from torchmeso._emulate.views import views
+from torchmeso._emulate.sequence import sequence
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget, Outcome
@@ -19,10 +18,9 @@ from torchmeso.laws._base import Law
 DEFAULT_RUNS = 8192
 FREE_RUNS = 1024  # the least without a cap: some seven of them then meet a feature that holds a percent
 _DEFAULT_RUNS_PER_INPUT = 64
-_DEFAULT_NUMBERS = 2**25  # in the outputs of all runs
 _FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
 _USUAL_AIM = 2e-3  # about what a cap on kernels alone allows
-_HOPELESS = 2.0  # an emulator that misses by this many times the aim is not worth a mixture yet
+_FAR_OFF = 2.0  # an emulator that is off by this many times the aim is not worth a mixture yet
 _NEAR = 2.0  # within this factor of the aim the runs are doubled; further off, quadrupled
 _NEGLIGIBLE = 0.3  # of the mixture's own error, below which more runs change nothing
 
@@ -73,7 +71,7 @@ class Design:
         if law.dim == 0:
             self._cap = self._wanted = 1
         self._told: list[Tensor] = []
-        self._analysis: Analysis | None = None
+        self._estimate: DensityEstimate | None = None
 
     @property
     def _runs(self) -> int:
@@ -90,64 +88,44 @@ class Design:
     def tell(self, y: Tensor) -> None:
         """Take the finite outputs `(n, members · T, d)` of the round that `ask` gives."""
         self._told.append(y)
-        self._analysis = None
+        self._estimate = None
         free = self._aims.budget.runs is None
         if free:  # the first round has shown the size of an output
-            self._cap = min(self._cap, _DEFAULT_NUMBERS * self._members // (y[0].numel() * self._elements))
+            self._cap = min(self._cap, DEFAULT_NUMBERS * self._members // (y[0].numel() * self._elements))
         if self._runs < self._cap:
-            wanted = FREE_RUNS if free and self._runs < FREE_RUNS else self._runs * self._growth(self._analyse())
+            wanted = FREE_RUNS if free and self._runs < FREE_RUNS else self._runs * self._growth()
             self._wanted = min(self._cap, wanted)
 
     def outcome(self) -> Outcome:
-        """What `estimate` makes of the runs so far."""
-        if self.law.dim == 0:
-            return _certain(torch.cat(self._told))
-        return _outcome(self._analyse(), self._members)
+        """What `estimate` makes of the runs so far, for a law with randomness."""
+        return self._density().outcome()
 
-    def _analyse(self) -> Analysis:
-        if self._analysis is None:
+    def _density(self) -> DensityEstimate:
+        if self._estimate is None:
             y = torch.cat(self._told)
-            z = sequence(len(y), self.law.dim, y.device)
-            self._analysis = Analysis(emulate(self.law, z, y, ample=self._aims.ample), self._aims, self._members)
-        return self._analysis
+            emulation = Emulation(self.law, sequence(len(y), self.law.dim, y.device), y, None, self._aims.ample)
+            self._estimate = DensityEstimate(emulation, self._aims, self._members)
+        return self._estimate
 
-    def _growth(self, analysis: Analysis) -> int:
+    def _growth(self) -> int:
         """By what factor the runs should grow; 1 to stop."""
-        aim = self._aims.budget.aim
-        if analysis.miss > _HOPELESS * (aim or _USUAL_AIM):
+        density, aim = self._density(), self._aims.budget.aim
+        if density.emulation.scores.amin(0).max() > _FAR_OFF * (aim or _USUAL_AIM):
             return 4
         shortfall = 0.0
-        for part in analysis.parts:
-            if aim is None or part.gap.error > aim:
-                useful = max(_NEGLIGIBLE * part.coarseness.error, _NEGLIGIBLE * (aim or FINEST))
-                shortfall = max(shortfall, part.doubt.error / useful)
-        return 1 if shortfall <= 1 else 2 if shortfall < _NEAR / _NEGLIGIBLE else 4
-
-
-def emulate(law: Law, z: Tensor, y: Tensor, weight: Tensor | None = None, ample: float = 0.0) -> Emulation:
-    """Emulators of finite runs `y (n, T, d)` at `z (n, dim)`. Points that are not the sequence's need a `weight`."""
-    require_runs(law, len(z))
-    weight = weights(z) if weight is None else weight
-    return Emulation(views(law, z, weight), z, y, weight, ample)
+        for group in density.groups:
+            if aim is None or group.distance.error > aim:
+                shortfall = max(shortfall, group.from_runs.error / max(group.from_kernels.error, aim or FINEST))
+        return 1 if shortfall <= _NEGLIGIBLE else 2 if shortfall < _NEAR else 4
 
 
 def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget, weight: Tensor | None = None, members: int = 1) -> Outcome:
-    """The result `(T, K, ...)` of any runs, given as to `emulate`. The times may be those of several `members`."""
+    """The result `(T, K, ...)` of any runs, given as to `Emulation`. The times may be those of several `members`."""
     if not law.dim:
-        return _certain(y)
+        _, times, d = y.shape
+        point = Kernels(y.new_zeros(times, 1), y[0, :, None], y.new_zeros(times, 1, d, d))
+        return Outcome(point, Report(len(y), 1, 0.0))
+    require_runs(law, len(z))
     aims = Aims(budget)
-    analysis = Analysis(emulate(law, z, y, weight, aims.ample), aims, members)
-    guessed = weight is not None and analysis.miss > analysis.emulation.rounding
-    return with_sampling_error(_outcome(analysis, members, unreached(z) if guessed else 0.0), law, budget)
-
-
-def _outcome(analysis: Analysis, members: int, unseen: float = 0.0) -> Outcome:
-    kernels, error = analysis.kernels(), min(2.0, math.hypot(max(part.gap.error for part in analysis.parts), unseen))
-    lost = max(part.lost for part in analysis.parts)
-    return Outcome(kernels, Report(members * len(analysis.z), kernels.size, error, lost, analysis.aims.met(error)))
-
-
-def _certain(y: Tensor) -> Outcome:
-    """The result of a law without randomness."""
-    _, times, d = y.shape
-    return Outcome(Kernels(y.new_zeros(times, 1), y[0, :, None], y.new_zeros(times, 1, d, d)), Report(len(y), 1, 0.0))
+    outcome = DensityEstimate(Emulation(law, z, y, weight, aims.ample), aims, members).outcome()
+    return with_sampling_error(outcome, law, budget)

@@ -12,15 +12,14 @@ from scipy import special
 from torch import Tensor
 
 from torchmeso._emulate.aims import Aims
-from torchmeso._emulate.analysis import rescaled
 from torchmeso._emulate.design import FREE_RUNS
-from torchmeso._emulate.distance import distances
+from torchmeso._emulate.mixtures.distance import ROUNDING, distances
 from torchmeso._emulate.sequence import RUN_TAIL
 from torchmeso._emulate.views import Scaling
 from torchmeso._gaussian.blocks import BLOCK
 from torchmeso._gaussian.density import from_monomials, monomials
 from torchmeso._gaussian.kernels import Kernels, merge
-from torchmeso._methods.base import Outcome, Simulator
+from torchmeso._methods.base import Simulator
 from torchmeso._report import Report
 from torchmeso.laws._base import Law
 
@@ -32,7 +31,6 @@ _MOST_NODES = 2**14  # for an element; only scalars, whose kernels merge, can us
 _GRADES = 128  # powers of two that the variances of standardised kernels span, at most
 _FOLDED = 0.1  # of the error: a fold with less probability beyond it is not the cause
 _ROWS = 2**11  # in a call of the model, whose own work space then stays in the cache
-_ROUNDING = 1e-14  # of a second moment: what subtracting the squared mean may cost
 _ULPS = 64  # of an output, in its fourth differences
 
 
@@ -40,10 +38,11 @@ class Piece(NamedTuple):
     """The mixtures `(B, 1, K, ...)` of some elements of a batch."""
 
     elements: Tensor
-    outcome: Outcome
+    kernels: Kernels
+    report: Report
 
 
-class _Lattice:
+class _BallLattice:
     """About `nodes` points, evenly spaced in the ball that holds all but `RUN_TAIL` of N(0, I)."""
 
     def __init__(self, dim: int, nodes: int, like: Tensor) -> None:
@@ -75,7 +74,7 @@ class _Lattice:
         totals = (share.T @ totals).flatten(-2) if self.dim == 2 else totals
         totals = totals.index_select(-1, kept)
         mean, covariance = from_monomials((totals / totals[:, :1]).mT, d)
-        lift = _ROUNDING * (mean.square() + covariance.diagonal(dim1=-2, dim2=-1)).detach()
+        lift = ROUNDING * (mean.square() + covariance.diagonal(dim1=-2, dim2=-1)).detach()
         kernels = Kernels(totals[:, 0].log().log_softmax(-1), mean, covariance + torch.diag_embed(lift))
         return _gathered(kernels) if d < self.dim else kernels
 
@@ -99,7 +98,7 @@ class _Lattice:
 def _gathered(kernels: Kernels) -> Kernels:
     """Scalar kernels along a contour are nearly the same: merge those of about one width within half of it."""
     mean, variance = kernels.mean.detach()[..., 0], kernels.covariance.detach()[..., 0, 0]
-    grade = variance.clamp(min=_ROUNDING).log2().round()
+    grade = variance.clamp(min=ROUNDING).log2().round()
     key, order = (grade + (2 * mean / (grade / 2).exp2()).round() * _GRADES).sort(-1)
     place = torch.empty_like(order).scatter_(-1, order, (key.diff(prepend=key[:, :1]) != 0).cumsum(-1))
     counts = place.amax(-1, keepdim=True) + 1
@@ -110,7 +109,7 @@ def _gathered(kernels: Kernels) -> Kernels:
     return table._replace(log_weight=table.log_weight.masked_fill(slot >= counts, -math.inf))
 
 
-class Direct:
+class DirectSearch:
     """Settles the elements of a flat batch that it can. The others are `left` for an emulator."""
 
     def __init__(self, law: Law, simulate: Simulator, aims: Aims) -> None:
@@ -120,13 +119,13 @@ class Direct:
         self.runs, self._cap, self._most_nodes = 0, 0, FREE_RUNS
         unmet, nodes, widest = law.indices(), FREE_RUNS, _WIDEST / _OVERLAP
         while len(unmet) and nodes <= self._most_nodes:
-            lattice = _Lattice(law.dim, nodes, law.zeros())
+            lattice = _BallLattice(law.dim, nodes, law.zeros())
             unmet, nodes, widest = self._settle(lattice, unmet, widest), 4 * nodes, lattice.spacing / _STEP
         self.left = law.indices()
         for piece in self.pieces:
             self.left = self.left[~torch.isin(self.left, piece.elements)]
 
-    def _settle(self, lattice: _Lattice, elements: Tensor, widest: float) -> Tensor:
+    def _settle(self, lattice: _BallLattice, elements: Tensor, widest: float) -> Tensor:
         """Try ever narrower windows, no further apart than `widest`. Returns the elements that want more nodes."""
         unmet = [elements[:0]]
         for some in elements.split(max(1, 2 * BLOCK // len(lattice.z))):
@@ -142,11 +141,11 @@ class Direct:
                 unmet.append(self._judge(lattice, some[sound], y[sound], widest))
         return torch.cat(unmet)
 
-    def _judge(self, lattice: _Lattice, elements: Tensor, y: Tensor, widest: float) -> Tensor:
+    def _judge(self, lattice: _BallLattice, elements: Tensor, y: Tensor, widest: float) -> Tensor:
         d, scaling = y.shape[-1], Scaling.of(y.transpose(0, 1), lattice.weight)
         y = (y - scaling.centre[:, None]) / scaling.scale[:, None]
         box, terms = lattice.boxed(y.detach().mT, math.nan), lattice.boxed(monomials(y) * lattice.weight)
-        rounding = _ULPS * torch.finfo(self._law.dtype or y.dtype).eps * (1 + scaling.centre.abs() / scaling.scale)
+        rounding = _ULPS * torch.finfo(self._law.dtype or y.dtype).eps * (1 + scaling.offset.abs())
         slope, bend, wiggle = (lattice.differences(box, order) for order in (1, 2, 4))
         # A wave that the nodes cannot follow has a fourth difference eight times its first: its share of the slope.
         rough = ((wiggle - rounding).clamp(min=0) / (8 * slope + rounding)).amax(-1)
@@ -175,7 +174,6 @@ class Direct:
             if met.any():
                 worst, own = float(found[met].max()), Scaling(*(part[tried[met]] for part in scaling))
                 report = Report(0, kernels.size, worst, RUN_TAIL, worst <= self._aim)
-                outcome = Outcome(rescaled(kernels.take(met), own).reshape((-1, 1)), report)
-                self.pieces.append(Piece(elements[tried[met]], outcome))
+                self.pieces.append(Piece(elements[tried[met]], own.restore(kernels.take(met)).reshape((-1, 1)), report))
             rows = rows[~torch.isin(rows, tried[met])]
         return elements[rows]

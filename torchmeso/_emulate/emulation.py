@@ -1,23 +1,27 @@
 """From runs to emulators: one for each output time, in the coordinates that suit it."""
 
+import functools
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulators import Data, Emulator, column_scores, finalists
-from torchmeso._emulate.emulators.base import EXACT, Function
+from torchmeso._emulate.emulators.base import AMPLE, EXACT, Emulator, Function, TrainingSet, column_scores
 from torchmeso._emulate.emulators.polynomial import Polynomial
-from torchmeso._emulate.views import Scaling, View, input_rounding
+from torchmeso._emulate.emulators.selection import finalists
+from torchmeso._emulate.mixtures.surrogate import Surrogate
+from torchmeso._emulate.sequence import unreached, weights
+from torchmeso._emulate.views import Scaling, views
+from torchmeso.laws._base import Law
+from torchmeso.points._kmeans import nearest
 
 SEARCH_COLUMNS = 48  # outputs on which the emulators' settings are chosen
-USELESS = 0.3  # an emulator that misses by this share of the spread explains too little to make a density
+USELESS = 0.3  # an emulator that is off by this share of the spread explains too little to make a density
 SEAMS = 3.0  # on the score of pieces, whose seams a density feels more than a smooth error
 CLOSE = 3.0  # pieces that score within this factor of the best may give the better density
 _SWITCH = 0.5  # a time leaves the emulator that suits most times only for one this much better
-_TRUSTED = 1e-7  # an emulator this exact has found the formula, and is believed beyond the runs
 _BULK = (0.1, 0.9)
-_OUTPUT_ULPS = 8
+_ULPS = 8  # the rounding of an output, in its dtype's epsilon times its size; an input, cast once, has half of it
 _ARITHMETIC = 1e-13  # of a value: what a solver's or a factorisation's few hundred operations leave in float64
 _MOST_ROUNDING = 1e-4
 
@@ -25,97 +29,108 @@ _MOST_ROUNDING = 1e-4
 class Candidate(NamedTuple):
     view: int
     emulator: Emulator
-    misses: Tensor  # (T,), the worst column's score at each time
+    scores: Tensor  # (T,): the worst column's cross-validated error, as a share of its spread
+
+    def worst(self, times: Tensor) -> float:
+        return float(self.scores[times].max())
 
 
 class Emulation:
-    """Emulators of the runs `y (n, T, d)` at the points `z (n, dim)`, which stand for the probabilities `weight`.
+    """Emulators of finite runs `y (n, T, d)` at the points `z (n, dim)`.
 
     Attributes:
         y: the runs `given`, standardised by `scaling`.
+        rounding: their precision, as a share of the spread.
         candidates: the affine emulator, and then the others that suit some time.
+        scores: `(candidates, T)`, theirs.
         choice: `(T,)`, each time's index among them.
+        unseen: `(T,)`, the probability that the points leave bare, where no formula is known to hold.
     """
 
-    def __init__(self, views: list[View], z: Tensor, y: Tensor, weight: Tensor, ample: float) -> None:
-        """No emulator is sought that misses by less than `ample`."""
-        self.views, self.z, self.given, self.weight, self._ample = views, z, y, weight, ample
-        self.scaling = Scaling.of(y, weight)
-        self.y = self.scaling.apply(y)
-        self.x = [view.of_normals(z) for view in views]
-        self.every = torch.arange(y.shape[1], device=y.device)
-        own = self._output_rounding(y)
-        self.rounding = min(_MOST_ROUNDING, max(EXACT, float(own.median()), input_rounding(views[0].law, z, weight)))
-        own = own.maximum(_ARITHMETIC * self.scaling.centre.abs() / self.scaling.scale)
+    def __init__(self, law: Law, z: Tensor, y: Tensor, weight: Tensor | None, ample: float) -> None:
+        """Points that are not the sequence's need a `weight`. No emulator is sought that scores under `ample`."""
+        self.z, self.given, self.weight, self._ample = z, y, weights(z) if weight is None else weight, ample
+        self.views, self.scaling = views(law, z, self.weight), Scaling.of(y, self.weight)
+        self.x, self.y = [view.of_normals(z) for view in self.views], self.scaling.apply(y)
+        self.times = torch.arange(y.shape[1], device=y.device)
+        own = self._output_rounding()
+        self.rounding = min(_MOST_ROUNDING, max(EXACT, float(own.median()), self._input_rounding()))
+        own = own.maximum(_ARITHMETIC * self.scaling.offset.abs())
         if (own > self.rounding).any():
-            self.y = self.y - self._plain_rounding(own)
+            self.y = self.y - self._staircase(own)
         with torch.no_grad():
             self.candidates, self.choice = self._assign()
-
-    @property
-    def misses(self) -> Tensor:
-        """`(candidates, T)`: the cross-validated errors, as shares of the spread."""
-        return torch.stack([candidate.misses for candidate in self.candidates])
+        self.scores = torch.stack([candidate.scores for candidate in self.candidates])
+        self.unseen = (self.scores.amin(0) > self.rounding).to(z) * (0.0 if weight is None else unreached(z))
 
     @property
     def tracked(self) -> bool:
         return torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (self.y, *self.x))
 
-    def fitted(self, candidate: Candidate, times: Tensor) -> tuple[Data, Emulator]:
-        """The candidate for these times alone, with gradients if the runs have any."""
-        data = self._data(candidate.view, times)
-        refit = len(times) < len(self.every) or self.tracked
-        return data, candidate.emulator.model.fit(data) if refit else candidate.emulator
+    def surrogate(self, candidate: Candidate, times: Tensor) -> Surrogate:
+        """The candidate for these times alone: safe to use beyond the runs, and with gradients if they have any."""
+        data, emulator = self._data(candidate.view, times), candidate.emulator
+        if len(times) < len(self.times) or self.tracked:
+            emulator = emulator.model.fit(data)
+        exact = candidate.worst(times) < max(AMPLE, 3 * self.rounding)  # it has found the formula
+        return Surrogate(
+            self.views[candidate.view],
+            emulator.predict if exact else _damped(emulator.predict, data),
+            len(times),
+            self.y.shape[-1],
+            self.z,
+            emulator.smooth,
+            _nearest_residual(emulator, data) if emulator.smooth else _change_from_half(emulator, data),
+            emulator.cost,
+        )
 
-    def predictor(self, candidate: Candidate, times: Tensor, data: Data, emulator: Emulator) -> Function:
-        """The predictions of what `fitted` gave, safe to use beyond the runs."""
-        trusted = float(candidate.misses[times].max()) < max(_TRUSTED, 3 * self.rounding)
-        return emulator.predict if trusted else _tamed(emulator.predict, data)
+    def _input_rounding(self) -> float:
+        """By what share of their spread the inputs move when they are cast to the user's dtype."""
+        law = self.views[0].law
+        theta = law.transform(self.z).detach()[:, law.random]
+        size = self.weight @ theta.abs() / Scaling.of(theta, self.weight).scale
+        return _ULPS / 2 * torch.finfo(law.dtype or theta.dtype).eps * float(size.max())
 
-    def _output_rounding(self, y: Tensor) -> Tensor:
+    def _output_rounding(self) -> Tensor:
         """The rounding `(T, d)` of each output, as a share of its spread. Its dtype shows in its digits."""
-        y = y.detach()
+        y = self.given.detach()
         single = bool((y.float() == y).all()) and len(y[:, -1].unique()) > len(y) // 2
-        size = 1 + self.scaling.centre.abs() / self.scaling.scale
-        return _OUTPUT_ULPS * torch.finfo(torch.float32 if single else y.dtype).eps * size
+        return _ULPS * torch.finfo(torch.float32 if single else y.dtype).eps * (1 + self.scaling.offset.abs())
 
-    def _plain_rounding(self, own: Tensor) -> Tensor:
+    def _staircase(self, own: Tensor) -> Tensor:
         """What a plane leaves of the outputs, where that is only their `own` rounding.
 
-        A spread of a few units in the last place makes a staircase, which would pass for a feature of the model.
+        A spread of a few units in the last place makes steps, which would pass for a feature of the model.
         """
-        data = self._data(0, self.every).detach()
+        data = self._data(0, self.times).detach()
         rest = (data.y - Polynomial.affine(data.x.shape[-1]).fit(data).predict(data.x)).view(self.y.shape)
         return rest * (rest.abs() <= own).all(0)
 
-    def _data(self, view: int, times: Tensor, columns: Tensor | slice = slice(None)) -> Data:
-        y = self.y if len(times) == len(self.every) else self.y[:, times]
-        zero = (-self.scaling.centre / self.scaling.scale)[times].flatten()
-        return Data(self.x[view], y.flatten(1)[:, columns], self.weight, self.rounding, zero[columns])
+    def _data(self, view: int, times: Tensor, columns: Tensor | slice = slice(None)) -> TrainingSet:
+        y = self.y if len(times) == len(self.times) else self.y[:, times]
+        zero = -self.scaling.offset[times].flatten()
+        return TrainingSet(self.x[view], y.flatten(1)[:, columns], self.weight, self.rounding, zero[columns])
 
     def _candidate(self, view: int, emulator: Emulator) -> Candidate:
         if emulator.residual.shape[-1] < self.y[0].numel():
-            emulator = emulator.model.fit(self._data(view, self.every))
-        misses = column_scores(emulator.residual, self.weight).view(self.y.shape[1:]).amax(-1)
-        return Candidate(view, emulator, misses.clamp(min=self.rounding))
+            emulator = emulator.model.fit(self._data(view, self.times))
+        scores = column_scores(emulator.residual, self.weight).view(self.y.shape[1:]).amax(-1)
+        return Candidate(view, emulator, scores.clamp(min=self.rounding))
+
+    def _affine(self, view: int) -> Candidate:
+        return self._candidate(view, Polynomial.affine(self.x[view].shape[-1]).fit(self._data(view, self.times)))
 
     def _assign(self) -> tuple[list[Candidate], Tensor]:
-        affine = max(
-            (
-                self._candidate(view, Polynomial.affine(self.x[view].shape[-1]).fit(self._data(view, self.every)))
-                for view in sorted({0, len(self.views) - 1})
-            ),
-            key=lambda candidate: int((candidate.misses <= self.rounding).sum()),
-        )
-        bent = self.every[affine.misses > self.rounding]
-        if not len(bent):
-            return [affine], torch.zeros_like(self.every)
-        others = self._finalists(bent)
-        misses = torch.stack([other.misses * _seams(other.emulator) for other in others])
-        favourite = misses[:, bent].clamp(max=USELESS).log().mean(-1).argmin()
-        least, best = misses.min(0)
-        choice = 1 + torch.where(least < _SWITCH * misses[favourite], best, favourite)
-        return [affine, *others], choice.masked_fill(affine.misses <= self.rounding, 0)
+        planes = map(self._affine, sorted({0, len(self.views) - 1}))
+        affine = min(planes, key=lambda candidate: int((candidate.scores > self.rounding).sum()))
+        bent = affine.scores > self.rounding
+        if not bent.any():
+            return [affine], torch.zeros_like(self.times)
+        others = self._finalists(self.times[bent])
+        scores = torch.stack([other.scores * _seams(other.emulator) for other in others])
+        favourite = scores[:, bent].clamp(max=USELESS).log().mean(-1).argmin()
+        least, best = scores.min(0)
+        return [affine, *others], bent * (1 + torch.where(least < _SWITCH * scores[favourite], best, favourite))
 
     def _finalists(self, bent: Tensor) -> list[Candidate]:
         """Those that do best on some of the searched outputs, fitted to all."""
@@ -127,11 +142,11 @@ class Emulation:
         scores = scores.clamp(min=self.rounding)
         kept = (scores * scores.new_tensor([_seams(emulator) for _, emulator in found])[:, None]).argmin(0).tolist()
         overall = scores.sqrt().mean(-1).square().tolist()
-        for smooth in (True, False):  # each kind may be asked for a second opinion
+        for smooth in (True, False):  # the best of each kind, in case the other kind's density is in doubt
             kind = [i for i, (_, emulator) in enumerate(found) if emulator.smooth == smooth]
-            kept += [
-                i for i in sorted(kind, key=overall.__getitem__)[:1] if smooth or overall[i] < CLOSE * min(overall)
-            ]
+            best = min(kind, key=overall.__getitem__, default=None)
+            if best is not None and (smooth or overall[best] < CLOSE * min(overall)):
+                kept.append(best)
         return [self._candidate(*found[i]) for i in sorted(set(kept))]
 
 
@@ -146,7 +161,7 @@ def _seams(emulator: Emulator) -> float:
     return 1.0 if emulator.smooth else SEAMS
 
 
-def _tamed(predict: Function, data: Data) -> Function:
+def _damped(predict: Function, data: TrainingSet) -> Function:
     """Past the runs' range, and a margin in proportion to their own tails, predictions grow only like a logarithm."""
     ordered, order = data.y.detach().T.sort(-1)
     inner = torch.searchsorted(data.weight[order].cumsum(-1), ordered.new_tensor(_BULK).repeat(len(order), 1))
@@ -154,7 +169,7 @@ def _tamed(predict: Function, data: Data) -> Function:
     margin = (2 * (ends - bulk).abs() + 0.05 * ends.diff() + EXACT).T
     low, high = ends[:, 0] - margin[0], ends[:, 1] + margin[1]
 
-    def tamed(x: Tensor) -> Tensor:
+    def damped(x: Tensor) -> Tensor:
         values = predict(x)
         rows, columns = ((values < low) | (values > high)).nonzero(as_tuple=True)
         wild = values[rows, columns]
@@ -162,4 +177,17 @@ def _tamed(predict: Function, data: Data) -> Function:
         unit = torch.where(wild > edge, margin[1, columns], -margin[0, columns])
         return values.index_put((rows, columns), edge + unit * ((wild - edge) / unit).log1p()) if len(rows) else values
 
-    return tamed
+    return damped
+
+
+def _nearest_residual(emulator: Emulator, data: TrainingSet) -> Function:
+    def seen(x: Tensor) -> Tensor:
+        return x if emulator.frame is None else x @ emulator.frame
+
+    return lambda x: emulator.residual[nearest(seen(x), seen(data.x))]
+
+
+def _change_from_half(emulator: Emulator, data: TrainingSet) -> Function:
+    """For pieces, whose errors are no small shifts: how predictions change when half of the runs are left out."""
+    rough = functools.cache(lambda: emulator.model.fit(data.head(len(data.x) // 2)))
+    return lambda x: rough().predict(x) - emulator.predict(x)

@@ -10,10 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulation import Emulation
-from torchmeso._emulate.emulators.base import Function
+from torchmeso._emulate.emulation import Candidate, Emulation
+from torchmeso._emulate.mixtures.surrogate import Surrogate
 from torchmeso._emulate.sequence import spread
-from torchmeso._emulate.views import View
 from torchmeso.points import normal
 
 _REPLICATES = 8  # scramblings, whose scatter is the error of the integration
@@ -27,45 +26,43 @@ class Indices(NamedTuple):
 
     first: Tensor
     total: Tensor
-    doubt: Tensor  # the error that more runs would mend
-    noise: Tensor  # and that of the integration
+    error: Tensor
 
 
 def indices(emulation: Emulation) -> Indices:
     """For independent inputs, and an emulation with one output at each of its T times."""
-    choice = emulation.misses.argmin(0)
-    groups = [emulation.every[choice == index] for index in choice.unique()]
-    parts = [_of_candidate(emulation, int(choice[times[0]]), times) for times in groups]
+    choice = emulation.scores.argmin(0)
+    groups = [emulation.times[choice == index] for index in choice.unique()]
+    parts = [_of_candidate(emulation, emulation.candidates[int(choice[times[0]])], times) for times in groups]
     order = torch.cat(groups).argsort()
     return Indices(*(torch.cat(fields, -1)[:, order] for fields in zip(*parts, strict=True)))
 
 
-def _of_candidate(emulation: Emulation, index: int, times: Tensor) -> Indices:
-    candidate, z = emulation.candidates[index], emulation.z
-    data, emulator = emulation.fitted(candidate, times)
-    predict, view = emulation.predictor(candidate, times, data, emulator), emulation.views[candidate.view]
+def _of_candidate(emulation: Emulation, candidate: Candidate, times: Tensor) -> Indices:
+    surrogate, z, y = emulation.surrogate(candidate, times), emulation.z, emulation.y[:, times, 0]
     runs, dim = z.shape
-    affordable = _WORK // ((dim + 2) * (emulator.cost + dim + len(times)))
+    affordable = _WORK // ((dim + 2) * (surrogate.predict_cost + dim + len(times)))
     count = 1 << min(max(affordable, _POINTS[0]), _POINTS[1]).bit_length() - 1
     pairs = (normal(count, 2 * dim, "sobol", seed=seed, dtype=z.dtype, device=z.device) for seed in range(_REPLICATES))
-    found = [_variances(predict, view, *pair.chunk(2, -1)) for pair in pairs]
+    found = [_variances(surrogate, *pair.chunk(2, -1)) for pair in pairs]
     whole, *parts = (torch.stack(part) for part in zip(*found, strict=True))
-    varies = (data.y != data.y[:1]).any(0)  # a constant has no variance to share
+    varies = (y != y[:1]).any(0)  # a constant has no variance to share
     shares = torch.stack(parts) / torch.where(varies, whole, 1.0) * varies  # (2, replicates, dim, T)
     first, total = shares.mean(1)
     # What the emulator misses may belong to any input, and is also noise in the n runs that fixed each share.
-    missed = (emulation.weight @ emulator.residual.clamp(-_WILD, _WILD).square()) * varies
+    missed = (emulation.weight @ candidate.emulator.residual[:, times].clamp(-_WILD, _WILD).square()) * varies
     missed = (missed / torch.where(varies, whole.mean(0) + missed, 1.0)).detach()
-    doubt = missed + 2 * (total.detach() * missed / runs).sqrt()
-    noise = shares.detach().std(1).amax(0) / _REPLICATES**0.5
-    return Indices(first.clamp(min=0).minimum(total).clamp(max=1), total.clamp(max=1), doubt, noise)
+    from_runs = missed + 2 * (total.detach() * missed / runs).sqrt() + emulation.unseen[times]
+    error = from_runs.hypot(shares.detach().std(1).amax(0) / _REPLICATES**0.5).clamp(max=1)
+    return Indices(first.clamp(min=0).minimum(total).clamp(max=1), total.clamp(max=1), error)
 
 
-def _variances(predict: Function, view: View, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _variances(surrogate: Surrogate, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The variance `(1, T)`, and each input's first and total parts `(dim, T)` of it.
 
     Unbounded inputs are spread as widely as the runs, since much of a variance may lie in a tail.
     """
+    view, predict = surrogate.view, surrogate.predict
     lower, upper = view.law.bounds()
     wide = 1 + (spread(a.shape[-1]) - 1) * (upper - lower).isinf()[view.law.random].to(a)
     weight = ((a.square() + b.square()) @ (1 - wide.square()) / 2).softmax(0)

@@ -7,15 +7,14 @@ import torch
 from torch import Tensor
 
 from torchmeso._emulate.aims import Aims, with_sampling_error
-from torchmeso._emulate.analysis import rescaled
+from torchmeso._emulate.density import in_order
 from torchmeso._emulate.design import Design
-from torchmeso._emulate.direct import MOST_INPUTS, Direct, Piece
-from torchmeso._emulate.distance import gap, resolution
-from torchmeso._emulate.mixture import Source, best_mixture, singular_times
+from torchmeso._emulate.direct import MOST_INPUTS, DirectSearch, Piece
+from torchmeso._emulate.mixtures.distance import ATOM_WIDTH, resolution
+from torchmeso._emulate.mixtures.selection import best_mixture
+from torchmeso._emulate.mixtures.surrogate import Surrogate
 from torchmeso._emulate.sequence import sequence, weights
-from torchmeso._emulate.surrogate import Surrogate
-from torchmeso._emulate.views import Scaling
-from torchmeso._gaussian.kernels import Kernels, pad
+from torchmeso._emulate.views import Scaling, View
 from torchmeso._methods.base import Budget, Outcome, Simulator, together
 from torchmeso._mixture.reduction import reduce
 from torchmeso._report import Report, combined
@@ -34,17 +33,18 @@ def carry(law: Law, simulate: Simulator, budget: Budget) -> Outcome:
     # A mixture is best carried kernel by kernel, in coordinates that are its own.
     shares = count > _FEW and law.smooth and (law.gaussian is None or law.gaussian.size == 1)
     if shares and law.dim <= MOST_INPUTS and simulate.times is None and budget.runs is budget.kernels is None:
-        direct = Direct(flat, simulate, Aims(budget, count))
+        direct = DirectSearch(flat, simulate, Aims(budget, count))
         left, pieces, runs = direct.left, direct.pieces, direct.runs
     groups = left.tensor_split(math.ceil(len(left) / (_GROUP if shares else 1))) if len(left) else ()
     designs = [Design(flat.select(g) if len(g) > 1 else flat.element(int(g)), budget, count) for g in groups]
     _run_rounds(designs, simulate)
     for group, design in zip(groups, designs, strict=True):
         kernels, report = design.outcome()
-        pieces.append(Piece(group, Outcome(kernels.reshape((len(group), -1)), report)))
-    kernels, report = _joined(pieces)
-    outcome = Outcome(kernels.reshape((*law.batch_shape, -1)), replace(report, runs=report.runs + runs))
-    return with_sampling_error(outcome, law, budget)
+        pieces.append(Piece(group, kernels.reshape((len(group), -1)), report))
+    elements, mixtures, reports = zip(*pieces, strict=True)
+    report = combined(reports)
+    kernels = in_order(elements, mixtures).reshape((*law.batch_shape, -1))
+    return with_sampling_error(Outcome(kernels, replace(report, runs=report.runs + runs)), law, budget)
 
 
 def _inputs(law: Law, z: Tensor) -> Tensor:
@@ -74,51 +74,31 @@ def _refuse(simulate: Simulator, design: Design, z: Tensor, y: Tensor) -> None:
     simulate.require_finite(law.transform(z), y, weights(z))
 
 
-def _joined(pieces: list[Piece]) -> Outcome:
-    """The whole flat batch `(B, T, K, ...)`, in its order."""
-    report = combined([piece.outcome.report for piece in pieces])
-    order = torch.cat([piece.elements for piece in pieces]).argsort()
-    padded = (pad(piece.outcome.kernels, report.kernels) for piece in pieces)
-    kernels = Kernels(*(torch.cat(parts) for parts in zip(*padded, strict=True)))
-    return Outcome(kernels.take(order.to(kernels.mean.device)), report)
-
-
 def approximate(law: Law, budget: Budget) -> Outcome:
     """The law's own mixture, as that of one time."""
     aims, gaussian = Aims(budget, law.batch_shape.numel()), law.gaussian
     if gaussian is not None and gaussian.size <= (budget.kernels or gaussian.size):
         outcome = Outcome(gaussian.reshape((*law.batch_shape, 1)), Report(0, gaussian.size, 0.0))
     else:
-        outcome = together([_approximate(element, aims) for element in _elements(law)], law.batch_shape)
+        outcome = together([_approximate(law.element(i), aims) for i in range(aims.elements)], law.batch_shape)
     return with_sampling_error(outcome, law, budget)
 
 
 def _approximate(law: Law, aims: Aims) -> Outcome:
     z = sequence(_SCALING_POINTS, law.dim, law.home)
-    scaling, shape = Scaling.of(law.transform(z)[:, None], weights(z)), (1, law.size)
-    surrogate = Surrogate(
-        lambda u: scaling.apply(law.transform(u)[:, None])[:, None], law.dim, (1, 1, law.size), z.new_zeros(1)
-    )
-    source = Source(lambda: surrogate, (lambda: surrogate) if law.smooth else None)
+    theta = law.transform(z)
+    scaling = Scaling.of(theta[:, None], weights(z))
+    surrogate = Surrogate(View(law, None), lambda u: scaling.apply(law.transform(u)), 1, law.size, z)
     with torch.no_grad():
-        goal = aims.goal(shape, 1, singular_times(surrogate, 0.0), 0.0, resolution(law.transform(z)))
+        goal = aims.goal((1, law.size), 1, surrogate.singular(0.0), 0.0, resolution(theta))
     if law.gaussian is not None:
         exact = law.gaussian.reshape((1,))
-        kernels = reduce(exact, goal.kernels)
-        inverse = Scaling(-scaling.centre / scaling.scale, 1 / scaling.scale)
-        error, lost = (
-            gap(rescaled(exact.detach(), inverse), rescaled(kernels.detach(), inverse), goal.singular).error,
-            0.0,
-        )
+        kernels, inverse = reduce(exact, goal.kernels), Scaling(-scaling.offset, 1 / scaling.scale)
+        pair = (inverse.restore(mixture.detach()) for mixture in (exact, kernels))
+        error, lost = goal._replace(resolution=ATOM_WIDTH).distance(*pair).error, 0.0
     else:
         with torch.no_grad():
-            mixture = best_mixture(source, goal)
-        kernels = rescaled(
-            mixture.build(source) if law.transform(z[:1]).requires_grad else mixture.plan.kernels, scaling
-        )
-        error, lost = mixture.plan.coarseness.error, mixture.plan.lost
+            fit = best_mixture(surrogate, goal)
+        kernels = scaling.restore(fit.build(surrogate) if theta.requires_grad else fit.kernels)
+        error, lost = fit.distance.error, fit.lost
     return Outcome(kernels, Report(0, kernels.size, error, lost, aims.met(error)))
-
-
-def _elements(law: Law) -> list[Law]:
-    return [law.element(i) for i in range(law.batch_shape.numel())]

@@ -1,19 +1,12 @@
 """The coordinates in which an emulator may read a law: its normal variables z, or the inputs' own, or some of each."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulators.base import Function
-from torchmeso._emulate.mixture import Source
-from torchmeso._emulate.surrogate import Surrogate
-from torchmeso._gaussian.factor import factor
+from torchmeso._gaussian.kernels import Kernels
 from torchmeso.laws._base import Law
-
-_COST_OF_COMPONENT = 40  # in the map from N(0, I) to a mixture, which inverts distribution functions
-_HALF_ULPS = 4  # rounding of an input, in its dtype's epsilon times its size
 
 
 class Scaling(NamedTuple):
@@ -29,8 +22,19 @@ class Scaling(NamedTuple):
         scale = torch.tensordot(weight, (values - centre).abs(), 1)
         return Scaling(centre, torch.where(scale > 0, scale, 1.0))
 
+    @property
+    def offset(self) -> Tensor:
+        """The centres, in scales."""
+        return self.centre / self.scale
+
     def apply(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.scale
+
+    def restore(self, kernels: Kernels) -> Kernels:
+        """Kernels `(T, K, ...)` of scaled values `(T, d)`, in the values' own units."""
+        centre, scale = self.centre[:, None], self.scale[:, None]
+        covariance = kernels.covariance * (scale[..., :, None] * scale[..., None, :])
+        return Kernels(kernels.log_weight, centre + scale * kernels.mean, covariance)
 
 
 class View(NamedTuple):
@@ -68,50 +72,3 @@ def views(law: Law, z: Tensor, weight: Tensor) -> list[View]:
     bounded = (upper - lower).isfinite()[law.random].to(z.device)
     mixed = [own._replace(own=bounded)] if law.independent and bounded.any() and not bounded.all() else []
     return [plain, *mixed, own]
-
-
-def input_rounding(law: Law, z: Tensor, weight: Tensor) -> float:
-    """By what share of their spread the inputs move when they are cast to the user's dtype."""
-    theta = law.transform(z).detach()[:, law.random]
-    size = weight @ theta.abs() / Scaling.of(theta, weight).scale
-    return _HALF_ULPS * torch.finfo(law.dtype or theta.dtype).eps * float(size.max())
-
-
-def source(
-    view: View,
-    function: Function,
-    shape: tuple[int, int],
-    like: Tensor,
-    *,
-    smooth: bool = True,
-    miss: Function | None = None,
-    cost: int = 1,
-) -> Source:
-    """The surrogates of `function` and `miss`, which take rows in the view's coordinates to `(N, T·d)`."""
-    law, (times, d) = view.law, shape
-
-    def surrogate(rows: Callable[[Tensor], Tensor], dim: int, log_share: Tensor, extra: int) -> Surrogate:
-        def through(function: Function) -> Function:
-            return lambda u: function(rows(u)).reshape(len(u), len(log_share), times, d).transpose(1, 2)
-
-        shape = (times, len(log_share), d)
-        return Surrogate(through(function), dim, shape, log_share, None, miss and through(miss), cost + extra)
-
-    def whole() -> Surrogate:
-        return surrogate(view.of_normals, law.dim, like.new_zeros(1), _COST_OF_COMPONENT * (components - 1))
-
-    def parts() -> Surrogate:
-        assert gaussian is not None
-        log_share, mean, covariance = (part.to(like.device) for part in gaussian.take(gaussian.log_weight.isfinite()))
-        root = factor(covariance)[..., law.random]
-
-        def rows(u: Tensor) -> Tensor:
-            return view.of_inputs((mean + torch.einsum("cij,nj->nci", root, u)).flatten(0, 1))
-
-        return surrogate(rows, len(law.random), log_share.log_softmax(-1), 0)
-
-    gaussian = law.gaussian
-    components = gaussian.size if gaussian else 1
-    if components > 1:
-        return Source(whole, parts if smooth else None)
-    return Source(whole, whole if smooth and law.smooth else None)

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.design import emulate, free_runs, most_runs, require_runs
-from torchmeso._emulate.sequence import sequence, unreached, weights
+from torchmeso._emulate.design import free_runs, most_runs, require_runs
+from torchmeso._emulate.emulation import Emulation
+from torchmeso._emulate.sequence import sequence, weights
 from torchmeso._emulate.sobol import indices
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget
@@ -114,11 +115,8 @@ def require_independent(law: Law) -> None:
 
 def of_runs(law: Law, z: Tensor, y: Tensor, weight: Tensor | None, scalar: bool, aim: float | None) -> Sensitivity:
     """From finite outputs `(n, d)` at the points z, which need a `weight` unless they are the sequence's."""
-    emulation = emulate(law, z, y[..., None], weight, _AMPLE)
-    first, total, doubt, noise = indices(emulation)
-    if weight is not None:
-        doubt = doubt + unreached(z) * (emulation.misses.amin(0) > emulation.rounding)
-    error = doubt.hypot(noise).clamp(max=1)
+    require_runs(law, len(z))
+    first, total, error = indices(Emulation(law, z, y[..., None], weight, _AMPLE))
 
     def by_column(values: Tensor) -> Tensor:
         table = values.new_zeros(law.size, values.shape[-1])

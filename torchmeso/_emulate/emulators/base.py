@@ -11,16 +11,19 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchmeso._gaussian.blocks import BLOCK
+from torchmeso.points._kmeans import nearest as nearest
 
 Function = Callable[[Tensor], Tensor]
 
 EXACT = 1e-11  # a residual that a least-squares fit in float64 cannot be relied on to beat
+AMPLE = 1e-7  # no mixture shows an error this small, so no better emulator is sought
 CLEAR_GAIN = 0.9  # a richer model must lower the score by this factor; less is within the score's own noise
 _HELD_OUT = 0.2  # share of the runs that has no say in settings with many degrees of freedom
+_SLOPE_STEP = 1e-4  # central differences are then good to about 1e-9, between truncation and rounding
 _LEAST_ROWS = 256  # in a block, so that a product with many outputs still runs at full speed
 
 
-class Data(NamedTuple):
+class TrainingSet(NamedTuple):
     """Runs to fit. Every leading part of the rows should cover the inputs evenly, as a Sobol sequence does."""
 
     x: Tensor  # (n, q)
@@ -29,10 +32,10 @@ class Data(NamedTuple):
     floor: float = EXACT  # the rounding of y: a fit this close is exact
     zero: Tensor | None = None  # (m,): the y that stands for an output of zero, if y has been shifted
 
-    def head(self, rows: int) -> "Data":
+    def head(self, rows: int) -> "TrainingSet":
         return self._replace(x=self.x[:rows], y=self.y[:rows], weight=self.weight[:rows])
 
-    def detach(self) -> "Data":
+    def detach(self) -> "TrainingSet":
         return self._replace(x=self.x.detach(), y=self.y.detach())
 
     @property
@@ -44,7 +47,7 @@ class Data(NamedTuple):
 class Model(Protocol):
     """A family with all its settings chosen. Its fit is differentiable in x and y."""
 
-    def fit(self, data: Data) -> "Emulator": ...
+    def fit(self, data: TrainingSet) -> "Emulator": ...
 
 
 class Emulator(NamedTuple):
@@ -69,29 +72,29 @@ def column_scores(residual: Tensor, weight: Tensor) -> Tensor:
     return (weight @ size.square()).pow(0.25) * (weight @ size.sqrt())
 
 
-def score(residual: Tensor, data: Data) -> float:
+def score(residual: Tensor, data: TrainingSet) -> float:
     """One number for all columns, never below the rounding. Hard columns count most, but not alone."""
     return float(column_scores(residual, data.weight).clamp(min=data.floor).sqrt().mean().square())
 
 
-def is_exact(value: float, data: Data) -> bool:
+def is_exact(value: float, data: TrainingSet) -> bool:
     """Whether no model can clearly beat this score."""
     return CLEAR_GAIN * value <= data.floor
 
 
-def searched_rows(data: Data) -> int:
+def searched_rows(data: TrainingSet) -> int:
     """How many of the runs may steer a search. The others are kept to tell its `optimism`."""
     return round((1 - _HELD_OUT) * len(data.x))
 
 
-def optimism(residual: Tensor, data: Data, rows: int) -> float:
+def optimism(residual: Tensor, data: TrainingSet, rows: int) -> float:
     """By how much leaving one out understates the error, when settings were chosen on the first `rows` runs."""
     size = data.weight * (residual.abs() + data.floor).sqrt().sum(-1)
     ratio = (size[rows:].sum() / data.weight[rows:].sum()) / (size.sum() / data.weight.sum())
     return max(1.0, float(ratio) ** 2)
 
 
-def best_of(emulators: Iterable[Emulator], data: Data) -> Emulator:
+def best_of(emulators: Iterable[Emulator], data: TrainingSet) -> Emulator:
     """The emulator with the lowest score; on a near tie, the earliest. It looks no further than an exact one."""
     scored = ((score(emulator.residual, data), emulator) for emulator in emulators)
     least, best = next(scored)
@@ -112,15 +115,8 @@ def in_blocks(function: Function, x: Tensor, cost: int, *tracked: Tensor) -> Ten
     return torch.cat([function(part) for part in parts])
 
 
-def jacobian(function: Function, x: Tensor, step: float) -> Tensor:
+def jacobian(function: Function, x: Tensor, step: float = _SLOPE_STEP) -> Tensor:
     """Central differences `(N, q, ...)` of a function of rows."""
     shift = step * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
     ahead, behind = function(torch.cat([x[:, None] + shift, x[:, None] - shift]).flatten(0, 1)).chunk(2)
     return ((ahead - behind) / (2 * step)).unflatten(0, x.shape)
-
-
-def nearest(x: Tensor, sites: Tensor) -> Tensor:
-    """For each row of x, the index of the nearest site."""
-    sites = sites.detach()
-    half = sites.square().sum(-1) / 2
-    return in_blocks(lambda part: torch.addmm(half, part, sites.T, alpha=-1).min(-1).indices, x.detach(), len(sites))

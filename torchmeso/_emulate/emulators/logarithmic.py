@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulators.base import Data, Emulator, Model
+from torchmeso._emulate.emulators.base import Emulator, Model, TrainingSet
 
 _SPAN = 8.0  # the largest value over the least; within a narrower range a logarithm is nearly linear
 _LEAST = 1e-13  # of the shift in y, below which a value has lost its digits to that shift
@@ -15,7 +15,7 @@ _MOST_LOG = 30.0  # beyond the largest run, where an extrapolation is cut off be
 class Logarithms:
     """The columns that span orders of magnitude, as centred logarithms; the others as they are."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: TrainingSet) -> None:
         self._zero = torch.zeros_like(data.y[0]) if data.zero is None else data.zero
         self._sign = (data.y[0].detach() - self._zero).sign()
         least, most = (self._sign * (data.y.detach() - self._zero)).aminmax(dim=0)
@@ -34,7 +34,7 @@ class Logarithms:
 class Logarithmic:
     inner: Model
 
-    def fit(self, data: Data) -> Emulator:
+    def fit(self, data: TrainingSet) -> Emulator:
         logarithms = Logarithms(data)
         inner = self.inner.fit(logarithms.data)
         residual = (data.y - logarithms.undo(logarithms.data.y - inner.residual)).detach()

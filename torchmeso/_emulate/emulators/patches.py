@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulators.base import Data, Emulator, in_blocks, nearest
+from torchmeso._emulate.emulators.base import Emulator, TrainingSet, in_blocks
 from torchmeso._gaussian.blocks import BLOCK
 from torchmeso._gaussian.density import monomials
+from torchmeso.points._kmeans import nearest
 
 _RUNS_PER_TERM = 2.5  # in a neighbourhood
 _RIDGE = 1e-12  # relative to the diagonal: neighbours may lie on a line
@@ -26,7 +27,7 @@ class Patches:
     def neighbours(self, inputs: int) -> int:
         return math.ceil(_RUNS_PER_TERM * math.comb(inputs + self.degree, self.degree))
 
-    def fit(self, data: Data) -> Emulator:
+    def fit(self, data: TrainingSet) -> Emulator:
         x, sites = data.x, data.x.detach()
         count = self.neighbours(x.shape[-1])
         near = in_blocks(lambda part: torch.cdist(part, sites).topk(count, largest=False).indices, sites, len(sites))
@@ -47,7 +48,7 @@ class Patches:
         shift = data.y - piece(x, near[:, 0])  # so that each piece passes through its run
 
         def evaluate(points: Tensor) -> Tensor:
-            run = nearest(points, sites)
+            run = nearest(points.detach(), sites)
             return piece(points, run) + shift[run]
 
         residual = (data.y - piece(x, near[:, 1]) - shift[near[:, 1]]).detach()

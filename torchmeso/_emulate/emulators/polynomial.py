@@ -15,9 +15,9 @@ from torch import Tensor
 
 from torchmeso._emulate.emulators.base import (
     CLEAR_GAIN,
-    Data,
     Emulator,
     Function,
+    TrainingSet,
     in_blocks,
     is_exact,
     optimism,
@@ -43,7 +43,7 @@ class Recurrence(NamedTuple):
     norm: Tensor  # (degree, q, 1)
 
     @staticmethod
-    def over(data: Data, degree: int) -> "Recurrence":
+    def over(data: TrainingSet, degree: int) -> "Recurrence":
         """Stieltjes' procedure, for the measure of the least-squares problem."""
         x, weight = data.x.detach().T, data.row_scale.square()
         weight = weight / weight.sum()
@@ -98,7 +98,7 @@ def _evaluator(recurrence: Recurrence, terms: np.ndarray, coefficients: Tensor) 
     return evaluate
 
 
-def basis(data: Data, terms: np.ndarray) -> Function:
+def basis(data: TrainingSet, terms: np.ndarray) -> Function:
     """The function from rows `(N, q)` to the values `(N, P)` of the terms."""
     recurrence, factors = Recurrence.over(data, int(terms.max())), _factors(terms, data.x.device)
     return lambda x: _products(recurrence.table(x), factors)
@@ -121,7 +121,7 @@ class Polynomial:
     def affine(inputs: int) -> "Polynomial":
         return Polynomial(terms_of_degree(inputs, range(2)))
 
-    def fit(self, data: Data) -> Emulator:
+    def fit(self, data: TrainingSet) -> Emulator:
         recurrence = Recurrence.over(data, int(self.terms.max()))
         coefficients, residual = regress(_products(recurrence.table(data.x), _factors(self.terms, data.x.device)), data)
         evaluate = _evaluator(recurrence, self.terms, coefficients)
@@ -129,10 +129,10 @@ class Polynomial:
         return Emulator(self, lambda x: in_blocks(evaluate, x, cost, coefficients), self.optimism * residual, cost)
 
 
-class _Search:
+class _TermSearch:
     """A growing set of terms, which remembers at what size it did best."""
 
-    def __init__(self, data: Data, rows: int, most: int) -> None:
+    def __init__(self, data: TrainingSet, rows: int, most: int) -> None:
         inputs = data.x.shape[-1]
         self.data, self.fit = data, GrowingFit(data, rows)
         self.most = min(most + inputs, int(rows / _RUNS_PER_TERM))
@@ -175,10 +175,10 @@ class _Search:
         return self.stalls < _PATIENCE and not is_exact(self.least, self.data) and len(self.terms) < self.most
 
 
-def search_dense(data: Data, most: int = MOST_TERMS) -> Polynomial:
+def search_dense(data: TrainingSet, most: int = MOST_TERMS) -> Polynomial:
     """All terms up to the total degree that cross-validates best."""
     inputs = data.x.shape[-1]
-    search = _Search(data, len(data.x), most)
+    search = _TermSearch(data, len(data.x), most)
     search.add(terms_of_degree(inputs, range(2)))
     for degree in range(2, search.degree + 1):
         if not search.going or math.comb(inputs + degree, degree) > search.most:
@@ -187,10 +187,10 @@ def search_dense(data: Data, most: int = MOST_TERMS) -> Polynomial:
     return Polynomial(search.terms[: search.size])
 
 
-def search_sparse(data: Data, most: int = MOST_TERMS) -> Polynomial:
+def search_sparse(data: TrainingSet, most: int = MOST_TERMS) -> Polynomial:
     """Terms picked, a few at a time, from the neighbours of those that have mattered so far."""
     inputs, rows = data.x.shape[-1], searched_rows(data)
-    search = _Search(data, rows, most)
+    search = _TermSearch(data, rows, most)
     search.add(terms_of_degree(inputs, range(2 if inputs < search.most // 2 else 1)))
     while search.going:
         candidates = _neighbours(search)
@@ -202,7 +202,7 @@ def search_sparse(data: Data, most: int = MOST_TERMS) -> Polynomial:
     return Polynomial(terms, optimism(Polynomial(terms).fit(data).residual, data, rows))
 
 
-def _neighbours(search: _Search) -> np.ndarray:
+def _neighbours(search: _TermSearch) -> np.ndarray:
     """New terms up to two powers above the most important ones, and four above the highest of each input alone."""
     terms, fit = search.terms, search.fit
     inputs = terms.shape[-1]
@@ -221,7 +221,7 @@ def _neighbours(search: _Search) -> np.ndarray:
     return pool[pool.max(-1) <= search.degree]
 
 
-def _most_promising(search: _Search, candidates: np.ndarray, count: int) -> np.ndarray:
+def _most_promising(search: _TermSearch, candidates: np.ndarray, count: int) -> np.ndarray:
     """The `count` terms that would each take most from the misfit, shortlisted by their plain correlation with it."""
     fit = search.fit
     misfit, scale = fit.misfit[: fit.rows], fit.scale[: fit.rows]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmeso._emulate.emulators.base import (
-    Data,
     Emulator,
+    TrainingSet,
     best_of,
     in_blocks,
     jacobian,
@@ -48,7 +48,7 @@ class Radial:
         """The cubic spline in the rows' own metric."""
         return Radial(torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) / math.sqrt(x.shape[-1]))
 
-    def fit(self, data: Data) -> Emulator:
+    def fit(self, data: TrainingSet) -> Emulator:
         runs, inputs = data.x.shape
         count = runs if runs <= _MOST_CENTRES else min(_MOST_CENTRES, int(math.sqrt(_WORK / runs)))
         degree = max(self.power // 2, 1)
@@ -85,7 +85,7 @@ class Radial:
         return value
 
 
-def _interpolate(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+def _interpolate(kernel: Tensor, tail: Tensor, data: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
     """Solve the bordered system. Rippa's formula gives the leave-one-out residuals from its inverse."""
     runs, terms = tail.shape
     system = torch.cat([torch.cat([kernel, tail], -1), torch.cat([tail.T, tail.new_zeros(terms, terms)], -1)])
@@ -100,12 +100,12 @@ def _interpolate(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tens
     return solution[:runs], solution[runs:], left_out + left_out.sign() * missed.abs()
 
 
-def _regress(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+def _regress(kernel: Tensor, tail: Tensor, data: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
     coefficients, residual = regress(torch.cat([tail, kernel], -1), data)
     return coefficients[tail.shape[-1] :], coefficients[: tail.shape[-1]], residual
 
 
-def search_radial(data: Data) -> tuple[Emulator, Data]:
+def search_radial(data: TrainingSet) -> tuple[Emulator, TrainingSet]:
     """The best metric and shape on the first few hundred runs: that fit, and those runs."""
     inputs = data.x.shape[-1]
     rows = searched_rows(data) if inputs > _FEW_INPUTS else len(data.x)
@@ -124,7 +124,7 @@ def search_radial(data: Data) -> tuple[Emulator, Data]:
     return (best if best is start else _best_shape(best.model.metric, data)), data
 
 
-def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
+def refine(found: Emulator, searched: TrainingSet, data: TrainingSet) -> Emulator:
     """The fit to all runs, of which those that were not searched tell its optimism."""
     model = found.model
     assert isinstance(model, Radial)
@@ -135,7 +135,7 @@ def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
     return fit._replace(model=replace(model, optimism=factor), residual=factor * fit.residual)
 
 
-def _across_waves(data: Data) -> Tensor | None:
+def _across_waves(data: TrainingSet) -> Tensor | None:
     """A metric that is long across waves too short for any slope to show them, if the runs have such.
 
     In the order of one input, or of the linear trend, what a plane leaves then changes little from run to run.
@@ -151,11 +151,11 @@ def _across_waves(data: Data) -> Tensor | None:
     return metric / metric.norm()
 
 
-def _best_shape(metric: Tensor, data: Data) -> Emulator:
+def _best_shape(metric: Tensor, data: TrainingSet) -> Emulator:
     return best_of((Radial(metric, power, offset).fit(data) for power, offset in _SHAPES), data)
 
 
-def _metrics(emulator: Emulator, data: Data) -> list[Tensor]:
+def _metrics(emulator: Emulator, data: TrainingSet) -> list[Tensor]:
     """Metrics that stretch the directions in which the gradient changes, moderately and fully."""
     slopes = jacobian(emulator.predict, data.x[:_GRADIENT_RUNS], _GRADIENT_STEP)  # (N, q, m)
     change = (slopes - slopes.mean(0)) * data.row_scale[:_GRADIENT_RUNS, None].square()

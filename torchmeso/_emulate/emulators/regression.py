@@ -3,14 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulators.base import Data
+from torchmeso._emulate.emulators.base import TrainingSet
 
 _DEPENDENT = 1e-7  # a column with no more of its length left beside the others would only amplify rounding
 _RIDGE = 1e-13  # of a column's length: keeps the triangle invertible, and is below anything the data can tell
 _LEAST_SLACK = 1e-10  # of 1 − leverage, which rounding can take to zero or below
 
 
-def regress(design: Tensor, data: Data) -> tuple[Tensor, Tensor]:
+def regress(design: Tensor, data: TrainingSet) -> tuple[Tensor, Tensor]:
     """The coefficients `(P, m)` of y on `design (n, P)`, and the leave-one-out residuals `(n, m)`."""
     scale = data.row_scale
     a, b = scale * design, scale * data.y
@@ -31,7 +31,7 @@ def regress(design: Tensor, data: Data) -> tuple[Tensor, Tensor]:
 class GrowingFit:
     """A least-squares fit to the first `rows` runs that takes more and more columns. Other runs are held out."""
 
-    def __init__(self, data: Data, rows: int) -> None:
+    def __init__(self, data: TrainingSet, rows: int) -> None:
         self.rows, self.scale = rows, data.row_scale
         self.misfit = self.scale * data.y
         self.q = data.y.new_zeros(len(data.y), 0)  # orthonormal over the fitted rows

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.emulators.base import Data, Emulator, Function, Model, jacobian
+from torchmeso._emulate.emulators.base import Emulator, Function, Model, TrainingSet, jacobian
 from torchmeso._emulate.emulators.polynomial import basis, terms_of_degree
 from torchmeso._emulate.emulators.regression import regress
 
@@ -19,7 +19,6 @@ _WORTHWHILE = 0.7  # one more direction must leave no more than this share of th
 _STEPS = 15
 _SETTLED = 0.98  # a step that leaves more than this share of the squared misfit is the last
 _INNER_STEPS = 12
-_SLOPE_STEP = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +29,7 @@ class Ridge:
     inner: Model
     optimism: float = 1.0
 
-    def fit(self, data: Data) -> Emulator:
+    def fit(self, data: TrainingSet) -> Emulator:
         slope, bent = split(self.directions, data)
         inner = self.inner.fit(bent)
         runs, (inputs, rank) = len(data.x), self.directions.shape
@@ -42,7 +41,7 @@ class Ridge:
         return Emulator(self, predict, factor * inner.residual, inner.cost + inputs, inner.smooth, self.directions)
 
 
-def split(directions: Tensor, data: Data) -> tuple[Tensor, Data]:
+def split(directions: Tensor, data: TrainingSet) -> tuple[Tensor, TrainingSet]:
     """The slope `(q, m)` across the directions, and what is left as a function of the position along them."""
     rank = directions.shape[-1]
     across = torch.linalg.qr(directions, mode="complete").Q[:, rank:]
@@ -52,14 +51,14 @@ def split(directions: Tensor, data: Data) -> tuple[Tensor, Data]:
     return slope, along._replace(y=data.y - data.x @ slope)
 
 
-def _curves(along: Data) -> Function:
+def _curves(along: TrainingSet) -> Function:
     """Curved polynomials of the position along the directions, with about five runs or more to each."""
     runs, rank = along.x.shape
     most = max(2, int((runs / 5) ** (1 / rank)))
     return basis(along, terms_of_degree(rank, range(2, min(_SEARCH_DEGREE[rank], most) + 1)))
 
 
-class _Trial(NamedTuple):
+class _RidgeFit(NamedTuple):
     directions: Tensor  # (q, r)
     q: Tensor  # (n, P): the curved terms, orthonormal and orthogonal to the linear ones
     curve: Function  # the fitted g
@@ -67,10 +66,10 @@ class _Trial(NamedTuple):
     loss: float
 
 
-class _Problem:
+class _VariableProjection:
     """The runs with their linear part taken out."""
 
-    def __init__(self, data: Data) -> None:
+    def __init__(self, data: TrainingSet) -> None:
         self.data, self.scale = data, data.row_scale
         self.linear = torch.linalg.qr(self.scale * torch.cat([torch.ones_like(data.x[:, :1]), data.x], -1)).Q
         left, values, right = torch.linalg.svd(self.bend(self.scale * data.y), full_matrices=False)
@@ -81,16 +80,16 @@ class _Problem:
     def bend(self, columns: Tensor) -> Tensor:
         return columns - self.linear @ (self.linear.T @ columns)
 
-    def trial(self, directions: Tensor) -> _Trial:
+    def trial(self, directions: Tensor) -> _RidgeFit:
         directions = torch.linalg.qr(directions).Q
         along = self.data._replace(x=self.data.x @ directions)
         values = _curves(along)
         q, r = torch.linalg.qr(self.bend(self.scale * values(along.x)))
         part = q.T @ self.target
         coefficients, misfit = torch.linalg.solve_triangular(r, part, upper=True), self.target - q @ part
-        return _Trial(directions, q, lambda u: values(u) @ coefficients, misfit, float(misfit.square().sum()))
+        return _RidgeFit(directions, q, lambda u: values(u) @ coefficients, misfit, float(misfit.square().sum()))
 
-    def widen(self, directions: Tensor, misfit: Tensor) -> _Trial:
+    def widen(self, directions: Tensor, misfit: Tensor) -> _RidgeFit:
         """Add the best of a few guesses: the misfit's principal Hessian directions, and the slopes of the outputs."""
         x = self.data.x
         hessians = torch.stack([x.T @ (self.scale * column[:, None] * x) for column in misfit.T])
@@ -99,7 +98,7 @@ class _Problem:
         trials = [self.trial(torch.cat([directions, guess[:, None]], -1)) for guess in guesses.T]
         return min(trials, key=lambda trial: trial.loss)
 
-    def descend(self, trial: _Trial) -> _Trial:
+    def descend(self, trial: _RidgeFit) -> _RidgeFit:
         for _ in range(_STEPS):
             step = self._step(trial)
             if not step.isfinite().all():
@@ -110,13 +109,13 @@ class _Problem:
                 break
         return trial
 
-    def solved(self, trial: _Trial) -> bool:
+    def solved(self, trial: _RidgeFit) -> bool:
         return trial.loss < len(self.target) * self.data.floor**2
 
-    def _step(self, trial: _Trial) -> Tensor:
+    def _step(self, trial: _RidgeFit) -> Tensor:
         """The Gauss-Newton step `(q, r)`, by conjugate gradients so that no matrix of size q·r is formed."""
         x, directions = self.data.x, trial.directions
-        slopes = self.scale[..., None] * jacobian(trial.curve, x @ directions, _SLOPE_STEP)  # (n, r, m)
+        slopes = self.scale[..., None] * jacobian(trial.curve, x @ directions)  # (n, r, m)
         x = x - x @ directions @ directions.T
         # With x independent of the slopes the normal matrix would be this one, repeated for each input.
         inverse = torch.linalg.pinv(torch.einsum("nim,njm->ij", slopes, slopes), hermitian=True)
@@ -140,10 +139,10 @@ class _Problem:
         return step
 
 
-def search_directions(data: Data) -> Tensor | None:
+def search_directions(data: TrainingSet) -> Tensor | None:
     """The few directions `(q, r)` along which the runs bend; None if no such set explains much of the bending."""
     runs, inputs = data.x.shape
-    problem = _Problem(data)
+    problem = _VariableProjection(data)
     directions, misfit = data.x.new_zeros(inputs, 0), problem.target
     best, least = None, float(misfit.square().sum())
     for rank in range(1, min(len(_SEARCH_DEGREE), inputs - 1) + 1):

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 import torch
 
 from torchmeso._emulate.emulators.base import (
+    AMPLE,
     CLEAR_GAIN,
-    Data,
     Emulator,
+    TrainingSet,
     best_of,
     optimism,
     score,
@@ -25,7 +26,6 @@ _SEARCH_RUNS_PER_INPUT = 30
 _POLYNOMIAL_WORK = 1e10  # runs × terms²
 _RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
 _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
-_AMPLE = 1e-7  # no mixture shows an error this small, so no costlier family is tried
 _ROUGH = 2e-4  # a jump or a kink that matters leaves more than this
 _WORTH_LOGARITHMS = 1e-3  # a score below this does not pay for a second search
 _RADIAL_INPUTS = 100  # among more, all runs are about equally far apart
@@ -35,14 +35,14 @@ _RIDGE_INPUTS = 3
 _RIDGE_FIRST = 20  # inputs; with this many the other searches cost more than that for a ridge
 
 
-def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emulator]]:
+def finalists(views: Sequence[TrainingSet], ample: float = 0.0) -> list[tuple[int, Emulator]]:
     """The best emulator of each family worth trying, simplest first, and the index of the view that it reads.
 
     The views are the same runs in different coordinates. The search ends at a score of `ample`. The emulators carry no
     gradients.
     """
     views = [view.detach() for view in views]
-    ample = max(ample, _AMPLE, views[0].floor / CLEAR_GAIN)
+    ample = max(ample, AMPLE, views[0].floor / CLEAR_GAIN)
     with torch.no_grad():
         found = families(views, ample)
         if _least(found, views[0]) > max(ample, _WORTH_LOGARITHMS) and Logarithms(views[0]).taken.any():
@@ -51,7 +51,7 @@ def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emul
     return found
 
 
-def families(views: Sequence[Data], ample: float, *, pieces: bool = True) -> list[tuple[int, Emulator]]:
+def families(views: Sequence[TrainingSet], ample: float, *, pieces: bool = True) -> list[tuple[int, Emulator]]:
     """The finalists for the outputs as they are, which must need no gradients; without `pieces`, the smooth ones."""
     inputs = views[0].x.shape[-1]
     ridges = _ridges(views, 0, ample, pieces) if inputs >= _RIDGE_FIRST else []
@@ -65,7 +65,7 @@ def families(views: Sequence[Data], ample: float, *, pieces: bool = True) -> lis
 
 
 def _plain(
-    views: Sequence[Data], ample: float, pieces: bool, rival: float = math.inf
+    views: Sequence[TrainingSet], ample: float, pieces: bool, rival: float = math.inf
 ) -> Iterator[tuple[int, Emulator]]:
     first, polynomial = _polynomial(views)
     yield first, polynomial
@@ -87,12 +87,12 @@ def _plain(
             yield index, best_of((model.fit(views[index]) for model in models), views[0])
 
 
-def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
+def _polynomial(views: Sequence[TrainingSet]) -> tuple[int, Emulator]:
     runs, inputs = views[0].x.shape
     most = min(MOST_TERMS, int(math.sqrt(_POLYNOMIAL_WORK / runs)))
     sparse = inputs > 1 and runs >= 2 * _LEAST_RUNS
 
-    def search(data: Data, terms: int) -> Iterator[Emulator]:
+    def search(data: TrainingSet, terms: int) -> Iterator[Emulator]:
         yield search_dense(_searched(data), terms).fit(data)
         if sparse:
             yield search_sparse(_searched(data), terms).fit(data)
@@ -105,7 +105,7 @@ def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
     return index, best_of(search(views[index], most), views[index])
 
 
-def _ridges(views: Sequence[Data], index: int, ample: float, pieces: bool) -> list[tuple[int, Emulator]]:
+def _ridges(views: Sequence[TrainingSet], index: int, ample: float, pieces: bool) -> list[tuple[int, Emulator]]:
     data = views[index]
     searched = _searched(data.head(searched_rows(data)))
     directions = search_directions(searched)
@@ -116,9 +116,9 @@ def _ridges(views: Sequence[Data], index: int, ample: float, pieces: bool) -> li
     return [(index, Ridge(directions, inner.model, optimism(inner.residual, data, len(searched.x))).fit(data))]
 
 
-def _searched(data: Data) -> Data:
+def _searched(data: TrainingSet) -> TrainingSet:
     return data.head(max(_SEARCH_RUNS, _SEARCH_RUNS_PER_INPUT * data.x.shape[-1]))
 
 
-def _least(found: list[tuple[int, Emulator]], data: Data) -> float:
+def _least(found: list[tuple[int, Emulator]], data: TrainingSet) -> float:
     return min((score(emulator.residual, data) for _, emulator in found), default=math.inf)

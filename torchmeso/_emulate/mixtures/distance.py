@@ -7,10 +7,9 @@ import torch
 from torch import Tensor
 
 from torchmeso import points
-from torchmeso._emulate.condense import CLOSED
 from torchmeso._gaussian.blocks import blocks
 from torchmeso._gaussian.density import coefficients, expanded_terms, log_density, monomials, whiteners, work_space
-from torchmeso._gaussian.factor import factor, quick_factor
+from torchmeso._gaussian.factor import diagonal, factor, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 
 _PAIRS = 2**24  # of points and kernels, for one comparison
@@ -18,55 +17,60 @@ _LEAST_POINTS, _MOST_POINTS = 192, 2048
 _MOST_MARGINALS = 32
 ATOM_WIDTH = 1e-5  # a law with atoms is compared at this share of its spread, at which two near ones are the same
 SPIKE_WIDTH = 1e-13  # any other at this, since an infinite density holds much within a tiny width
-_LIFT = 1e-14  # of a kernel's variances, and squared of the whole's: gives every kernel a density
+ROUNDING = 1e-14  # of a second moment: what subtracting the squared mean may cost
+CLOSED = -1e15  # a finite log-weight under which a kernel counts for nothing
 _NATS = 1e-5  # the rounding that the thinnest kernel may have: under the finest error that is aimed for
 _FEW_OUTPUTS = 4  # more have too many monomials
 _RARE_ATOM = 512  # one run in this many: rounding to single precision does not make so many equal
 _POOR = 0.1  # past this joint error the marginals are what a user can still rely on
 
 
-class Gap(NamedTuple):
+class Distance(NamedTuple):
     """L1 distances, the worst over times."""
 
     error: float  # of the joint density; at a singular time, of the worst marginal
     marginal: float  # of the worst marginal; where the joint distance is small, that bound on it
 
-    def __add__(self, other: "Gap") -> "Gap":  # type: ignore[override]
-        """Errors with unrelated causes add in squares."""
-        return Gap(*(min(2.0, (a * a + b * b) ** 0.5) for a, b in zip(self, other, strict=True)))
+    @staticmethod
+    def of(error: float) -> "Distance":
+        return Distance(error, error)
 
-    def times(self, factor: float) -> "Gap":
+    def at_least(self, error: float) -> "Distance":
+        return Distance(*(max(part, error) for part in self))
+
+    def __add__(self, other: "Distance") -> "Distance":  # type: ignore[override]
+        """Errors with unrelated causes add in squares."""
+        return Distance(*(min(2.0, (a * a + b * b) ** 0.5) for a, b in zip(self, other, strict=True)))
+
+    def times(self, factor: float) -> "Distance":
         """Scale a small distance. A large one is near its ceiling of 2, and says little of the ratio."""
-        return Gap(*(factor * part / (1 + (factor - 1) * part / 2) for part in self))
+        return Distance(*(factor * part / (1 + (factor - 1) * part / 2) for part in self))
 
     @property
-    def merit(self) -> float:
+    def loss(self) -> float:
         """What to minimise: a joint density that is out of reach anyway should not cost the marginals."""
         return min(self.error, _POOR) + 0.2 * self.error + self.marginal
 
 
-NO_GAP = Gap(0.0, 0.0)
-
-
-def gap(first: Kernels, second: Kernels, singular: Tensor, resolution: float = ATOM_WIDTH) -> Gap:
+def worst_distance(first: Kernels, second: Kernels, singular: Tensor, resolution: float) -> Distance:
     """The distance between mixtures `(T, K, ...)` of standardised outputs."""
     joint = 0.0
     if first.dim > 1 and not singular.all():
-        joint = float(_distance(first.take(~singular), second.take(~singular), _LIFT**2).max())
+        joint = float(_distance(first.take(~singular), second.take(~singular), ROUNDING**2).max())
         if joint < _POOR and not singular.any():
-            return Gap(joint, joint)
+            return Distance.of(joint)
     single = marginals(first)
     marginal = float(_distance(single, marginals(second), resolution**2).max())
     if resolution < ATOM_WIDTH:  # without atoms, whatever is narrower than this is a shape that has been lost
         narrow = single.covariance[..., 0, 0] < resolution**2
         marginal = max(marginal, float((single.log_weight.softmax(-1) * narrow).sum(-1).max()))
-    return Gap(max(joint, marginal), marginal)
+    return Distance(max(joint, marginal), marginal)
 
 
 def distances(first: Kernels, second: Kernels, singular: bool) -> Tensor:
     """The same for each time alone, `(T,)`, from the fewest draws."""
     if not singular:
-        return _distance(first, second, _LIFT**2, 0)
+        return _distance(first, second, ROUNDING**2, 0)
     columns = (_distance(first.marginal([i]), second.marginal([i]), ATOM_WIDTH**2, 0) for i in range(first.dim))
     return functools.reduce(torch.maximum, columns)
 
@@ -100,8 +104,8 @@ def _distance(first: Kernels, second: Kernels, floor: float, pairs: int = _PAIRS
 
 
 def _rooted(kernels: Kernels, floor: float) -> tuple[Tensor, Tensor, Tensor]:
-    variance = kernels.covariance.diagonal(dim1=-2, dim2=-1)
-    lifted = kernels.covariance + torch.diag_embed(100 * kernels.dim * _LIFT * variance + floor)
+    """Log-weights, means and roots. The variances are raised past their rounding, so that each kernel has a density."""
+    lifted = kernels.covariance + torch.diag_embed(100 * kernels.dim * ROUNDING * diagonal(kernels.covariance) + floor)
     root = quick_factor(lifted)
     return kernels.log_weight.log_softmax(-1), kernels.mean, factor(lifted) if root.isnan().any() else root
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.distance import SPIKE_WIDTH, marginals, some_columns
+from torchmeso._emulate.mixtures.distance import SPIKE_WIDTH, marginals, some_columns
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import SQRT_HALF
 
@@ -31,10 +31,10 @@ class Histogram:
         )
         self._mass, self._noise = (first + second) / 2, (first - second) / 2
 
-    def misfit(self, kernels: Kernels, plainly: float = 0.0) -> float:
+    def misfit(self, kernels: Kernels, significance: float = 0.0) -> float:
         """The worst marginal's L1 distance over bins, less the points' own noise, at the bin size that shows most.
 
-        A distance under `plainly` times the noise counts as none.
+        A distance under `significance` times the noise counts as none.
         """
         log_weight, mean, variance = marginals(kernels)
         scores = (self._edges[..., None] - mean.mT) / variance[..., 0].mT.clamp(min=SPIKE_WIDTH**4).sqrt()
@@ -42,9 +42,9 @@ class Histogram:
         below = (1 + (scores * SQRT_HALF).clamp(-_FLAT, _FLAT).erf() @ log_weight.softmax(-1)[..., None])[..., 0] / 2
         excess = below.diff(prepend=torch.zeros_like(below[:, :1]), append=torch.ones_like(below[:, :1])) - self._mass
         both, squares = torch.stack([excess, self._noise]), list[Tensor]()
-        while both.shape[-1] > (_FEW_BINS if plainly else 1) or not squares:
+        while both.shape[-1] > (_FEW_BINS if significance else 1) or not squares:
             seen, noise = both.abs().sum(-1).square()
             # Twice the noise: a mixture that was fitted to one half has that half's in it.
-            squares.append((seen - 2 * noise) * (seen > plainly**2 * noise))
+            squares.append((seen - 2 * noise) * (seen > significance**2 * noise))
             both = both.unflatten(-1, (-1, 2)).sum(-1)
         return _UNRESOLVED * float(torch.stack(squares).max().clamp(min=0).sqrt())
