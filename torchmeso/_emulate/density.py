@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._emulate.aims import Aims
-from torchmeso._emulate.emulation import CLOSE, SEAMS, USELESS, Candidate, Emulation, evenly
+from torchmeso._emulate.emulation import SEAMS, USELESS, Candidate, Emulation, evenly
 from torchmeso._emulate.mixtures.base import Goal
 from torchmeso._emulate.mixtures.cloud import fit_runs
 from torchmeso._emulate.mixtures.distance import ATOM_WIDTH, Distance, resolution
@@ -23,7 +23,7 @@ from torchmeso._methods.base import Outcome
 from torchmeso._report import Report
 
 _JUDGED_TIMES = 6  # on which a mixture is chosen
-_JUDGED_COLUMNS = 24
+_JUDGED_COLUMNS = 24  # or fewer times, if they hold more outputs than this
 _WILD = 3.0  # spreads; a larger residual is an extrapolation, not noise
 _BIAS = 2.5  # L1 error for each unit of the residual's variance
 _CHANCE = 3.0  # and for each standard error of its mean
@@ -78,7 +78,7 @@ class DensityEstimate:
         others = [other for other in candidates[1:] if other.emulator.smooth != candidate.emulator.smooth]
         if others and group.from_runs.error > max(group.from_kernels.error, _SURE):
             other = min(others, key=lambda other: other.worst(times))
-            if other.worst(times) < SEAMS * CLOSE * candidate.worst(times):
+            if other.worst(times) < SEAMS**2 * candidate.worst(times):
                 group = _better(group, self._emulated(other, times, judged))
         if group.from_runs.error**2 * len(self._z) < 1:  # no estimate from the runs alone can be that good
             return group

@@ -15,12 +15,11 @@ from torchmeso._methods.base import Budget, Outcome
 from torchmeso._report import Report
 from torchmeso.laws._base import Law
 
-DEFAULT_RUNS = 8192
+DEFAULT_RUNS = 8192  # the most without a cap
 FREE_RUNS = 1024  # the least without a cap: some seven of them then meet a feature that holds a percent
-_DEFAULT_RUNS_PER_INPUT = 64
+_DEFAULT_RUNS_PER_INPUT = 64  # or this many, if that is more
 _FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
 _USUAL_AIM = 2e-3  # about what a cap on kernels alone allows
-_FAR_OFF = 2.0  # an emulator that is off by this many times the aim is not worth a mixture yet
 _NEAR = 2.0  # within this factor of the aim the runs are doubled; further off, quadrupled
 _NEGLIGIBLE = 0.3  # of the mixture's own error, below which more runs change nothing
 
@@ -110,7 +109,7 @@ class Design:
     def _growth(self) -> int:
         """By what factor the runs should grow; 1 to stop."""
         density, aim = self._density(), self._aims.budget.aim
-        if density.emulation.scores.amin(0).max() > _FAR_OFF * (aim or _USUAL_AIM):
+        if density.emulation.scores.amin(0).max() > _NEAR * (aim or _USUAL_AIM):
             return 4
         shortfall = 0.0
         for group in density.groups:

@@ -18,6 +18,7 @@ from torchmeso._emulate.sequence import RUN_TAIL
 from torchmeso._emulate.views import Scaling
 from torchmeso._gaussian.blocks import BLOCK
 from torchmeso._gaussian.density import from_monomials, monomials
+from torchmeso._gaussian.factor import diagonal
 from torchmeso._gaussian.kernels import Kernels, merge
 from torchmeso._methods.base import Simulator
 from torchmeso._report import Report
@@ -31,7 +32,6 @@ _MOST_NODES = 2**14  # for an element; only scalars, whose kernels merge, can us
 _GRADES = 128  # powers of two that the variances of standardised kernels span, at most
 _FOLDED = 0.1  # of the error: a fold with less probability beyond it is not the cause
 _ROWS = 2**11  # in a call of the model, whose own work space then stays in the cache
-_ULPS = 64  # of an output, in its fourth differences
 
 
 class Piece(NamedTuple):
@@ -46,7 +46,7 @@ class _BallLattice:
     """About `nodes` points, evenly spaced in the ball that holds all but `RUN_TAIL` of N(0, I)."""
 
     def __init__(self, dim: int, nodes: int, like: Tensor) -> None:
-        self.dim, self.radius, self._like = dim, math.sqrt(special.chdtri(dim, RUN_TAIL)), like
+        self.dim, self.nodes, self.radius, self._like = dim, nodes, math.sqrt(special.chdtri(dim, RUN_TAIL)), like
         self.spacing = self.radius * (math.pi ** (dim / 2) / math.gamma(dim / 2 + 1) / (0.98 * nodes)) ** (1 / dim)
         self.axis, points, self.inside = self._grid(self.spacing)
         self.z = points[self.inside]
@@ -74,11 +74,20 @@ class _BallLattice:
         totals = (share.T @ totals).flatten(-2) if self.dim == 2 else totals
         totals = totals.index_select(-1, kept)
         mean, covariance = from_monomials((totals / totals[:, :1]).mT, d)
-        lift = ROUNDING * (mean.square() + covariance.diagonal(dim1=-2, dim2=-1)).detach()
+        lift = ROUNDING * (mean.square() + diagonal(covariance)).detach()
         kernels = Kernels(totals[:, 0].log().log_softmax(-1), mean, covariance + torch.diag_embed(lift))
-        return _gathered(kernels) if d < self.dim else kernels
+        return _merged(kernels) if d < self.dim else kernels
 
-    def differences(self, box: Tensor, order: int) -> Tensor:
+    def roughness(self, box: Tensor, rounding: Tensor) -> tuple[Tensor, Tensor]:
+        """The error `(B,)` from waves that the nodes cannot follow, and whether each element bends at all.
+
+        Such a wave has a fourth difference eight times its first: this is its share of the slope.
+        """
+        slope, bend, wave = (self._differences(box, order) for order in (1, 2, 4))
+        noise = 8 * rounding
+        return ((wave - noise).clamp(min=0) / (8 * slope + noise)).amax(-1), (bend > noise).any(-1)
+
+    def _differences(self, box: Tensor, order: int) -> Tensor:
         """The mean size `(B, d)` of the differences of a boxed output, whose corners are NaN, summed over the axes."""
         weight, total = self.boxed(self.weight), torch.zeros_like(box.flatten(2)[..., 0])
         for axis in range(-self.dim, 0):
@@ -95,7 +104,7 @@ class _BallLattice:
         return sides.flatten(1).amin(-1)
 
 
-def _gathered(kernels: Kernels) -> Kernels:
+def _merged(kernels: Kernels) -> Kernels:
     """Scalar kernels along a contour are nearly the same: merge those of about one width within half of it."""
     mean, variance = kernels.mean.detach()[..., 0], kernels.covariance.detach()[..., 0, 0]
     grade = variance.clamp(min=ROUNDING).log2().round()
@@ -110,49 +119,42 @@ def _gathered(kernels: Kernels) -> Kernels:
 
 
 class DirectSearch:
-    """Settles the elements of a flat batch that it can. The others are `left` for an emulator."""
+    """Makes the mixtures of those elements of a flat batch that it can. The others are `left` for an emulator."""
 
     def __init__(self, law: Law, simulate: Simulator, aims: Aims) -> None:
         assert aims.budget.aim is not None
         self._law, self._simulate, self._aims, self._aim = law, simulate, aims, aims.budget.aim
-        self.pieces: list[Piece] = []
-        self.runs, self._cap, self._most_nodes = 0, 0, FREE_RUNS
-        unmet, nodes, widest = law.indices(), FREE_RUNS, _WIDEST / _OVERLAP
-        while len(unmet) and nodes <= self._most_nodes:
+        self.pieces, self.runs, self.left = list[Piece](), 0, law.indices()
+        unmet, nodes, widest = self.left, FREE_RUNS, _WIDEST / _OVERLAP
+        while len(unmet):
             lattice = _BallLattice(law.dim, nodes, law.zeros())
-            unmet, nodes, widest = self._settle(lattice, unmet, widest), 4 * nodes, lattice.spacing / _STEP
-        self.left = law.indices()
-        for piece in self.pieces:
-            self.left = self.left[~torch.isin(self.left, piece.elements)]
+            unmet, nodes, widest = self._run(lattice, unmet, widest), 4 * nodes, lattice.spacing / _STEP
 
-    def _settle(self, lattice: _BallLattice, elements: Tensor, widest: float) -> Tensor:
-        """Try ever narrower windows, no further apart than `widest`. Returns the elements that want more nodes."""
+    def _run(self, lattice: _BallLattice, elements: Tensor, widest: float) -> Tensor:
+        """Run the model on the lattice. Returns the elements that want more nodes, and can have them."""
         unmet = [elements[:0]]
         for some in elements.split(max(1, 2 * BLOCK // len(lattice.z))):
             theta = self._law.select(some).transform(lattice.z[:, None]).transpose(0, 1).flatten(0, 1)
             y = torch.cat([self._simulate(rows) for rows in theta.split(_ROWS)]).reshape(len(some), len(lattice.z), -1)
             self.runs += len(theta)
-            self._cap = self._aims.kernels(1, y.shape[-1])
-            self._most_nodes = _MOST_NODES if y.shape[-1] < lattice.dim else self._cap
-            if self._cap < lattice.count(_WIDEST / _OVERLAP):
+            if self._aims.kernels(1, y.shape[-1]) < lattice.count(_WIDEST / _OVERLAP):
                 break
             sound = y.isfinite().flatten(1).all(-1)
             if sound.any():
-                unmet.append(self._judge(lattice, some[sound], y[sound], widest))
+                unmet.append(self._narrow(lattice, some[sound], y[sound], widest))
         return torch.cat(unmet)
 
-    def _judge(self, lattice: _BallLattice, elements: Tensor, y: Tensor, widest: float) -> Tensor:
-        d, scaling = y.shape[-1], Scaling.of(y.transpose(0, 1), lattice.weight)
+    def _narrow(self, lattice: _BallLattice, elements: Tensor, y: Tensor, widest: float) -> Tensor:
+        """Try ever narrower windows, no further apart than `widest`, on the outputs `(B, N, d)`."""
+        d, cap = y.shape[-1], self._aims.kernels(1, y.shape[-1])
+        last = 4 * lattice.nodes > (_MOST_NODES if d < lattice.dim else cap)
+        scaling = Scaling.of(y.transpose(0, 1), lattice.weight)
         y = (y - scaling.centre[:, None]) / scaling.scale[:, None]
         box, terms = lattice.boxed(y.detach().mT, math.nan), lattice.boxed(monomials(y) * lattice.weight)
-        rounding = _ULPS * torch.finfo(self._law.dtype or y.dtype).eps * (1 + scaling.offset.abs())
-        slope, bend, wiggle = (lattice.differences(box, order) for order in (1, 2, 4))
-        # A wave that the nodes cannot follow has a fourth difference eight times its first: its share of the slope.
-        rough = ((wiggle - rounding).clamp(min=0) / (8 * slope + rounding)).amax(-1)
-        rows = (bend > rounding).any(-1).nonzero()[:, 0]  # an affine element has one exact kernel: no lattice's job
+        rough, bent = lattice.roughness(box, scaling.rounding(self._law.dtype or y.dtype))
+        rows, error = bent.nonzero()[:, 0], torch.zeros_like(rough)  # an emulator gives an affine one its exact kernel
         spacings = [lattice.spacing * _STEP**k for k in range(int(math.log(widest / lattice.spacing, _STEP)), -1, -1)]
-        spacings = [spacing for spacing in spacings if d < lattice.dim or lattice.count(spacing) <= self._cap]
-        error = torch.zeros_like(rough)
+        spacings = [spacing for spacing in spacings if d < lattice.dim or lattice.count(spacing) <= cap]
         for spacing in spacings:
             # At best the error falls like the fourth power of the width, so some elements need not try yet.
             error /= _STEP**4
@@ -160,20 +162,24 @@ class DirectSearch:
             if not len(tried):
                 continue
             kernels = lattice.kernels(terms[tried], d, spacing)
-            if kernels.size > self._cap:
+            if kernels.size > cap:
                 return elements[:0]
             coarser = lattice.kernels(terms.detach()[tried], d, _STEP * spacing)
-            # Where it falls like the square, as at a fold, the gap is 1.25 errors; elsewhere more.
+            # Where it falls like the square, as at a fold, the distance is 1.25 errors; elsewhere more.
             seen = distances(kernels.detach(), coarser, singular=d > lattice.dim) / (_STEP**2 - 1)
             error[tried] = found = seen.hypot(rough[tried])
             met = found <= self._aim
-            if spacing == spacings[-1] and 4 * len(lattice.z) > self._most_nodes and d <= lattice.dim:
+            if last and spacing == spacings[-1] and d <= lattice.dim:
                 # No mixture within the cap does much better at a fold, so nothing better than that is sought.
                 folded = (lattice.folds(box[tried]) > _FOLDED * found) & (2 * rough[tried] < found)
                 met |= found <= (found * folded).max()
             if met.any():
-                worst, own = float(found[met].max()), Scaling(*(part[tried[met]] for part in scaling))
-                report = Report(0, kernels.size, worst, RUN_TAIL, worst <= self._aim)
-                self.pieces.append(Piece(elements[tried[met]], own.restore(kernels.take(met)).reshape((-1, 1)), report))
+                own = Scaling(*(part[tried[met]] for part in scaling))
+                self._keep(elements[tried[met]], own.restore(kernels.take(met)), float(found[met].max()))
             rows = rows[~torch.isin(rows, tried[met])]
-        return elements[rows]
+        return elements[:0] if last else elements[rows]
+
+    def _keep(self, elements: Tensor, kernels: Kernels, error: float) -> None:
+        report = Report(0, kernels.size, error, RUN_TAIL, error <= self._aim)
+        self.pieces.append(Piece(elements, kernels.reshape((-1, 1)), report))
+        self.left = self.left[~torch.isin(self.left, elements)]

@@ -17,13 +17,11 @@ from torchmeso.points._kmeans import nearest
 
 SEARCH_COLUMNS = 48  # outputs on which the emulators' settings are chosen
 USELESS = 0.3  # an emulator that is off by this share of the spread explains too little to make a density
-SEAMS = 3.0  # on the score of pieces, whose seams a density feels more than a smooth error
-CLOSE = 3.0  # pieces that score within this factor of the best may give the better density
+SEAMS = 3.0  # by this factor, either way, the scores of pieces and of a smooth emulator can misjudge their densities
 _SWITCH = 0.5  # a time leaves the emulator that suits most times only for one this much better
-_BULK = (0.1, 0.9)
-_ULPS = 8  # the rounding of an output, in its dtype's epsilon times its size; an input, cast once, has half of it
+_BULK = (0.1, 0.9)  # quantiles, beyond which the runs' tails begin
 _ARITHMETIC = 1e-13  # of a value: what a solver's or a factorisation's few hundred operations leave in float64
-_MOST_ROUNDING = 1e-4
+_MOST_ROUNDING = 1e-4  # of the spread: a coarser staircase is taken for the model's own
 
 
 class Candidate(NamedTuple):
@@ -53,8 +51,9 @@ class Emulation:
         self.views, self.scaling = views(law, z, self.weight), Scaling.of(y, self.weight)
         self.x, self.y = [view.of_normals(z) for view in self.views], self.scaling.apply(y)
         self.times = torch.arange(y.shape[1], device=y.device)
-        own = self._output_rounding()
-        self.rounding = min(_MOST_ROUNDING, max(EXACT, float(own.median()), self._input_rounding()))
+        own = self.scaling.rounding(_precision(y.detach()))
+        cast = _input_rounding(self.views[0].law, z, self.weight)
+        self.rounding = min(_MOST_ROUNDING, max(EXACT, float(own.median()), cast))
         own = own.maximum(_ARITHMETIC * self.scaling.offset.abs())
         if (own > self.rounding).any():
             self.y = self.y - self._staircase(own)
@@ -83,19 +82,6 @@ class Emulation:
             _nearest_residual(emulator, data) if emulator.smooth else _change_from_half(emulator, data),
             emulator.cost,
         )
-
-    def _input_rounding(self) -> float:
-        """By what share of their spread the inputs move when they are cast to the user's dtype."""
-        law = self.views[0].law
-        theta = law.transform(self.z).detach()[:, law.random]
-        size = self.weight @ theta.abs() / Scaling.of(theta, self.weight).scale
-        return _ULPS / 2 * torch.finfo(law.dtype or theta.dtype).eps * float(size.max())
-
-    def _output_rounding(self) -> Tensor:
-        """The rounding `(T, d)` of each output, as a share of its spread. Its dtype shows in its digits."""
-        y = self.given.detach()
-        single = bool((y.float() == y).all()) and len(y[:, -1].unique()) > len(y) // 2
-        return _ULPS * torch.finfo(torch.float32 if single else y.dtype).eps * (1 + self.scaling.offset.abs())
 
     def _staircase(self, own: Tensor) -> Tensor:
         """What a plane leaves of the outputs, where that is only their `own` rounding.
@@ -145,7 +131,7 @@ class Emulation:
         for smooth in (True, False):  # the best of each kind, in case the other kind's density is in doubt
             kind = [i for i, (_, emulator) in enumerate(found) if emulator.smooth == smooth]
             best = min(kind, key=overall.__getitem__, default=None)
-            if best is not None and (smooth or overall[best] < CLOSE * min(overall)):
+            if best is not None and (smooth or overall[best] < SEAMS * min(overall)):
                 kept.append(best)
         return [self._candidate(*found[i]) for i in sorted(set(kept))]
 
@@ -155,6 +141,18 @@ def evenly(items: Tensor, count: int) -> Tensor:
     if len(items) <= count:
         return items
     return items[(torch.arange(1, count + 1, device=items.device) * len(items)) // count - 1]
+
+
+def _precision(y: Tensor) -> torch.dtype:
+    """The dtype in which the outputs were computed, which shows in their digits."""
+    single = bool((y.float() == y).all()) and len(y[:, -1].unique()) > len(y) // 2
+    return torch.float32 if single else y.dtype
+
+
+def _input_rounding(law: Law, z: Tensor, weight: Tensor) -> float:
+    """By what share of their spread the inputs move in the user's dtype. One cast does less harm than a model."""
+    theta = law.transform(z)[:, law.random]
+    return float(Scaling.of(theta, weight).rounding(law.dtype or theta.dtype).max()) / 2
 
 
 def _seams(emulator: Emulator) -> float:

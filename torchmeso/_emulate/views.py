@@ -8,6 +8,8 @@ from torch import Tensor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso.laws._base import Law
 
+_ULPS = 8  # the rounding that a few operations leave
+
 
 class Scaling(NamedTuple):
     """Centres and scales of columns. The scale is the mean absolute deviation, which heavy tails leave finite."""
@@ -26,6 +28,10 @@ class Scaling(NamedTuple):
     def offset(self) -> Tensor:
         """The centres, in scales."""
         return self.centre / self.scale
+
+    def rounding(self, dtype: torch.dtype) -> Tensor:
+        """The error, in scales, of typical values that were computed in `dtype`."""
+        return _ULPS * torch.finfo(dtype).eps * (1 + self.offset.abs())
 
     def apply(self, values: Tensor) -> Tensor:
         return (values - self.centre) / self.scale

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchmeso._gaussian.blocks import BLOCK
+from torchmeso._gaussian.factor import identity
 from torchmeso.points._kmeans import nearest as nearest
 
 Function = Callable[[Tensor], Tensor]
@@ -98,25 +99,26 @@ def best_of(emulators: Iterable[Emulator], data: TrainingSet) -> Emulator:
     """The emulator with the lowest score; on a near tie, the earliest. It looks no further than an exact one."""
     scored = ((score(emulator.residual, data), emulator) for emulator in emulators)
     least, best = next(scored)
-    while not is_exact(least, data) and (rival := next(scored, None)):
-        if rival[0] < CLEAR_GAIN * least:
-            least, best = rival
+    while not is_exact(least, data) and (other := next(scored, None)):
+        if other[0] < CLEAR_GAIN * least:
+            least, best = other
     return best
 
 
-def in_blocks(function: Function, x: Tensor, cost: int, *tracked: Tensor) -> Tensor:
+def in_blocks(function: Function, x: Tensor, cost: int, tracked: Tensor | None = None) -> Tensor:
     """`function(x)` for rows that each take `cost` numbers of work space, which is not kept for the backward pass.
 
-    `tracked` are the tensors in `function` that may need gradients.
+    `tracked` is the tensor in `function` that may need gradients.
     """
     parts = x.split(max(_LEAST_ROWS, BLOCK // max(cost, 1)))
-    if len(x) * cost > 16 * BLOCK and torch.is_grad_enabled() and any(t.requires_grad for t in (x, *tracked)):
+    recorded = torch.is_grad_enabled() and (x.requires_grad or (tracked is not None and tracked.requires_grad))
+    if recorded and len(x) * cost > 16 * BLOCK:
         return torch.cat([checkpoint(function, part, use_reentrant=False, preserve_rng_state=False) for part in parts])
     return torch.cat([function(part) for part in parts])
 
 
 def jacobian(function: Function, x: Tensor, step: float = _SLOPE_STEP) -> Tensor:
     """Central differences `(N, q, ...)` of a function of rows."""
-    shift = step * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+    shift = step * identity(x.shape[-1], x)
     ahead, behind = function(torch.cat([x[:, None] + shift, x[:, None] - shift]).flatten(0, 1)).chunk(2)
     return ((ahead - behind) / (2 * step)).unflatten(0, x.shape)

@@ -3,7 +3,6 @@
 A term is a row of powers, one for each input, and stands for a product of polynomials orthonormal over the runs.
 """
 
-import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -24,16 +23,15 @@ from torchmeso._emulate.emulators.base import (
     score,
     searched_rows,
 )
-from torchmeso._emulate.emulators.regression import GrowingFit, regress
+from torchmeso._emulate.emulators.regression import DEPENDENT, GrowingFit, regress
+from torchmeso._gaussian.factor import identity
 
-MOST_TERMS = 600
-_MOST_DEGREE = 40
+MOST_TERMS = 600  # besides the linear ones
+_MOST_DEGREE = 40  # in one input; past this a spline does better
 _MOST_CANDIDATES = 2500  # terms tried against the residual in one step
 _RUNS_PER_TERM = 1.5  # at least; nearer to interpolation a polynomial swings between the runs
 _PATIENCE = 3  # steps without gain: an odd or even function gains on every second degree only
-_STANDS_OUT = 3.0  # standard errors
-_FEW_OUTPUTS = 16
-_NO_SPREAD = 1e-7  # an input with k distinct values has no polynomial of degree k
+_SIGNIFICANT = 3.0  # standard errors of a coefficient
 
 
 class Recurrence(NamedTuple):
@@ -44,7 +42,10 @@ class Recurrence(NamedTuple):
 
     @staticmethod
     def over(data: TrainingSet, degree: int) -> "Recurrence":
-        """Stieltjes' procedure, for the measure of the least-squares problem."""
+        """Stieltjes' procedure, for the measure of the least-squares problem.
+
+        An input with k distinct values has no polynomial of degree k: that one and all later ones are zero.
+        """
         x, weight = data.x.detach().T, data.row_scale.square()
         weight = weight / weight.sum()
         before, now = torch.zeros_like(x), torch.ones_like(x)
@@ -53,8 +54,8 @@ class Recurrence(NamedTuple):
             shifts.append((x * now.square()) @ weight)
             after = (x - shifts[-1]) * now - norms[-1] * before
             norm = (after.square() @ weight).sqrt()
-            norms.append(torch.where(norm > _NO_SPREAD, norm, 1.0))
-            before, now = now, after * (norm > _NO_SPREAD) / norms[-1]
+            norms.append(torch.where(norm > DEPENDENT, norm, 1.0))
+            before, now = now, after * (norm > DEPENDENT) / norms[-1]
         return Recurrence(torch.stack(shifts), torch.stack(norms[1:]))
 
     def table(self, x: Tensor) -> Tensor:
@@ -82,22 +83,6 @@ def _products(table: Tensor, factors: Tensor) -> Tensor:
     return values.T
 
 
-def _evaluator(recurrence: Recurrence, terms: np.ndarray, coefficients: Tensor) -> Function:
-    """The polynomial itself. Terms go by their number of factors, so that none is multiplied by ones."""
-    counts = np.maximum((terms > 0).sum(-1), 1)
-    members = [np.flatnonzero(counts == count) for count in np.unique(counts)]
-    groups = [(_factors(terms[some], coefficients.device), coefficients[some.tolist()]) for some in members]
-
-    def evaluate(x: Tensor) -> Tensor:
-        table = recurrence.table(x)
-        if coefficients.shape[-1] > _FEW_OUTPUTS:
-            values = torch.cat([_products(table, factors).T for factors, _ in groups])
-            return values.T @ torch.cat([part for _, part in groups])
-        return functools.reduce(torch.add, (part.T @ _products(table, factors).T for factors, part in groups)).T
-
-    return evaluate
-
-
 def basis(data: TrainingSet, terms: np.ndarray) -> Function:
     """The function from rows `(N, q)` to the values `(N, P)` of the terms."""
     recurrence, factors = Recurrence.over(data, int(terms.max())), _factors(terms, data.x.device)
@@ -122,11 +107,14 @@ class Polynomial:
         return Polynomial(terms_of_degree(inputs, range(2)))
 
     def fit(self, data: TrainingSet) -> Emulator:
-        recurrence = Recurrence.over(data, int(self.terms.max()))
-        coefficients, residual = regress(_products(recurrence.table(data.x), _factors(self.terms, data.x.device)), data)
-        evaluate = _evaluator(recurrence, self.terms, coefficients)
+        values = basis(data, self.terms)
+        coefficients, residual = regress(values(data.x), data)
         cost = len(self.terms) + self.terms.shape[-1] * int(self.terms.max())
-        return Emulator(self, lambda x: in_blocks(evaluate, x, cost, coefficients), self.optimism * residual, cost)
+
+        def predict(x: Tensor) -> Tensor:
+            return in_blocks(lambda rows: (coefficients.T @ values(rows).T).T, x, cost, coefficients)
+
+        return Emulator(self, predict, self.optimism * residual, cost)
 
 
 class _TermSearch:
@@ -158,13 +146,10 @@ class _TermSearch:
     def best_terms(self) -> np.ndarray:
         """The best set, without the terms that neither stand out from the misfit nor lie below one that does."""
         terms, fit = self.terms[: self.size], self.fit
-        values, q = (fit.scale * self.values(terms))[: fit.rows], fit.q[: fit.rows, : self.size]
-        target = (fit.scale * self.data.y)[: fit.rows]
-        inverse = torch.linalg.solve_triangular(
-            q.T @ values, torch.eye(self.size, dtype=q.dtype, device=q.device), upper=True
-        )
+        values, q, target = (fit.scale * self.values(terms))[: fit.rows], fit.q[: fit.rows, : self.size], fit.target
+        inverse = torch.linalg.solve_triangular(q.T @ values, identity(self.size, q), upper=True)
         noise = (target - q @ (q.T @ target)).norm(dim=0) / (fit.rows - self.size) ** 0.5 + self.data.floor
-        needed = ((inverse @ (q.T @ target)).abs() > _STANDS_OUT * inverse.norm(dim=-1, keepdim=True) * noise).any(-1)
+        needed = ((inverse @ (q.T @ target)).abs() > _SIGNIFICANT * inverse.norm(dim=-1, keepdim=True) * noise).any(-1)
         kept = ~terms.any(-1)
         for term in terms[needed.cpu().numpy()]:
             kept |= (terms <= term).all(-1)
@@ -175,7 +160,7 @@ class _TermSearch:
         return self.stalls < _PATIENCE and not is_exact(self.least, self.data) and len(self.terms) < self.most
 
 
-def search_dense(data: TrainingSet, most: int = MOST_TERMS) -> Polynomial:
+def search_dense(data: TrainingSet, most: int) -> Polynomial:
     """All terms up to the total degree that cross-validates best."""
     inputs = data.x.shape[-1]
     search = _TermSearch(data, len(data.x), most)
@@ -187,7 +172,7 @@ def search_dense(data: TrainingSet, most: int = MOST_TERMS) -> Polynomial:
     return Polynomial(search.terms[: search.size])
 
 
-def search_sparse(data: TrainingSet, most: int = MOST_TERMS) -> Polynomial:
+def search_sparse(data: TrainingSet, most: int) -> Polynomial:
     """Terms picked, a few at a time, from the neighbours of those that have mattered so far."""
     inputs, rows = data.x.shape[-1], searched_rows(data)
     search = _TermSearch(data, rows, most)
@@ -206,7 +191,7 @@ def _neighbours(search: _TermSearch) -> np.ndarray:
     """New terms up to two powers above the most important ones, and four above the highest of each input alone."""
     terms, fit = search.terms, search.fit
     inputs = terms.shape[-1]
-    importance = (fit.q[: fit.rows].T @ (fit.scale * search.data.y)[: fit.rows]).square().sum(-1)
+    importance = (fit.q[: fit.rows].T @ fit.target).square().sum(-1)
     parents = terms[importance.argsort(descending=True)[: max(1, _MOST_CANDIDATES // (2 * inputs))].cpu().numpy()]
     unit = np.eye(inputs, dtype=np.int8)
     alone = np.diag(terms[(terms > 0).sum(-1) <= 1].max(0))
@@ -235,5 +220,5 @@ def _most_promising(search: _TermSearch, candidates: np.ndarray, count: int) -> 
     plain = in_blocks(correlation, factors.T, fit.rows).nan_to_num(0.0)
     shortlist = candidates[plain.argsort(descending=True)[: 3 * count + 16].cpu().numpy()]
     new = fit.remainder(search.values(shortlist))[: fit.rows]
-    gain = (new.T @ misfit).square().sum(-1) / new.square().sum(0).clamp(min=_NO_SPREAD)
+    gain = (new.T @ misfit).square().sum(-1) / new.square().sum(0).clamp(min=DEPENDENT)
     return shortlist[gain.argsort(descending=True)[:count].cpu().numpy()]

@@ -1,5 +1,6 @@
 """Radial-basis emulators, (c² + r²)^(p/2) with a polynomial tail, in a metric learnt from their own gradients."""
 
+import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -22,16 +23,16 @@ from torchmeso._gaussian.factor import identity
 
 _MOST_CENTRES = 2048  # past this many runs the fit is by least squares on some of them
 _WORK = 4e9  # runs × centres² of such a fit
-_SEARCH_RUNS = 400
-_RUNS_PER_TAIL_TERM = 4
+_SEARCH_RUNS = 400  # on which the metric and the shape are chosen: some twenty fits, each of cubic cost
+_RUNS_PER_TAIL_TERM = 4  # at least, or the tail gets a lower degree
 _SHAPES = ((3, 0.0), (5, 0.25), (7, 0.0), (1, 1.5), (1, 3.0))  # powers and offsets, from rough to smooth
 _NUGGET = 1e-10  # of a kernel's value at zero: without it, a flat one's fit is decided by rounding
 _FEW_INPUTS = 2  # whose metric has too few entries to overfit
-_METRIC_STEPS = 4
+_METRIC_STEPS = 4  # at most
 _LEAST_STRETCH = 1e-6  # of the metric's eigenvalues, so that no two runs come to coincide
 _ORDERLY = 0.7  # of the steps between runs in no order; chance moves that ratio by a tenth
-_GRADIENT_RUNS = 96
-_GRADIENT_STEP = 0.02
+_GRADIENT_RUNS = 96  # whose slopes make the next metric
+_GRADIENT_STEP = 0.02  # wide, since a flat kernel's sum has lost many digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,7 +47,7 @@ class Radial:
     @staticmethod
     def round(x: Tensor) -> "Radial":
         """The cubic spline in the rows' own metric."""
-        return Radial(torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) / math.sqrt(x.shape[-1]))
+        return Radial(identity(x.shape[-1], x) / math.sqrt(x.shape[-1]))
 
     def fit(self, data: TrainingSet) -> Emulator:
         runs, inputs = data.x.shape
@@ -56,23 +57,20 @@ class Radial:
             degree -= 1
         tail = basis(data, terms_of_degree(inputs, range(degree + 1)))
         centres = data.x[:count] @ self.metric
-        solve = _interpolate if count == runs else _regress
         kernel = self._kernel(data.x, centres)
-        if count == runs and self.offset:  # the sign is that in which the kernel is definite
-            nugget = (-1) ** (self.power // 2 + 1) * _NUGGET * self.offset**self.power
-            kernel = kernel + nugget * identity(runs, kernel)
-        weights, trend, residual = solve(kernel, tail(data.x), data)
+        if count == runs:
+            sign = (-1) ** (self.power // 2 + 1)  # in which the kernel is definite
+            kernel = kernel + sign * _NUGGET * self.offset**self.power * identity(runs, kernel)
+            weights, trend, residual = _interpolate(kernel, tail(data.x), data)
+        else:
+            coefficients, residual = regress(torch.cat([tail(data.x), kernel], -1), data)
+            weights, trend = coefficients[-count:], coefficients[:-count]
 
         def evaluate(x: Tensor) -> Tensor:
             return self._kernel(x, centres) @ weights + tail(x) @ trend
 
-        return Emulator(
-            self,
-            lambda x: in_blocks(evaluate, x, 2 * count, weights),
-            self.optimism * residual,
-            2 * count,
-            frame=self.metric,
-        )
+        predict = functools.partial(in_blocks, evaluate, cost=2 * count, tracked=weights)
+        return Emulator(self, predict, self.optimism * residual, 2 * count, frame=self.metric)
 
     def _kernel(self, x: Tensor, centres: Tensor) -> Tensor:
         x = x @ self.metric
@@ -100,11 +98,6 @@ def _interpolate(kernel: Tensor, tail: Tensor, data: TrainingSet) -> tuple[Tenso
     return solution[:runs], solution[runs:], left_out + left_out.sign() * missed.abs()
 
 
-def _regress(kernel: Tensor, tail: Tensor, data: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
-    coefficients, residual = regress(torch.cat([tail, kernel], -1), data)
-    return coefficients[tail.shape[-1] :], coefficients[: tail.shape[-1]], residual
-
-
 def search_radial(data: TrainingSet) -> tuple[Emulator, TrainingSet]:
     """The best metric and shape on the first few hundred runs: that fit, and those runs."""
     inputs = data.x.shape[-1]
@@ -116,8 +109,8 @@ def search_radial(data: TrainingSet) -> tuple[Emulator, TrainingSet]:
         best = best_of([best, Radial(wavy).fit(data)], data)
     for _ in range(_METRIC_STEPS if inputs > 1 else 0):
         assert isinstance(best.model, Radial)
-        rivals = [replace(best.model, metric=metric).fit(data) for metric in _metrics(best, data)]
-        previous, best = best, best_of([best, *rivals], data)
+        stretched = [replace(best.model, metric=metric).fit(data) for metric in _metrics(best, data)]
+        previous, best = best, best_of([best, *stretched], data)
         if best is previous:
             break
     assert isinstance(best.model, Radial)

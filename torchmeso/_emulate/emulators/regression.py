@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmeso._emulate.emulators.base import TrainingSet
 
-_DEPENDENT = 1e-7  # a column with no more of its length left beside the others would only amplify rounding
+DEPENDENT = 1e-7  # a column with no more of its length left beside the others would only amplify rounding
 _RIDGE = 1e-13  # of a column's length: keeps the triangle invertible, and is below anything the data can tell
 _LEAST_SLACK = 1e-10  # of 1 − leverage, which rounding can take to zero or below
 
@@ -34,6 +34,7 @@ class GrowingFit:
     def __init__(self, data: TrainingSet, rows: int) -> None:
         self.rows, self.scale = rows, data.row_scale
         self.misfit = self.scale * data.y
+        self.target = self.misfit[:rows]
         self.q = data.y.new_zeros(len(data.y), 0)  # orthonormal over the fitted rows
 
     def remainder(self, columns: Tensor) -> Tensor:
@@ -45,7 +46,7 @@ class GrowingFit:
         """Take those columns that are independent of the rest. Return which `(C,)`."""
         new = self._project(self.remainder(columns))
         r = torch.linalg.qr(new[: self.rows], mode="r").R
-        taken = r.diagonal().abs() > _DEPENDENT
+        taken = r.diagonal().abs() > DEPENDENT
         if not taken.all():
             new = new[:, taken]
             r = torch.linalg.qr(new[: self.rows], mode="r").R

@@ -16,9 +16,8 @@ from torchmeso._emulate.emulators.regression import regress
 _SEARCH_DEGREE = {1: 7, 2: 5, 3: 4, 4: 3, 5: 3}  # by the number of directions
 _MOST_COLUMNS = 4  # principal components of the outputs that steer the search
 _WORTHWHILE = 0.7  # one more direction must leave no more than this share of the squared misfit
-_STEPS = 15
+_STEPS = 15  # at most: of Gauss-Newton, and of conjugate gradients within each
 _SETTLED = 0.98  # a step that leaves more than this share of the squared misfit is the last
-_INNER_STEPS = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +129,7 @@ class _VariableProjection:
         step, rest = torch.zeros_like(directions), back(trial.misfit)
         heading = rest @ inverse
         size = (rest * heading).sum()
-        for _ in range(min(_INNER_STEPS, (len(directions) - directions.shape[-1]) * directions.shape[-1])):
+        for _ in range(min(_STEPS, (len(directions) - directions.shape[-1]) * directions.shape[-1])):
             image = normal(heading)
             length = size / (heading * image).sum()
             step, rest = step + length * heading, rest - length * image

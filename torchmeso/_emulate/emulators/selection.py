@@ -22,16 +22,16 @@ from torchmeso._emulate.emulators.radial import refine, search_radial
 from torchmeso._emulate.emulators.ridge import Ridge, search_directions, split
 
 _SEARCH_RUNS = 2048  # settings are chosen on this many runs, or some more for many inputs; the fit uses all
-_SEARCH_RUNS_PER_INPUT = 30
+_SEARCH_RUNS_PER_INPUT = 30  # six for each entry of five ridge directions
 _POLYNOMIAL_WORK = 1e10  # runs × terms²
-_RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
+_TRIAL_TERMS = 40  # enough to tell which coordinates suit polynomials
 _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
 _ROUGH = 2e-4  # a jump or a kink that matters leaves more than this
 _WORTH_LOGARITHMS = 1e-3  # a score below this does not pay for a second search
 _RADIAL_INPUTS = 100  # among more, all runs are about equally far apart
 _PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
 _PATCH_RUNS = 20_000  # neighbours are found among all pairs
-_RIDGE_INPUTS = 3
+_RIDGE_INPUTS = 3  # in fewer, a spline's metric finds the direction
 _RIDGE_FIRST = 20  # inputs; with this many the other searches cost more than that for a ridge
 
 
@@ -65,11 +65,11 @@ def families(views: Sequence[TrainingSet], ample: float, *, pieces: bool = True)
 
 
 def _plain(
-    views: Sequence[TrainingSet], ample: float, pieces: bool, rival: float = math.inf
+    views: Sequence[TrainingSet], ample: float, pieces: bool, to_beat: float = math.inf
 ) -> Iterator[tuple[int, Emulator]]:
     first, polynomial = _polynomial(views)
     yield first, polynomial
-    least = min(rival, score(polynomial.residual, views[0]))
+    least = min(to_beat, score(polynomial.residual, views[0]))
     runs, inputs = views[0].x.shape
     if least <= ample or runs < max(_LEAST_RUNS, 2 * inputs) or inputs > _RADIAL_INPUTS:
         return
@@ -100,7 +100,7 @@ def _polynomial(views: Sequence[TrainingSet]) -> tuple[int, Emulator]:
     index = 0
     if len(views) > 1:
         heads = [_searched(view) for view in views]
-        scores = [score(best_of(search(head, _RACE_TERMS), head).residual, head) for head in heads]
+        scores = [score(best_of(search(head, _TRIAL_TERMS), head).residual, head) for head in heads]
         index = next(i for i, value in enumerate(scores) if CLEAR_GAIN * value <= min(scores))
     return index, best_of(search(views[index], most), views[index])
 

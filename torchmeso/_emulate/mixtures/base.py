@@ -11,7 +11,6 @@ from torchmeso._emulate.mixtures.surrogate import Surrogate
 from torchmeso._gaussian.kernels import Kernels
 
 WORK = 2**28  # evaluations of a surrogate × the cost of each, for one mixture
-FAR_TAIL = 1e-10  # the probability that no kernel or point need stand for
 
 
 class Goal(NamedTuple):
@@ -35,7 +34,7 @@ class MixtureFit(NamedTuple):
     carry: Callable[[Surrogate], Kernels]
     kernels: Kernels  # what `carry` gave for it
     distance: Distance  # from the surrogate's own law
-    perturbation: Callable[[], Distance]  # how far the surrogate's cross-validated errors move the kernels
+    perturbation: Callable[[], Distance]  # how far the surrogate's `residual` moves the kernels
     lost: float = 0.0
 
     def build(self, other: Surrogate) -> Kernels:

@@ -12,20 +12,19 @@ from torch import Tensor
 from torchmeso._emulate.mixtures.base import WORK, Goal, MixtureFit, best_fit
 from torchmeso._emulate.mixtures.distance import Distance
 from torchmeso._emulate.mixtures.histogram import Histogram
-from torchmeso._emulate.mixtures.surrogate import Surrogate
+from torchmeso._emulate.mixtures.surrogate import POINTS, Surrogate
 from torchmeso._emulate.mixtures.windows import EM_STEPS, WINDOW_AXES, Cloud, PrincipalAxes
-from torchmeso._emulate.sequence import sequence, spread, weights
+from torchmeso._emulate.sequence import spread, weights
 from torchmeso._gaussian.blocks import BLOCK
 from torchmeso._gaussian.kernels import Kernels
 
-_POINTS = (2**14, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
-_LEAST_POINTS = 2**12
+_POINTS = (POINTS, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
+_LEAST_POINTS = 2**12  # however dear they are
 _NUMBERS = 2**24  # in the points of all times
-_TAIL = 1e-8
 _EM_WORK = 2**20  # points × windows of one step, over all times; up to eight times as much for many times
-_RANKED_SIZES = (6, 10, 16, 24, 40, 64, 128)
+_RANKED_SIZES = (6, 10, 16, 24, 40, 64, 128)  # the last is the most for any cloud
 _FOR_TAILS = 24  # windows: their reach is then full, and their width a third of a score
-_BINS = (256, 1024)
+_BINS = (256, 1024)  # for scalars: at least, with many times, and at most
 _PATIENCE = 2  # sizes without gain
 _SHARE_OF_DISTANCE = 0.75  # the halves differ by twice the noise of the whole, but by only its bias
 _ERROR_PER_ROOT_NAT = 0.4  # a mixture that is less likely than another by δ nats is off by at least about this × √δ
@@ -68,7 +67,7 @@ def _points(surrogate: Surrogate, count: int) -> tuple[Tensor, Tensor]:
     With C the mean square of the unit slopes, whose trace is one, the points get the spread I + C. If one direction
     has most of it, that gets the sequence's first coordinate, which is the most even.
     """
-    u, dim = sequence(count, surrogate.variables, surrogate.like.device, tail=_TAIL, seed=2), surrogate.dim
+    u, dim = surrogate.points(count), surrogate.dim
     if surrogate.outputs > 1 or dim == 1:
         return u, weights(u)
     unit = torch.nn.functional.normalize(surrogate.slopes.flatten(0, -2), dim=-1)

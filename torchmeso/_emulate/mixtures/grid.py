@@ -9,16 +9,15 @@ import numpy as np
 from scipy import special
 from torch import Tensor
 
-from torchmeso._emulate.mixtures.base import FAR_TAIL
 from torchmeso._emulate.mixtures.curvature import Curvature
 from torchmeso._emulate.mixtures.layout import Layout
 
 _HERMITE_UP_TO = 16  # nodes; past this an even grid is as exact, and is made at no cost
 _GROWTH = 1.2  # of an axis's order from one grid to the next
-_MOST_ORDER = 4 * 10**6
+_MOST_ORDER = 4 * 10**6  # ten thousand nodes on one axis
 _RIPPLE = (1e-7, 6e-3)  # the least and the most
 _RIPPLE_SHARE = 0.015  # of the predicted error, which neighbouring kernels in part cancel
-_TAIL_OF_SEVERAL = 1e-6  # the least probability left outside a grid with more than one fine axis
+_TAIL, _TAIL_OF_SEVERAL = 1e-10, 1e-6  # the least probability left outside a grid of one fine axis, and of more
 
 
 class HermiteGrid(NamedTuple):
@@ -76,7 +75,7 @@ class Refinement(NamedTuple):
 
 def refinements(bends: Curvature, most: int) -> Iterator[Refinement]:
     """Ever finer grids, with tails that suit `most` kernels."""
-    grid = HermiteGrid((1,) * len(bends.axes), _RIPPLE[1], FAR_TAIL)
+    grid = HermiteGrid((1,) * len(bends.axes), _RIPPLE[1], _TAIL)
     while True:
         predicted = bends.error(grid.variances())
         yield Refinement(grid, len(grid.nodes()[1]), predicted)
@@ -109,4 +108,4 @@ def _length(order: int) -> float:
 def _tail(grid: HermiteGrid, most: int) -> float:
     """Tails are cheap along one axis, and hold most of the kernels along several."""
     main = sum(order * 4 > max(grid.orders) for order in grid.orders)
-    return min(grid.ripple / 3, max(FAR_TAIL if main == 1 else _TAIL_OF_SEVERAL, 2 * most ** (-4 / main)))
+    return min(grid.ripple / 3, max(_TAIL if main == 1 else _TAIL_OF_SEVERAL, 2 * most ** (-4 / main)))

@@ -7,8 +7,8 @@ from torchmeso._emulate.mixtures.distance import SPIKE_WIDTH, marginals, some_co
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import SQRT_HALF
 
-_MOST_BINS = 256
-_POINTS_PER_BIN = 16
+_MOST_BINS = 256  # of equal counts
+_POINTS_PER_BIN = 16  # at least
 _FEW_BINS = 8  # whose noise can be small by chance
 _EDGE_POINTS = 2**13  # enough to place the edges
 _FLAT = 6.0  # erf is one to rounding from here on

@@ -4,22 +4,26 @@ import functools
 
 import numpy as np
 
-from torchmeso._emulate.mixtures.base import FAR_TAIL, Goal, MixtureFit
+from torchmeso._emulate.mixtures.base import Goal, MixtureFit
 from torchmeso._emulate.mixtures.curvature import Curvature
 from torchmeso._emulate.mixtures.distance import ATOM_WIDTH, Distance
 from torchmeso._emulate.mixtures.grid import HermiteGrid, Refinement, refinements
 from torchmeso._emulate.mixtures.histogram import Histogram
-from torchmeso._emulate.mixtures.layout import CHEAP_KERNELS, FEW_KERNELS, SHARE_OF_DISTANCE, most_kernels, unsplit
-from torchmeso._emulate.mixtures.surrogate import STRAIGHT, Surrogate
-from torchmeso._emulate.sequence import sequence, weights
+from torchmeso._emulate.mixtures.layout import (
+    CHEAP_KERNELS,
+    COARSER,
+    FEW_KERNELS,
+    SHARE_OF_DISTANCE,
+    most_kernels,
+    unsplit,
+)
+from torchmeso._emulate.mixtures.surrogate import POINTS, STRAIGHT, Surrogate
+from torchmeso._emulate.sequence import weights
 from torchmeso._gaussian.kernels import Kernels
 
 # A skew that is left out costs He₃(4) / E|He₃| = 34 times as much of the density four deviations out as it does in L1.
 TAIL_RATIO = 34.0
-_FOR_TAILS = 1024  # the most kernels that are spent on tails alone
-_COARSER = 1.3  # the widths of the grid against which another is judged
-_CHECK_POINTS = 2**14
-_SIGNIFICANT = 3.0  # times the noise of those points: a misfit that is none of theirs
+_SIGNIFICANT = 3.0  # times the noise of a histogram: a misfit that is none of theirs
 
 
 class GridSearch:
@@ -47,7 +51,7 @@ class GridSearch:
             return unsplit(self._surrogate, goal, steps[0].predicted)
         wanted = min(goal.error, steps[0].predicted / 4)
         if goal.tails:
-            affordable = steps[sum(step.size <= _FOR_TAILS for step in steps) - 1]
+            affordable = steps[sum(step.size <= CHEAP_KERNELS for step in steps) - 1]
             wanted = min(wanted, max(goal.error / TAIL_RATIO, affordable.predicted))
         for step in steps[:-1]:
             if step.predicted <= wanted:
@@ -62,7 +66,7 @@ class GridSearch:
         layout = step.grid.layout(self._bends.axes)
         kernels = layout.carry(self._surrogate)
         if finer := self._much_finer(step):
-            seen = self._goal.distance(kernels, self._carry(finer.grid)).times(1.3)
+            seen = self._goal.distance(kernels, self._carry(finer.grid)).times(4 / 3)  # it has a quarter of the error
         else:
             seen = self._extrapolated(step.grid, kernels)
         # Grids that are all wider than a ripple agree in missing it, and points do not.
@@ -72,14 +76,14 @@ class GridSearch:
 
     def _much_finer(self, step: Refinement) -> Refinement | None:
         """A grid that can stand for the truth, if that is cheap."""
-        size = max(FEW_KERNELS, step.size * CHEAP_KERNELS // FEW_KERNELS)
+        size = max(FEW_KERNELS, 8 * step.size)
         finer = next((other for other in self._all if other.size >= size), self._all[-1])
         cheap = finer.size * self._surrogate.components <= 2 * CHEAP_KERNELS
         return finer if cheap and finer.predicted < step.predicted / 4 else None
 
     def _extrapolated(self, grid: HermiteGrid, kernels: Kernels) -> Distance:
         """Richardson's estimate. The order is measured: it is four where all is smooth, and less at a fold or kink."""
-        coarse, coarser = self._carry(grid.coarser(_COARSER)), self._carry(grid.coarser(_COARSER**2))
+        coarse, coarser = self._carry(grid.coarser(COARSER)), self._carry(grid.coarser(COARSER**2))
         near, far = self._goal.distance(kernels, coarse), self._goal.distance(coarse, coarser)
         growth = far.error / max(near.error, STRAIGHT**2) - 1
         return near.times(min(max(1.2 / max(growth, STRAIGHT), SHARE_OF_DISTANCE), 1.3))
@@ -87,8 +91,8 @@ class GridSearch:
     @functools.cached_property
     def _histogram(self) -> Histogram:
         surrogate = self._surrogate
-        count = max(_CHECK_POINTS // min(surrogate.times, 8) // surrogate.components, FEW_KERNELS)
-        u = sequence(1 << count.bit_length() - 1, surrogate.variables, surrogate.like.device, tail=FAR_TAIL, seed=2)
+        count = max(POINTS // min(surrogate.times, 8) // surrogate.components, FEW_KERNELS)
+        u = surrogate.points(1 << count.bit_length() - 1)
         return Histogram(surrogate.draws(u), (weights(u)[:, None] * surrogate.log_share.exp()).flatten(), ATOM_WIDTH)
 
     def _carry(self, grid: HermiteGrid) -> Kernels:

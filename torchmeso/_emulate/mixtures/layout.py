@@ -18,11 +18,12 @@ from torchmeso._gaussian.factor import identity
 from torchmeso._gaussian.kernels import Kernels
 
 NODES = 2**17  # evaluations of a surrogate that one layout should take
-FEW_KERNELS = 100
-CHEAP_KERNELS = 800  # affordable whatever an evaluation costs
-SHARE_OF_DISTANCE = 0.7  # kernels 1.3 times as wide lie 1.9 errors away where those fall like h⁴, and less at a fold
+FEW_KERNELS = 128  # up to here a layout with eight times as many is cheap
+CHEAP_KERNELS = 8 * FEW_KERNELS  # affordable whatever an evaluation costs, and for the tails' sake alone
+COARSER = 1.3  # the widths of the layout against which another is judged
+SHARE_OF_DISTANCE = 0.7  # that one lies 1.9 errors away where those fall like h⁴, and less at a fold
 _NODES_WHEN_FEW = 2**14  # a few wide kernels get a finer rule, up to this many nodes in all
-_MOST_ORDER = 24
+_MOST_ORDER = 24  # of that rule along an axis
 _SHARE_OF_RESIDUAL = 0.6  # a run that is left out leaves a wider hole than the design has
 
 

@@ -2,21 +2,30 @@
 
 from torch import Tensor
 
+from torchmeso._emulate.emulators.base import CLEAR_GAIN
 from torchmeso._emulate.mixtures.base import Goal, MixtureFit, best_fit
 from torchmeso._emulate.mixtures.curvature import Curvature
-from torchmeso._emulate.mixtures.layout import NODES, SHARE_OF_DISTANCE, Layout, least_nodes, mirrored, most_kernels
+from torchmeso._emulate.mixtures.layout import (
+    COARSER,
+    NODES,
+    SHARE_OF_DISTANCE,
+    Layout,
+    least_nodes,
+    mirrored,
+    most_kernels,
+)
 from torchmeso._emulate.mixtures.surrogate import Surrogate
 from torchmeso._emulate.sequence import sequence, weights
 from torchmeso._gaussian.factor import identity
 
-_WIDTHS = (0.72, 0.55, 0.42, 0.32, 0.24, 0.18, 0.13)
+_WIDTHS = tuple(0.72 / COARSER**k for k in range(8))  # along the most bent axis, down to a ninth
 _OUT_OF_REACH = 8.0  # times the error of another way, which narrower kernels will not make up
 
 
 def fit_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal, to_beat: float) -> MixtureFit | None:
     """Narrow the kernels until the noise of the centres outweighs the bending. None if too few are allowed."""
     dim, like = surrogate.dim, surrogate.like
-    count = min(most_kernels(surrogate, goal), NODES // (least_nodes(dim) * surrogate.components), 4096)
+    count = min(most_kernels(surrogate, goal), NODES // (least_nodes(dim) * surrogate.components))
     if count < 4 * dim:
         return None
     axes, relative = (bends.axes, bends.relative_widths()) if bends else (identity(dim, like), like.new_ones(dim))
@@ -25,7 +34,7 @@ def fit_scattered(surrogate: Surrogate, bends: Curvature | None, goal: Goal, to_
     for layout in layouts:
         kernels = layout.carry(surrogate)
         fit = layout.fit(surrogate, goal, kernels, goal.distance(kernels, wider).times(SHARE_OF_DISTANCE))
-        if best is not None and fit.distance.loss > 0.9 * best.distance.loss:
+        if best is not None and fit.distance.loss > CLEAR_GAIN * best.distance.loss:
             return best_fit(best, fit)
         best, wider = fit, kernels
         if not goal.error < fit.distance.error < _OUT_OF_REACH * to_beat:

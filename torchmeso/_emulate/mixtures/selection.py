@@ -13,9 +13,9 @@ from torchmeso._emulate.mixtures.surrogate import Surrogate
 from torchmeso._mixture.reduction import reduce
 
 _CLOUD_OUTPUTS = 4  # in more dimensions points say too little of a density
-_CLOUD_FLOOR = (1e-3, 2e-2, 0.2)
-_SCARCE = 256  # kernels
-_SCATTERED_FLOOR = 5e-3
+_CLOUD_FLOOR = (1e-3, 2e-2, 0.2)  # errors that a cloud does not beat: see `_cloud_floor`
+_SCARCE = 256  # kernels, which a cloud then places better than a grid does
+_SCATTERED_FLOOR = 5e-3  # the noise of a few thousand centres
 
 
 def best_mixture(surrogate: Surrogate, goal: Goal) -> MixtureFit:

@@ -18,7 +18,9 @@ MOST_BENT = 12  # directions whose second derivatives are worth taking
 STRAIGHT = 1e-6  # a relative change of slope, or the L1 error that it causes, that counts as none
 FLAT = 1e-7  # a slope below this, in standardised outputs, is none
 THIN = 1e-8  # a direction this much thinner than the outputs' own spread is one that differences cannot resolve
-_PROBES = 64
+POINTS = 2**14  # at which a mixture is checked, and from which the first cloud is made
+_TAIL = 1e-8  # the probability beyond those points
+_PROBES = 64  # at most
 _COST_OF_COMPONENT = 40  # in the map from N(0, I) to a mixture, which inverts distribution functions
 
 
@@ -77,11 +79,6 @@ class Surrogate:
         return len(self.view.law.random) if self.by_component else self.view.law.dim
 
     @property
-    def variables(self) -> int:
-        """The normal variables of a draw, those of the noise included."""
-        return self.dim + (0 if self.bent is None else self.outputs)
-
-    @property
     def cost(self) -> int:
         """Of one evaluation, in numbers worked on."""
         return self.predict_cost + (0 if self.by_component else _COST_OF_COMPONENT * (self._law_components - 1))
@@ -98,12 +95,17 @@ class Surrogate:
 
     @cached_property
     def noise(self) -> Tensor:
-        """The covariance `(T, d, d)` that the directions across `bent` add."""
+        """The covariance `(T, d, d)` that the directions across `bent` add, or zeros that broadcast to it."""
         if self.bent is None:
             return self.like.new_zeros(self.times, 1, 1)
         across = torch.linalg.qr(self.bent, mode="complete").Q[:, self.dim :].T
         ahead, behind = replace(self, bent=None).evaluate(torch.cat([across, -across]))[:, :, 0].chunk(2)
         return gram(((ahead - behind) / 2).permute(1, 2, 0))
+
+    def points(self, count: int) -> Tensor:
+        """Points `(count, variables)` of the sequence, for `draws`: those of the noise come last."""
+        variables = self.dim + (0 if self.bent is None else self.outputs)
+        return sequence(count, variables, self.like.device, tail=_TAIL, seed=2)
 
     def draws(self, u: Tensor) -> Tensor:
         """The outputs `(T, N·C, d)` at points `(N, variables)`."""

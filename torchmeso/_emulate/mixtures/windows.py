@@ -12,14 +12,22 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.mixtures.distance import CLOSED, ROUNDING
+from torchmeso._emulate.mixtures.distance import ROUNDING
 from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.density import coefficients, expanded_terms, from_monomials, monomials, whiteners, work_space
+from torchmeso._gaussian.density import (
+    coefficients,
+    expanded_terms,
+    from_monomials,
+    monomials,
+    quick_exp,
+    whiteners,
+    work_space,
+)
 from torchmeso._gaussian.factor import diagonal, identity
 from torchmeso._gaussian.kernels import Kernels
 
 WINDOW_AXES = 6  # windows live in this many principal directions at most
-EM_STEPS = 20
+EM_STEPS = 20  # after each split
 _NO_SPREAD = 1e-13  # of the largest variance: a direction with less holds rounding only
 _NARROWEST = 1e-10  # a window's variance, of the whole's; narrower ones cancel in the monomial expansion
 _SPLIT = 0.65  # deviations by which the halves of a window move apart, each way
@@ -27,9 +35,9 @@ _PRIOR = 0.2  # points' worth of belief that a window is round, which keeps thos
 _REACH = 5.2  # of the windows for scalars, in normal scores: 1e-7 lies beyond
 _END_POINTS = 16  # beyond the last window, which give its variance to a third
 _OVERLAP = 0.8  # their width over their spacing
-_FAR = 24.0  # widths; further off a share would be subnormal, and slow
-_LEAST_RANK = 1e-9
-_TINY = 1e-200
+_LEAST_RANK = 1e-9  # keeps normal scores within six
+_TINY = 1e-200  # stands for zero in a quotient
+_CLOSED = -1e15  # a finite log-weight under which a window gets nothing
 
 
 class PrincipalAxes(NamedTuple):
@@ -101,14 +109,15 @@ class Cloud:
         width = _OVERLAP * 2 * reach / (size - 1) if size > 1 else 1.0
         totals = weight.new_zeros(*self._leading.shape[:2], size)
         for some, rows in blocks(len(weight), weight.shape[-1], size):
-            distance = ((scores[some, rows, None] - centres) / width).clamp_(-_FAR, _FAR)
-            totals[some] += self._leading[some, :, rows] @ distance.square_().mul_(-0.5).softmax(-1)
+            exponent = ((scores[some, rows, None] - centres) / width).square_().mul_(-0.5)
+            share = quick_exp(exponent.sub_(exponent.amax(-1, keepdim=True)))
+            totals[some] += self._leading[some, :, rows] / share.sum(-1)[:, None] @ share
         return _windows(totals, 1)
 
     def _share(self, windows: Kernels, shared: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's part `(T, M, K)` of the sums of `shared (T, M, N)`, and the log-likelihood `(T,)`."""
         root = torch.linalg.cholesky(windows.covariance)
-        table, ceiling = coefficients(whiteners(windows.log_weight.clamp(min=CLOSED), windows.mean, root))
+        table, ceiling = coefficients(whiteners(windows.log_weight.clamp(min=_CLOSED), windows.mean, root))
         totals, likelihood = table.new_zeros(*shared.shape[:2], windows.size), ceiling[:, 0].clone()
         space = work_space(table)
         for some, rows in blocks(len(shared), shared.shape[-1], sum(table.shape[1:])):
