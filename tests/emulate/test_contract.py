@@ -87,6 +87,15 @@ def test_results_follow_a_change_of_units():
     torch.testing.assert_close(scaled.log_prob(unit * x) + unit.log().sum(), plain.log_prob(x), rtol=0, atol=1e-5)
 
 
+def test_rounding_does_not_choose_the_axes_of_a_product():
+    def model(z):
+        return torch.stack([z[:, 0] * z[:, 1] + z[:, 2], z[:, 2].sin() + z[:, 0]], -1)
+
+    law = maps.standard_normal(3)
+    results = [tm.pushforward(lambda z, c=c: c * model(z), law, runs=200, tol=0.05) for c in (1, 1 + 1e-15, 1 + 1e-14)]
+    assert len({result.report.kernels for result in results}) == 1
+
+
 def test_float32_agrees_with_float64():
     result = tm.pushforward(maps.banana, MultivariateNormal(torch.zeros(2), torch.eye(2)), runs=100)
     assert maps.area_keeping_l1(maps.banana, result.to(torch.float64), 1024) < 1e-3

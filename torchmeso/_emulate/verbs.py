@@ -20,7 +20,7 @@ from torchmeso._mixture.reduction import reduce
 from torchmeso._report import Report, combined
 from torchmeso.laws._base import Law
 
-_SCALING_POINTS = 256
+_SCALING_POINTS = 256  # of a law, which give its centre and scale to a few percent
 _FAILURE_RUNS = 256  # enough to give the share of failed runs to about 1 %
 _FEW = 4  # elements, which gain less from sharing their choices than from having their own
 _GROUP = 256  # elements that share their choices, at most

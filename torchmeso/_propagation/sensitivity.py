@@ -24,19 +24,31 @@ from torchmeso.laws._base import Law
 from torchmeso.laws._convert import as_law
 
 _AIM = 0.01  # the error of an index, without a cap: they are read to two digits
-_AMPLE = 1e-4  # a miss that moves no index by a thousandth of that
+_AMPLE = 1e-4  # an emulator's error that moves no index by a thousandth of that
 
 
 @dataclass(frozen=True, eq=False)
 class Sensitivity:
-    """Sobol indices: `(q,)` for a model that gives a number, and `(q, d)` for one that gives a row.
+    """The Sobol indices of q inputs, as `sensitivity` and `Study.sensitivity` return them.
+
+    Each tensor is `(q,)` for a model that gives a number, and `(q, d)` for one that gives a row. Printing gives a
+    table, and `tm.plot.sensitivity` a chart.
 
     Attributes:
         first: The share of the variance that each input explains alone.
         total: The share in which it takes part, interactions included. An input with none can be fixed.
         error: An estimate of the absolute error of both. The truth is meant to lie within three times this.
         names: The inputs' names: a dict's keys, or "x[0]", "x[1]" and so on.
-        report: The cost. Its `error` is the largest of `error`.
+        report: The number of runs. Its `error` is the largest of `error`.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> normal = torch.distributions.Normal(0.0, 1.0)
+        >>> result = tm.sensitivity(lambda x: x["a"] + x["a"] * x["b"], {"a": normal, "b": normal}, runs=32)
+        >>> for name, first, total in zip(result.names, result.first, result.total):
+        ...     print(f"{name} {first:.1f} {total:.1f}")
+        a 0.5 1.0
+        b 0.0 0.5
     """
 
     first: Tensor
@@ -62,14 +74,22 @@ def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: 
         model: As for `pushforward`.
         law: Independent inputs, without a batch: a list or dict of scalar laws and numbers, or a Gaussian with a
             diagonal covariance. A constant has the indices 0.
-        runs: The rows that the model is given. Default: from 1,024, as many as an error of 0.01 needs.
+        runs: The rows that the model is given, all in one call: at least q + 2 for q random inputs. Default: from
+            1,024, as many as an error of 0.01 needs, up to the cap of `pushforward`.
+
+    Returns:
+        The indices and their errors. If the model is differentiable, so are the indices.
 
     Raises:
         ModelError: If the model gives NaN or infinite values.
 
+    Warns:
+        AccuracyWarning: If `runs` is not given, and the error stays over 0.01.
+
     Example:
+        >>> import torch, torchmeso as tm
         >>> law = [torch.distributions.Normal(0.0, 1.0)] * 2
-        >>> result = sensitivity(lambda x: 3 * x[:, 0] + 4 * x[:, 1], law, runs=8)
+        >>> result = tm.sensitivity(lambda x: 3 * x[:, 0] + 4 * x[:, 1], law, runs=8)
         >>> [round(share, 2) for share in result.first.tolist()]
         [0.36, 0.64]
     """
@@ -80,8 +100,7 @@ def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: 
     cap = budget.runs or most_runs(inputs)
     require_runs(inputs, cap)
     require_within(cap * inputs.size, MAX_ELEMENTS, "numbers of the inputs", "pass a smaller `runs`")
-    simulate, told, count = simulator(model, inputs, responses), list[Tensor](), budget.runs
-    count = count or free_runs(inputs)
+    simulate, told, count = simulator(model, inputs, responses), list[Tensor](), budget.runs or free_runs(inputs)
     while True:
         z = sequence(count, inputs.dim, inputs.home)
         theta = inputs.transform(z)

@@ -32,13 +32,31 @@ from torchmeso.laws._convert import as_law
 def approximate(
     law: Any, *, kernels: int | None = None, tol: float | None = None, method: Method | None = None
 ) -> AnyMixture:
-    """A law as a Gaussian mixture: a `ScalarMixture` for a scalar law, and otherwise a `GaussianMixture`.
+    """A law as a Gaussian mixture.
+
+    A Gaussian, or a mixture with no more than `kernels`, is kept exactly.
 
     Args:
-        law: A torch, Pyro or scipy.stats distribution, one of `tm.laws`, or a list or dict of laws and numbers.
-        kernels: The most kernels in the result. `Classic` uses exactly this many.
-        tol: The L1 error to aim for. Default: 0.01, unless `kernels` is given.
-        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`.
+        law: A continuous distribution of torch, Pyro or scipy.stats, one of `tm.laws`, a mixture, or a list or dict of
+            laws and numbers. A batched law gives a batched result.
+        kernels: The most kernels in the result. Default: as few as meet `tol`, and at most 8,192. `Classic` uses
+            exactly this many.
+        tol: The L1 error of the density to aim for. Default: 0.01, unless `kernels` is given, which are then put to
+            the best use.
+        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`, which takes no `tol`.
+
+    Returns:
+        A `ScalarMixture` for a scalar law, and otherwise a `GaussianMixture`. Its `report` has the estimated error,
+        and gradients reach the law's parameters.
+
+    Warns:
+        AccuracyWarning: If `tol` is missed.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> mixture = tm.approximate(torch.distributions.Exponential(1.0))
+        >>> round(mixture.sf(1.0).item(), 3)  # 1/e
+        0.368
     """
     budget = Budget(kernels, None, tol)
     method, law = choose_method(method, budget), as_law(law, "law")
@@ -62,19 +80,41 @@ def pushforward(
     tol: float | None = None,
     method: Method | None = None,
 ) -> AnyMixture:
-    """The law of `model(x)`, where x follows `law`.
+    """The law of `model(x)`, where x follows `law`, as a Gaussian mixture.
+
+    The model is run in a few large batches, an emulator is fitted to the runs, and many narrow kernels are carried
+    through that. An affine model of a Gaussian gives one exact kernel.
 
     Args:
-        model: Maps rows `(n, q)`, or a dict of `(n,)` for a dict of laws, to `(n, d)`. It need not be
-            differentiable, and may return a NumPy array. If it returns `(n,)`, the result is a `ScalarMixture`.
-        law: As for `approximate`. A batched law gives a batched result.
-        kernels: The most kernels in the result. `Classic` uses exactly this many.
-        runs: The most rows that the model is given, for each element of a batch.
-        tol: The L1 error to aim for. Default: 0.01, unless a cap is given, which is then put to the best use.
-        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`.
+        model: Maps rows `(n, q)`, or a dict of `(n,)` for a dict of laws, to `(n, d)` or `(n,)`. It need not be
+            differentiable, and may return a NumPy array.
+        law: As for `approximate`. A batched law gives a batched result, and the caps hold for each element.
+        kernels: The most kernels in the result. Default: as few as meet `tol` and give a scalar its tails, and at most
+            8,192. `Classic` uses exactly this many.
+        runs: The most rows that the model is given, at least q + 2 for q random inputs. Without `tol` they are all
+            made in one call, and with it in rounds that grow from 32. Default: the model is taken to be cheap, and
+            gets from 1,024 to 8,192 rows, or 64 to an input if that is more. A batch in one or two inputs may take
+            a few times as many.
+        tol: The L1 error of the density to aim for. Default: 0.01, unless a cap is given, which is then put to the
+            best use.
+        method: `tm.Adaptive()`, the default, or `tm.Classic(...)`, which takes no `tol`.
+
+    Returns:
+        A `ScalarMixture` if the model returns `(n,)`, and otherwise a `GaussianMixture`. Its `report` has the runs and
+        the estimated error. If the model is differentiable, gradients reach its tensors and the law's parameters.
 
     Raises:
         ModelError: If the model gives NaN or infinite values.
+
+    Warns:
+        AccuracyWarning: If `tol` is missed.
+
+    Example:
+        >>> import torch, torchmeso as tm
+        >>> law = {"width": torch.distributions.Normal(2.0, 0.1), "height": torch.distributions.Uniform(1.0, 2.0)}
+        >>> area = tm.pushforward(lambda x: x["width"] * x["height"], law, runs=64)
+        >>> round(area.mean.item(), 3), area.report.runs
+        (3.0, 64)
     """
     require_model(model)
     budget = Budget(kernels, runs, tol)

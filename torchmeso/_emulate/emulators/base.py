@@ -105,14 +105,13 @@ def best_of(emulators: Iterable[Emulator], data: TrainingSet) -> Emulator:
     return best
 
 
-def in_blocks(function: Function, x: Tensor, cost: int, tracked: Tensor | None = None) -> Tensor:
+def in_blocks(function: Function, x: Tensor, cost: int, *tracked: Tensor) -> Tensor:
     """`function(x)` for rows that each take `cost` numbers of work space, which is not kept for the backward pass.
 
-    `tracked` is the tensor in `function` that may need gradients.
+    `tracked` are the tensors in `function` that may need gradients.
     """
     parts = x.split(max(_LEAST_ROWS, BLOCK // max(cost, 1)))
-    recorded = torch.is_grad_enabled() and (x.requires_grad or (tracked is not None and tracked.requires_grad))
-    if recorded and len(x) * cost > 16 * BLOCK:
+    if len(x) * cost > 16 * BLOCK and torch.is_grad_enabled() and any(t.requires_grad for t in (x, *tracked)):
         return torch.cat([checkpoint(function, part, use_reentrant=False, preserve_rng_state=False) for part in parts])
     return torch.cat([function(part) for part in parts])
 

@@ -3,7 +3,6 @@
 This is the idea of essentially non-oscillatory interpolation. Nothing rings, and no value falls into a jump's gap.
 """
 
-import functools
 import math
 from dataclasses import dataclass
 
@@ -54,8 +53,7 @@ class Patches:
 
         residual = (data.y - piece(x, near[:, 1]) - shift[near[:, 1]]).detach()
         cost = coefficients[0].numel()
-        predict = functools.partial(in_blocks, evaluate, cost=cost, tracked=shift)
-        return Emulator(self, predict, residual, cost + 2 * len(x), smooth=False)
+        return Emulator(self, lambda x: in_blocks(evaluate, x, cost, shift), residual, cost + 2 * len(x), smooth=False)
 
     def _terms(self, offset: Tensor) -> Tensor:
         if self.degree == 2:

@@ -1,6 +1,5 @@
 """Radial-basis emulators, (c² + r²)^(p/2) with a polynomial tail, in a metric learnt from their own gradients."""
 
-import functools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -66,10 +65,9 @@ class Radial:
             coefficients, residual = regress(torch.cat([tail(data.x), kernel], -1), data)
             weights, trend = coefficients[-count:], coefficients[:-count]
 
-        def evaluate(x: Tensor) -> Tensor:
-            return self._kernel(x, centres) @ weights + tail(x) @ trend
+        def predict(x: Tensor) -> Tensor:
+            return in_blocks(lambda x: self._kernel(x, centres) @ weights + tail(x) @ trend, x, 2 * count, weights)
 
-        predict = functools.partial(in_blocks, evaluate, cost=2 * count, tracked=weights)
         return Emulator(self, predict, self.optimism * residual, 2 * count, frame=self.metric)
 
     def _kernel(self, x: Tensor, centres: Tensor) -> Tensor:

@@ -60,7 +60,9 @@ def curvature(surrogate: Surrogate, singular: Tensor) -> Curvature | None:
         bends = bends * (ceiling / size.clamp(min=ceiling))[:, None, None, None]
         size = size.clamp(max=ceiling)
     spread = torch.einsum("p,pkab,pkcb->ac", share / size.clamp(min=THIN), bends, bends)
-    axes = torch.linalg.eigh(spread).eigenvectors.flip(-1)
+    # Where bends are equal, as in a product, the inputs' own axes are taken, and not some that rounding has picked.
+    preference = torch.linspace(STRAIGHT, 0, surrogate.dim, dtype=spread.dtype, device=spread.device).diag()
+    axes = torch.linalg.eigh(spread + spread.trace() * preference).eigenvectors.flip(-1)
     chosen = share.argsort(descending=True, stable=True)[:_MOST_PROBES]
     gamma, weight = (axes.T @ bends[chosen] @ axes).norm(dim=1).cpu().numpy(), share[chosen].cpu().numpy()
     return Curvature(axes, _SKEW * gamma + _KURTOSIS * gamma**2, weight / weight.sum())

@@ -57,8 +57,9 @@ class Layout(NamedTuple):
 
         def perturbed(seed: int) -> Distance:
             """Move each kernel by the emulator's error at some point of it."""
-            z = points.normal(*self.centres.shape, "random", seed=seed, dtype=self.root.dtype, device=self.root.device)
-            shift = surrogate.evaluate(self.centres + z @ self.root.T, surrogate.residual)
+            u = self.centres
+            z = points.normal(len(u), surrogate.dim, "random", seed=seed, dtype=u.dtype, device=u.device)
+            shift = surrogate.evaluate(u + z @ self.root.T, surrogate.residual)
             return goal.distance(kernels, kernels._replace(mean=kernels.mean + shift.permute(1, 2, 0, 3).flatten(1, 2)))
 
         def perturbation() -> Distance:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._emulate.mixtures.distance import ROUNDING
+from torchmeso._emulate.mixtures.distance import CLOSED, ROUNDING
 from torchmeso._gaussian.blocks import blocks
 from torchmeso._gaussian.density import (
     coefficients,
@@ -37,7 +37,6 @@ _END_POINTS = 16  # beyond the last window, which give its variance to a third
 _OVERLAP = 0.8  # their width over their spacing
 _LEAST_RANK = 1e-9  # keeps normal scores within six
 _TINY = 1e-200  # stands for zero in a quotient
-_CLOSED = -1e15  # a finite log-weight under which a window gets nothing
 
 
 class PrincipalAxes(NamedTuple):
@@ -117,7 +116,7 @@ class Cloud:
     def _share(self, windows: Kernels, shared: Tensor) -> tuple[Tensor, Tensor]:
         """Each window's part `(T, M, K)` of the sums of `shared (T, M, N)`, and the log-likelihood `(T,)`."""
         root = torch.linalg.cholesky(windows.covariance)
-        table, ceiling = coefficients(whiteners(windows.log_weight.clamp(min=_CLOSED), windows.mean, root))
+        table, ceiling = coefficients(whiteners(windows.log_weight.clamp(min=CLOSED), windows.mean, root))
         totals, likelihood = table.new_zeros(*shared.shape[:2], windows.size), ceiling[:, 0].clone()
         space = work_space(table)
         for some, rows in blocks(len(shared), shared.shape[-1], sum(table.shape[1:])):
