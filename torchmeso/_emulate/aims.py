@@ -13,7 +13,7 @@ from torchmeso.laws._base import Law
 
 DEFAULT_NUMBERS = 2**25  # in the outputs of all runs, and in the covariances of all kernels
 FINEST = 2e-5  # the error aimed for when only caps are given
-_DEFAULT_KERNELS = 8192
+_DEFAULT_KERNELS = 8192  # the most without a cap
 _MOST_KERNELS = 2**16  # past this no error estimate is affordable, and no result was seen to gain
 _DEFAULT_TOTAL = 2**20  # kernels over all times and the whole batch
 _SHARE_OF_TOL = 0.6  # for the mixture; in squares that leaves 0.8 for the emulator

@@ -15,8 +15,8 @@ from torchmeso._methods.base import Budget, Outcome
 from torchmeso._report import Report
 from torchmeso.laws._base import Law
 
-DEFAULT_RUNS = 8192  # the most without a cap
 FREE_RUNS = 1024  # the least without a cap: some seven of them then meet a feature that holds a percent
+DEFAULT_RUNS = 8192  # the most without a cap
 _DEFAULT_RUNS_PER_INPUT = 64  # or this many, if that is more
 _FIRST_ROUND = 32  # or two runs to each input: enough to show that a model is affine
 _USUAL_AIM = 2e-3  # about what a cap on kernels alone allows

@@ -23,7 +23,7 @@ from torchmeso._gaussian.kernels import Kernels
 
 # A skew that is left out costs He₃(4) / E|He₃| = 34 times as much of the density four deviations out as it does in L1.
 TAIL_RATIO = 34.0
-_SIGNIFICANT = 3.0  # times the noise of a histogram: a misfit that is none of theirs
+_SIGNIFICANT = 3.0  # times the noise of a histogram: a misfit that it does not show by chance
 
 
 class GridSearch:
