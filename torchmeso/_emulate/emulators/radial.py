@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from torchmeso._emulate.emulators.base import (
-    Data,
     Emulator,
+    TrainingSet,
     best_of,
     in_blocks,
     jacobian,
@@ -22,16 +22,16 @@ from torchmeso._gaussian.factor import identity
 
 _MOST_CENTRES = 2048  # past this many runs the fit is by least squares on some of them
 _WORK = 4e9  # runs × centres² of such a fit
-_SEARCH_RUNS = 400
-_RUNS_PER_TAIL_TERM = 4
+_SEARCH_RUNS = 400  # on which the metric and the shape are chosen: some twenty fits, each of cubic cost
+_RUNS_PER_TAIL_TERM = 4  # at least, or the tail gets a lower degree
 _SHAPES = ((3, 0.0), (5, 0.25), (7, 0.0), (1, 1.5), (1, 3.0))  # powers and offsets, from rough to smooth
 _NUGGET = 1e-10  # of a kernel's value at zero: without it, a flat one's fit is decided by rounding
 _FEW_INPUTS = 2  # whose metric has too few entries to overfit
-_METRIC_STEPS = 4
+_METRIC_STEPS = 4  # at most
 _LEAST_STRETCH = 1e-6  # of the metric's eigenvalues, so that no two runs come to coincide
 _ORDERLY = 0.7  # of the steps between runs in no order; chance moves that ratio by a tenth
-_GRADIENT_RUNS = 96
-_GRADIENT_STEP = 0.02
+_GRADIENT_RUNS = 96  # whose slopes make the next metric
+_GRADIENT_STEP = 0.02  # wide, since a flat kernel's sum has lost many digits
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,9 +46,9 @@ class Radial:
     @staticmethod
     def round(x: Tensor) -> "Radial":
         """The cubic spline in the rows' own metric."""
-        return Radial(torch.eye(x.shape[-1], dtype=x.dtype, device=x.device) / math.sqrt(x.shape[-1]))
+        return Radial(identity(x.shape[-1], x) / math.sqrt(x.shape[-1]))
 
-    def fit(self, data: Data) -> Emulator:
+    def fit(self, data: TrainingSet) -> Emulator:
         runs, inputs = data.x.shape
         count = runs if runs <= _MOST_CENTRES else min(_MOST_CENTRES, int(math.sqrt(_WORK / runs)))
         degree = max(self.power // 2, 1)
@@ -56,23 +56,19 @@ class Radial:
             degree -= 1
         tail = basis(data, terms_of_degree(inputs, range(degree + 1)))
         centres = data.x[:count] @ self.metric
-        solve = _interpolate if count == runs else _regress
         kernel = self._kernel(data.x, centres)
-        if count == runs and self.offset:  # the sign is that in which the kernel is definite
-            nugget = (-1) ** (self.power // 2 + 1) * _NUGGET * self.offset**self.power
-            kernel = kernel + nugget * identity(runs, kernel)
-        weights, trend, residual = solve(kernel, tail(data.x), data)
+        if count == runs:
+            sign = (-1) ** (self.power // 2 + 1)  # in which the kernel is definite
+            kernel = kernel + sign * _NUGGET * self.offset**self.power * identity(runs, kernel)
+            weights, trend, residual = _interpolate(kernel, tail(data.x), data)
+        else:
+            coefficients, residual = regress(torch.cat([tail(data.x), kernel], -1), data)
+            weights, trend = coefficients[-count:], coefficients[:-count]
 
-        def evaluate(x: Tensor) -> Tensor:
-            return self._kernel(x, centres) @ weights + tail(x) @ trend
+        def predict(x: Tensor) -> Tensor:
+            return in_blocks(lambda x: self._kernel(x, centres) @ weights + tail(x) @ trend, x, 2 * count, weights)
 
-        return Emulator(
-            self,
-            lambda x: in_blocks(evaluate, x, 2 * count, weights),
-            self.optimism * residual,
-            2 * count,
-            frame=self.metric,
-        )
+        return Emulator(self, predict, self.optimism * residual, 2 * count, frame=self.metric)
 
     def _kernel(self, x: Tensor, centres: Tensor) -> Tensor:
         x = x @ self.metric
@@ -85,7 +81,7 @@ class Radial:
         return value
 
 
-def _interpolate(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
+def _interpolate(kernel: Tensor, tail: Tensor, data: TrainingSet) -> tuple[Tensor, Tensor, Tensor]:
     """Solve the bordered system. Rippa's formula gives the leave-one-out residuals from its inverse."""
     runs, terms = tail.shape
     system = torch.cat([torch.cat([kernel, tail], -1), torch.cat([tail.T, tail.new_zeros(terms, terms)], -1)])
@@ -100,12 +96,7 @@ def _interpolate(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tens
     return solution[:runs], solution[runs:], left_out + left_out.sign() * missed.abs()
 
 
-def _regress(kernel: Tensor, tail: Tensor, data: Data) -> tuple[Tensor, Tensor, Tensor]:
-    coefficients, residual = regress(torch.cat([tail, kernel], -1), data)
-    return coefficients[tail.shape[-1] :], coefficients[: tail.shape[-1]], residual
-
-
-def search_radial(data: Data) -> tuple[Emulator, Data]:
+def search_radial(data: TrainingSet) -> tuple[Emulator, TrainingSet]:
     """The best metric and shape on the first few hundred runs: that fit, and those runs."""
     inputs = data.x.shape[-1]
     rows = searched_rows(data) if inputs > _FEW_INPUTS else len(data.x)
@@ -116,15 +107,15 @@ def search_radial(data: Data) -> tuple[Emulator, Data]:
         best = best_of([best, Radial(wavy).fit(data)], data)
     for _ in range(_METRIC_STEPS if inputs > 1 else 0):
         assert isinstance(best.model, Radial)
-        rivals = [replace(best.model, metric=metric).fit(data) for metric in _metrics(best, data)]
-        previous, best = best, best_of([best, *rivals], data)
+        stretched = [replace(best.model, metric=metric).fit(data) for metric in _metrics(best, data)]
+        previous, best = best, best_of([best, *stretched], data)
         if best is previous:
             break
     assert isinstance(best.model, Radial)
     return (best if best is start else _best_shape(best.model.metric, data)), data
 
 
-def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
+def refine(found: Emulator, searched: TrainingSet, data: TrainingSet) -> Emulator:
     """The fit to all runs, of which those that were not searched tell its optimism."""
     model = found.model
     assert isinstance(model, Radial)
@@ -135,7 +126,7 @@ def refine(found: Emulator, searched: Data, data: Data) -> Emulator:
     return fit._replace(model=replace(model, optimism=factor), residual=factor * fit.residual)
 
 
-def _across_waves(data: Data) -> Tensor | None:
+def _across_waves(data: TrainingSet) -> Tensor | None:
     """A metric that is long across waves too short for any slope to show them, if the runs have such.
 
     In the order of one input, or of the linear trend, what a plane leaves then changes little from run to run.
@@ -151,11 +142,11 @@ def _across_waves(data: Data) -> Tensor | None:
     return metric / metric.norm()
 
 
-def _best_shape(metric: Tensor, data: Data) -> Emulator:
+def _best_shape(metric: Tensor, data: TrainingSet) -> Emulator:
     return best_of((Radial(metric, power, offset).fit(data) for power, offset in _SHAPES), data)
 
 
-def _metrics(emulator: Emulator, data: Data) -> list[Tensor]:
+def _metrics(emulator: Emulator, data: TrainingSet) -> list[Tensor]:
     """Metrics that stretch the directions in which the gradient changes, moderately and fully."""
     slopes = jacobian(emulator.predict, data.x[:_GRADIENT_RUNS], _GRADIENT_STEP)  # (N, q, m)
     change = (slopes - slopes.mean(0)) * data.row_scale[:_GRADIENT_RUNS, None].square()

@@ -6,9 +6,10 @@ from collections.abc import Iterator, Sequence
 import torch
 
 from torchmeso._emulate.emulators.base import (
+    AMPLE,
     CLEAR_GAIN,
-    Data,
     Emulator,
+    TrainingSet,
     best_of,
     optimism,
     score,
@@ -21,28 +22,27 @@ from torchmeso._emulate.emulators.radial import refine, search_radial
 from torchmeso._emulate.emulators.ridge import Ridge, search_directions, split
 
 _SEARCH_RUNS = 2048  # settings are chosen on this many runs, or some more for many inputs; the fit uses all
-_SEARCH_RUNS_PER_INPUT = 30
+_SEARCH_RUNS_PER_INPUT = 30  # six for each entry of five ridge directions
 _POLYNOMIAL_WORK = 1e10  # runs × terms²
-_RACE_TERMS = 40  # enough to tell which coordinates suit polynomials
+_TRIAL_TERMS = 40  # enough to tell which coordinates suit polynomials
 _LEAST_RUNS = 16  # with fewer, cross-validation cannot choose between many models
-_AMPLE = 1e-7  # no mixture shows an error this small, so no costlier family is tried
 _ROUGH = 2e-4  # a jump or a kink that matters leaves more than this
 _WORTH_LOGARITHMS = 1e-3  # a score below this does not pay for a second search
 _RADIAL_INPUTS = 100  # among more, all runs are about equally far apart
 _PATCH_INPUTS = 6  # in more dimensions no neighbourhood is clear of a jump
 _PATCH_RUNS = 20_000  # neighbours are found among all pairs
-_RIDGE_INPUTS = 3
+_RIDGE_INPUTS = 3  # in fewer, a spline's metric finds the direction
 _RIDGE_FIRST = 20  # inputs; with this many the other searches cost more than that for a ridge
 
 
-def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emulator]]:
+def finalists(views: Sequence[TrainingSet], ample: float = 0.0) -> list[tuple[int, Emulator]]:
     """The best emulator of each family worth trying, simplest first, and the index of the view that it reads.
 
     The views are the same runs in different coordinates. The search ends at a score of `ample`. The emulators carry no
     gradients.
     """
     views = [view.detach() for view in views]
-    ample = max(ample, _AMPLE, views[0].floor / CLEAR_GAIN)
+    ample = max(ample, AMPLE, views[0].floor / CLEAR_GAIN)
     with torch.no_grad():
         found = families(views, ample)
         if _least(found, views[0]) > max(ample, _WORTH_LOGARITHMS) and Logarithms(views[0]).taken.any():
@@ -51,7 +51,7 @@ def finalists(views: Sequence[Data], ample: float = 0.0) -> list[tuple[int, Emul
     return found
 
 
-def families(views: Sequence[Data], ample: float, *, pieces: bool = True) -> list[tuple[int, Emulator]]:
+def families(views: Sequence[TrainingSet], ample: float, *, pieces: bool = True) -> list[tuple[int, Emulator]]:
     """The finalists for the outputs as they are, which must need no gradients; without `pieces`, the smooth ones."""
     inputs = views[0].x.shape[-1]
     ridges = _ridges(views, 0, ample, pieces) if inputs >= _RIDGE_FIRST else []
@@ -65,11 +65,11 @@ def families(views: Sequence[Data], ample: float, *, pieces: bool = True) -> lis
 
 
 def _plain(
-    views: Sequence[Data], ample: float, pieces: bool, rival: float = math.inf
+    views: Sequence[TrainingSet], ample: float, pieces: bool, to_beat: float = math.inf
 ) -> Iterator[tuple[int, Emulator]]:
     first, polynomial = _polynomial(views)
     yield first, polynomial
-    least = min(rival, score(polynomial.residual, views[0]))
+    least = min(to_beat, score(polynomial.residual, views[0]))
     runs, inputs = views[0].x.shape
     if least <= ample or runs < max(_LEAST_RUNS, 2 * inputs) or inputs > _RADIAL_INPUTS:
         return
@@ -87,12 +87,12 @@ def _plain(
             yield index, best_of((model.fit(views[index]) for model in models), views[0])
 
 
-def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
+def _polynomial(views: Sequence[TrainingSet]) -> tuple[int, Emulator]:
     runs, inputs = views[0].x.shape
     most = min(MOST_TERMS, int(math.sqrt(_POLYNOMIAL_WORK / runs)))
     sparse = inputs > 1 and runs >= 2 * _LEAST_RUNS
 
-    def search(data: Data, terms: int) -> Iterator[Emulator]:
+    def search(data: TrainingSet, terms: int) -> Iterator[Emulator]:
         yield search_dense(_searched(data), terms).fit(data)
         if sparse:
             yield search_sparse(_searched(data), terms).fit(data)
@@ -100,12 +100,12 @@ def _polynomial(views: Sequence[Data]) -> tuple[int, Emulator]:
     index = 0
     if len(views) > 1:
         heads = [_searched(view) for view in views]
-        scores = [score(best_of(search(head, _RACE_TERMS), head).residual, head) for head in heads]
+        scores = [score(best_of(search(head, _TRIAL_TERMS), head).residual, head) for head in heads]
         index = next(i for i, value in enumerate(scores) if CLEAR_GAIN * value <= min(scores))
     return index, best_of(search(views[index], most), views[index])
 
 
-def _ridges(views: Sequence[Data], index: int, ample: float, pieces: bool) -> list[tuple[int, Emulator]]:
+def _ridges(views: Sequence[TrainingSet], index: int, ample: float, pieces: bool) -> list[tuple[int, Emulator]]:
     data = views[index]
     searched = _searched(data.head(searched_rows(data)))
     directions = search_directions(searched)
@@ -116,9 +116,9 @@ def _ridges(views: Sequence[Data], index: int, ample: float, pieces: bool) -> li
     return [(index, Ridge(directions, inner.model, optimism(inner.residual, data, len(searched.x))).fit(data))]
 
 
-def _searched(data: Data) -> Data:
+def _searched(data: TrainingSet) -> TrainingSet:
     return data.head(max(_SEARCH_RUNS, _SEARCH_RUNS_PER_INPUT * data.x.shape[-1]))
 
 
-def _least(found: list[tuple[int, Emulator]], data: Data) -> float:
+def _least(found: list[tuple[int, Emulator]], data: TrainingSet) -> float:
     return min((score(emulator.residual, data) for _, emulator in found), default=math.inf)
