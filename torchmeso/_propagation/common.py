@@ -53,11 +53,6 @@ def require_output(output: Any) -> None:
         raise TypeError(f"output must be a function of (t, x), but got {type(output).__name__}.")
 
 
-def require_dimension(law: Law, name: str) -> None:
-    remedy = "describe it by fewer variables, as tm.laws.Latent and tm.laws.RandomProcess do"
-    require_within(law.dim, MAX_DIMENSION, f"random variables in {name}", remedy)
-
-
 class Responses:
     """Gives a model's values a last axis, and remembers whether they came without one."""
 

@@ -16,7 +16,7 @@ from torchmeso._emulate.sequence import sequence, weights
 from torchmeso._emulate.sobol import indices
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget
-from torchmeso._propagation.common import Responses, require_dimension
+from torchmeso._propagation.common import Responses
 from torchmeso._propagation.static import require_model, result_dtype, simulator
 from torchmeso._report import Report
 from torchmeso.errors import AccuracyWarning
@@ -95,7 +95,6 @@ def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: 
     """
     require_model(model)
     budget, inputs, responses = Budget(runs=runs), as_law(law, "law"), Responses("model")
-    require_dimension(inputs, "law")
     require_independent(inputs)
     cap = budget.runs or most_runs(inputs)
     require_runs(inputs, cap)

@@ -11,7 +11,7 @@ from torchmeso._checks import check_positive, check_times, working_dtype
 from torchmeso._limits import MAX_DIMENSION, require_within
 from torchmeso._methods.base import Simulator, format_row
 from torchmeso._methods.noisy import NoisyProblem
-from torchmeso._propagation.common import describer, require_dimension
+from torchmeso._propagation.common import describer
 from torchmeso._systems.calling import Caller
 from torchmeso._systems.clock import paced_rows
 from torchmeso._systems.definitions import SDE, as_system
@@ -53,7 +53,6 @@ class Setting:
         self.params = None if params is None else as_params(params, self.initial, t)
         self.inputs = self.initial if self.params is None else join(self.initial, self.params)
         self.initial, self.params = (_on(law, self.inputs.device) for law in (self.initial, self.params))
-        require_dimension(self.inputs, "initial and params")
         require_within(self.initial.size, MAX_DIMENSION, "coordinates of the state", "use a reduced model")
         self.dtype = self.inputs.dtype or working_dtype(self.inputs.home)
         self.times = check_times(t, "t", self.inputs.home)

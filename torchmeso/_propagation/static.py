@@ -20,7 +20,6 @@ from torchmeso._propagation.common import (
     carry,
     choose_method,
     describer,
-    require_dimension,
     warn_if_short,
 )
 from torchmeso._propagation.evolution import AnyMixture
@@ -60,7 +59,6 @@ def approximate(
     """
     budget = Budget(kernels, None, tol)
     method, law = choose_method(method, budget), as_law(law, "law")
-    require_dimension(law, "law")
     if law.dim == 0:
         outcome = carry(method, law, Simulator(lambda theta: theta.unsqueeze(1)), budget)
     elif isinstance(method, Classic):
@@ -119,7 +117,6 @@ def pushforward(
     require_model(model)
     budget = Budget(kernels, runs, tol)
     method, inputs = choose_method(method, budget), as_law(law, "law")
-    require_dimension(inputs, "law")
     responses = Responses("model")
     simulate = simulator(model, inputs, responses)
     if torch.jit.is_tracing() and inputs.dim:

@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.nn.functional import normalize
 
 from torchmeso._emulate.emulation import SEARCH_COLUMNS
-from torchmeso._emulate.emulators import Data, Emulator, families
-from torchmeso._emulate.emulators.base import CLEAR_GAIN, Model, nearest
+from torchmeso._emulate.emulators import Emulator, TrainingSet, families
+from torchmeso._emulate.emulators.base import CLEAR_GAIN, Model
 from torchmeso._emulate.emulators.polynomial import Polynomial
 from torchmeso._emulate.emulators.radial import Radial, metrics_along
 from torchmeso._emulate.views import View, views
 from torchmeso._reliability.runs import Runs
+from torchmeso.points._kmeans import nearest
 
 _TRAINING = 800  # runs in an emulator, unless the inputs need more
 _AMPLE = 1e-5  # of the margins' spread: a miss that moves no probability by a thousandth
@@ -89,8 +90,10 @@ class Margins:
         self.choice, self._emulator = choice, emulator
         return False
 
-    def _data(self, view: View, warp: int, columns: Tensor | slice = slice(None)) -> Data:
-        return Data(view.of_normals(self.z).clone(), self._warps[warp].apply(self._table[:, columns]), self._weight)
+    def _data(self, view: View, warp: int, columns: Tensor | slice = slice(None)) -> TrainingSet:
+        return TrainingSet(
+            view.of_normals(self.z).clone(), self._warps[warp].apply(self._table[:, columns]), self._weight
+        )
 
     def _fit(self, choice: EmulatorChoice) -> bool:
         data = self._data(choice.view, choice.warp)
@@ -172,9 +175,9 @@ class Margins:
         The limit may change in ways that its formula has no terms for, so a spline takes what that leaves.
         """
         values, x = self.warp(self.columns.flatten(1)), self.choice.view.of_normals(z)
-        emulator = self.choice.model.fit(Data(self._x, values, self._weight))
+        emulator = self.choice.model.fit(TrainingSet(self._x, values, self._weight))
         rest = values - emulator.predict(self._x)
-        spline = Radial.round(self.z).fit(Data(self.z, rest - rest.detach(), self._weight))
+        spline = Radial.round(self.z).fit(TrainingSet(self.z, rest - rest.detach(), self._weight))
         return self._of(emulator.predict(x) + spline.predict(z))
 
     def _slopes(self, x: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from torchmeso._checks import check_positive
 from torchmeso._methods.base import Budget, Simulator
-from torchmeso._propagation.common import Responses, require_dimension
+from torchmeso._propagation.common import Responses
 from torchmeso._propagation.static import result_dtype, simulator
 from torchmeso._reliability.estimate import Estimate, log_or_minus_infinity
 from torchmeso._reliability.regions import Regions
@@ -71,7 +71,6 @@ def failure_probability(
     """
     require_function(limit, "(limit, law)")
     rtol, budget, inputs = check_positive(rtol, "rtol"), Budget(runs=runs), as_law(law, "law")
-    require_dimension(inputs, "law")
     simulate = simulator(lambda x: real(limit(x)), inputs, Responses("limit"))
     ends = torch.zeros(1, dtype=torch.long, device=inputs.home)
     estimate = timeless(estimate_by_runs(inputs, simulate, ends, rtol, budget.runs, _DEFAULT_RUNS))

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchmeso._checks import check_count, check_positive
 from torchmeso._emulate import estimate
 from torchmeso._methods.base import Budget
-from torchmeso._propagation.common import require_dimension, warn_if_short
+from torchmeso._propagation.common import warn_if_short
 from torchmeso._propagation.evolution import AnyMixture
 from torchmeso._propagation.sensitivity import Sensitivity, of_runs, require_independent
 from torchmeso._propagation.static import only_mixture
@@ -79,7 +79,6 @@ class Study:
     ) -> None:
         self._runs, budget = check_count(runs, "runs"), Budget(kernels, runs, tol)
         self._law, self._limit = as_law(law, "law"), limit
-        require_dimension(self._law, "law")
         if self._law.batch_shape:
             raise ValueError(
                 f"law has the batch shape {tuple(self._law.batch_shape)}, but a study takes one law. Use .to_event(1) "

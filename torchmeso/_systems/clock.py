@@ -13,7 +13,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.definitions import ODE, Map
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.fields import Extra
@@ -60,22 +59,6 @@ class Clock:
     def longest_step(self, dt: float | None) -> float | None:
         """The clock's step within which no series takes one longer than `dt`."""
         return dt and dt / max(float(self.knots.detach().diff().max()), dt)
-
-    def picked(self, values: Tensor, rank: int, rows: slice = slice(None)) -> Tensor:
-        """From `(..., R, *event)` to the series' own times, where the event has `rank` axes."""
-        index = self.rows[..., rows].expand(*values.shape[: values.ndim - rank - 1], -1)
-        return values.take_along_dim(index.reshape(*index.shape, *[1] * rank), index.ndim - 1)
-
-    def picked_kernels(self, kernels: Kernels, rows: slice = slice(None)) -> Kernels:
-        return Kernels(*(self.picked(part, rank, rows) for rank, part in enumerate(kernels, 1)))
-
-    def placed(self, y: Tensor) -> Tensor:
-        """Series `(..., T, m)` on the rows, `(..., R, m)`, with NaN on all others. T may be short of the times."""
-        rows, count = self.rows[..., : y.shape[-2]], self.knots.shape[-1] - 1
-        rows = rows.masked_fill(rows.diff(prepend=rows[..., :1] - 1) == 0, count)
-        y, index = torch.broadcast_tensors(y, rows.unsqueeze(-1))
-        blank = torch.full((*y.shape[:-2], count + 1, y.shape[-1]), math.nan, dtype=y.dtype, device=y.device)
-        return blank.scatter(-2, index, y)[..., :-1, :]
 
 
 def _resampled(signal: Signal, track: Track, knots: Tensor) -> Signal:

@@ -7,6 +7,4 @@ leave-one-out `residual`.
 from torchmeso._emulate.emulators.base import Emulator, TrainingSet
 from torchmeso._emulate.emulators.selection import families, finalists
 
-Data = TrainingSet
-
 __all__ = ["Emulator", "TrainingSet", "families", "finalists"]

@@ -12,7 +12,6 @@ from torch.utils.checkpoint import checkpoint
 
 from torchmeso._gaussian.blocks import BLOCK
 from torchmeso._gaussian.factor import identity
-from torchmeso.points._kmeans import nearest as nearest
 
 Function = Callable[[Tensor], Tensor]
 
