@@ -11,7 +11,7 @@ from reference import diffusions as ref
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import Dynamics, subdivide
 from torchmeso._systems.runge_kutta import MERSON, RK4, runge_kutta
-from torchmeso._transport.move import Moved, move
+from torchmeso._transport.step.move import Moved, move
 
 
 def tensor(*values):

@@ -20,12 +20,12 @@ from torchmeso._inference.paths import Trail, sample_backwards
 from torchmeso._linear.affine import observer
 from torchmeso._systems.dynamics import average, count_steps
 from torchmeso._systems.runge_kutta import MERSON, RK4
-from torchmeso._transport.carried import first_state, internal, observation, show
-from torchmeso._transport.move import Moved, push
-from torchmeso._transport.observation import hidden_density, hide, undefined_observation
+from torchmeso._transport.carried.smoothing import pull_back
+from torchmeso._transport.carried.steps import first_state, internal, observation, show
 from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
-from torchmeso._transport.smoothing import pull_back
-from torchmeso._transport.tilting import tilt
+from torchmeso._transport.step.move import Moved, push
+from torchmeso._transport.step.observation import hidden_density, hide, undefined_observation
+from torchmeso._transport.step.tilting import tilt
 
 _STEP_ERROR = 0.01  # in deviations, over a gap: a tenth of a percent of a nat, far under the filter's own error
 _MOST_PAIRS = 2**9  # of steps in a gap

@@ -17,10 +17,10 @@ from torchmeso._inference.paths import paths_of_cells
 from torchmeso._linear import exact
 from torchmeso._systems.clock import real_time
 from torchmeso._transport.divergence import runaway_error
-from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, hide, undefined_observation
+from torchmeso._transport.estimate import Solution
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import Solution
 from torchmeso._transport.problem import Problem, Runaway, Unsuited
+from torchmeso._transport.step.observation import TOLERATED, ImpossibleObservation, hide, undefined_observation
 from torchmeso._transport.verbs import solved, spoiled
 from torchmeso.errors import DivergenceError
 

@@ -10,8 +10,8 @@ from torchmeso._propagation.common import point_masses
 from torchmeso._systems.clock import paced_rows
 from torchmeso._systems.definitions import ODE, Map, is_noisy
 from torchmeso._systems.trajectories import solve
-from torchmeso._transport.observation import log_likelihood, undefined_observation
 from torchmeso._transport.problem import Problem, Runaway, Want
+from torchmeso._transport.step.observation import log_likelihood, undefined_observation
 
 
 def is_known(problem: Problem) -> bool:

@@ -25,9 +25,9 @@ from torchmeso._propagation.common import Responses, require_output
 from torchmeso._propagation.evolution import Evolution
 from torchmeso._propagation.setting import Setting
 from torchmeso._propagation.timetable import Timetable, read_times, rounding, series_name
-from torchmeso._transport.observation import Prediction, as_noise, check_prediction
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Want
+from torchmeso._transport.step.observation import Prediction, as_noise, check_prediction
 
 R = TypeVar("R")
 Output = Callable[..., Tensor] | None

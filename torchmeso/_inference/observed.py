@@ -14,7 +14,7 @@ from torchmeso._gaussian.factor import diagonal
 from torchmeso._methods.base import Budget
 from torchmeso._propagation.common import warn_of_accuracy
 from torchmeso._systems.ivp import take_rows
-from torchmeso._transport.observation import Prediction
+from torchmeso._transport.step.observation import Prediction
 
 DEFAULT_NATS = 0.05  # of `tol`
 _REACH = 3.0  # deviations of the noise, within which a cut matters

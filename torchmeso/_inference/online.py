@@ -20,9 +20,9 @@ from torchmeso._propagation.cohorts import together
 from torchmeso._propagation.common import point_masses, warn_of_accuracy
 from torchmeso._propagation.timetable import Timetable, first_place, rounding, series_name, snapped
 from torchmeso._report import Report
-from torchmeso._transport.observation import ImpossibleObservation
 from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
 from torchmeso._transport.runs import displayed
+from torchmeso._transport.step.observation import ImpossibleObservation
 from torchmeso.laws._base import as_tensor
 
 

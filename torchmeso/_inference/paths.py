@@ -7,11 +7,11 @@ from torchmeso._gaussian.blocks import blocks
 from torchmeso._gaussian.density import log_terms, whiteners
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.carried import Kind, first_state, take
-from torchmeso._transport.move import Moved
-from torchmeso._transport.planner import Solution
+from torchmeso._transport.carried.smoothing import backward_step
+from torchmeso._transport.carried.steps import Kind, first_state, take
+from torchmeso._transport.estimate import Solution
 from torchmeso._transport.problem import Problem
-from torchmeso._transport.smoothing import backward_step
+from torchmeso._transport.step.move import Moved
 
 Trail = tuple[Kernels, Moved]  # one move's two ends
 

@@ -14,8 +14,8 @@ from torch.nn.functional import logsigmoid
 from torchmeso._gaussian.factor import identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels, pad
 from torchmeso._inference.splitting import affordable, refine
-from torchmeso._transport.observation import TOLERATED, ImpossibleObservation, Observation, undefined_observation
-from torchmeso._transport.tilting import Tilted, tilt
+from torchmeso._transport.step.observation import TOLERATED, ImpossibleObservation, Observation, undefined_observation
+from torchmeso._transport.step.tilting import Tilted, tilt
 
 Table = TypeVar("Table", Kernels, Tilted)
 _NEGLIGIBLE = 1e-12  # share of the probability at which a kernel is pruned: the jump that this makes is invisible
@@ -146,11 +146,11 @@ def _needs(kernels: Kernels, tilted: Tilted, target: float) -> tuple[Kernels, Ti
     if not tilted.log_weight.isfinite().all():
         tilted = _second_chance(kernels, tilted)
     alive = tilted.log_weight.isfinite().any(-1, keepdim=True)
-    top = tilted.log_weight.where(alive, tilted.hope).detach().amax(-1, keepdim=True)
-    running = tilted.hope >= top + math.log(_NEGLIGIBLE)
+    top = tilted.log_weight.where(alive, tilted.ceiling).detach().amax(-1, keepdim=True)
+    running = tilted.ceiling >= top + math.log(_NEGLIGIBLE)
     kernels, tilted = _kept(running, kernels), _kept(running, tilted)
-    hope = tilted.hope.masked_fill(kernels.log_weight.isneginf(), -math.inf)
-    return kernels, tilted, tilted.misfit / target * _importance(hope, tilted.log_weight.where(alive, hope))
+    ceiling = tilted.ceiling.masked_fill(kernels.log_weight.isneginf(), -math.inf)
+    return kernels, tilted, tilted.misfit / target * _importance(ceiling, tilted.log_weight.where(alive, ceiling))
 
 
 def _importance(log_weight: Tensor, reference: Tensor) -> Tensor:
@@ -171,7 +171,7 @@ def _second_chance(kernels: Kernels, tilted: Tilted) -> Tilted:
         before = kernels.log_weight.masked_fill(~alive, -math.inf).logsumexp(-1, keepdim=True)
         gain = (tilted.log_weight.logsumexp(-1, keepdim=True) - before - gap.square().sum((-2, -1))).where(some, 0.0)
     return tilted._replace(
-        hope=torch.where(alive, tilted.hope, kernels.log_weight + gain),
+        ceiling=torch.where(alive, tilted.ceiling, kernels.log_weight + gain),
         misfit=torch.where(alive, tilted.misfit, torch.ones_like(gain).masked_fill(some, 0.05)),
         bend=torch.where(alive[..., None, None], tilted.bend, identity(kernels.dim, gain)),
     )

@@ -6,7 +6,7 @@ from torch import Tensor
 from torchmeso._gaussian.factor import factor
 from torchmeso._methods.base import divergence
 from torchmeso._transport.problem import Problem
-from torchmeso._transport.stepping import Stepper
+from torchmeso._transport.sampled.stepping import Stepper
 
 _STEP_ERROR = 0.005  # in deviations, over a gap
 

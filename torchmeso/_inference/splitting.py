@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.tilting import ramp
+from torchmeso._transport.step.tilting import ramp
 
 _SPACING = 1.3  # in child widths: the lattice's ripple is then 2 exp(−2π² / 1.3²) = 2e-5
 _REACH = 6.0  # deviations that a split covers, besides the observation's distance

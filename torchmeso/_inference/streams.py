@@ -19,7 +19,7 @@ from torchmeso._linear import affine, exact, kalman
 from torchmeso._linear.covariance import SplitCovariance
 from torchmeso._propagation.cohorts import Cohort
 from torchmeso._propagation.setting import Setting
-from torchmeso._transport.cells import Lattice
+from torchmeso._transport.pinned.cells import Lattice
 from torchmeso._transport.planner import solve
 from torchmeso._transport.problem import Level, Problem, Refit, Runaway, Unsuited
 from torchmeso._transport.resuming import Resumed, Stream

@@ -15,7 +15,7 @@ from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._mixture.reduction import reduce
 from torchmeso._propagation.common import warn_of_accuracy
 from torchmeso._report import Report
-from torchmeso._transport.observation import Observation, Prediction, as_noise, check_prediction
+from torchmeso._transport.step.observation import Observation, Prediction, as_noise, check_prediction
 from torchmeso.laws._convert import as_law
 
 

@@ -11,7 +11,7 @@ from torchmeso._gaussian.factor import diagonal, gram, identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._linear.kalman import Affine, KalmanPass, LinearModel
 from torchmeso._linear.transitions import transitions
-from torchmeso._transport.carried import first_state, internal
+from torchmeso._transport.carried.steps import first_state, internal
 from torchmeso._transport.problem import Problem, Unsuited
 
 _SLACK = 32.0  # in eps of the terms that make a value: what rounding may leave of a straight line

@@ -13,7 +13,7 @@ from torchmeso._autodiff import anywhere
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._linear import affine, kalman, smoother
 from torchmeso._linear.covariance import SplitCovariance
-from torchmeso._transport.carried import show
+from torchmeso._transport.carried.steps import show
 from torchmeso._transport.problem import Problem, Series, Unsuited, Want
 from torchmeso._transport.runs import displayed
 

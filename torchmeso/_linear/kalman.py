@@ -11,7 +11,7 @@ from torchmeso._gaussian.conditioning import Conditional
 from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._linear.covariance import CANCELLED, Correction, SplitCovariance, at_once, kept_digits, one_by_one
-from torchmeso._transport.observation import hidden_density, hide
+from torchmeso._transport.step.observation import hidden_density, hide
 
 
 class Affine(NamedTuple):

@@ -16,12 +16,12 @@ from torchmeso._mixture.reduction import reduce
 from torchmeso._propagation.common import caller_depth
 from torchmeso._report import Report
 from torchmeso._transport.divergence import require_finite_paths, runaway_error
+from torchmeso._transport.estimate import Solution, density_gap
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import Solution, density_gap
 from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
 from torchmeso._transport.reach import beyond_lattices, hopeless
 from torchmeso._transport.relevance import narrowed, relevant
-from torchmeso._transport.sampled import sample
+from torchmeso._transport.sampled.sampler import sample
 from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
 from torchmeso.errors import DivergenceError, LimitError
 

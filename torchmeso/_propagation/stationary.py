@@ -15,8 +15,8 @@ from torchmeso._propagation.noisy import flat_problem, transport
 from torchmeso._propagation.setting import Setting
 from torchmeso._report import Report
 from torchmeso._systems.definitions import is_noisy
-from torchmeso._transport.pilot import EVER, natural_span
-from torchmeso._transport.planner import density_gap
+from torchmeso._transport.estimate import density_gap
+from torchmeso._transport.pinned.pilot import EVER, natural_span
 from torchmeso._transport.problem import Want
 from torchmeso.errors import DivergenceError, LimitError
 

@@ -11,10 +11,10 @@ from torch import Tensor
 from torchmeso._autodiff import anywhere
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._report import Report
-from torchmeso._transport.flux import Curve, log_gap
-from torchmeso._transport.lattice import Stencil
+from torchmeso._transport.estimate import Solution
 from torchmeso._transport.plan import Plan
-from torchmeso._transport.planner import Solution
+from torchmeso._transport.step.flux import Curve, log_gap
+from torchmeso._transport.step.lattice import Stencil
 from torchmeso.laws._gaussian import fixed
 
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)

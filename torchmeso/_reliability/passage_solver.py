@@ -18,10 +18,10 @@ from torchmeso._report import Report
 from torchmeso._systems.ivp import SAME_TIME
 from torchmeso._systems.signals import Driven
 from torchmeso._transport.divergence import runaway_error
-from torchmeso._transport.pilot import EVER, natural_span
+from torchmeso._transport.pinned.pilot import EVER, natural_span
+from torchmeso._transport.pinned.schedule import is_steady
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Problem, Runaway, Want
-from torchmeso._transport.schedule import is_steady
 from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, warn_of_misfit
 from torchmeso.errors import AccuracyWarning, DivergenceError
 

@@ -5,9 +5,9 @@ from itertools import pairwise
 import torch
 
 from torchmeso._methods.base import divergence
-from torchmeso._transport.probes import standard
 from torchmeso._transport.problem import Problem, Runaway
-from torchmeso._transport.stepping import Stepper
+from torchmeso._transport.sampled.stepping import Stepper
+from torchmeso._transport.step.probes import standard
 from torchmeso.errors import DivergenceError
 
 _PATHS, _LEAST_PATHS, _STEPS = 2048, 64, 400
@@ -35,7 +35,7 @@ def _sampled(problem: Problem, steps: int) -> tuple[float, float, float] | None:
     times = sorted({problem.t0, *problem.times}) if dynamics.discrete else times
     when = torch.zeros_like(x[..., 0])
     for t0, t1 in (piece for span in pairwise(times) for piece in dynamics.pieces(*span)):
-        x = stepper.step(x, stepper.leg(t0, t1, count)).end
+        x = stepper.step(x, stepper.increment(t0, t1, count)).end
         when = when.masked_fill((when == 0) & ~x.isfinite().all(-1), t1 - problem.t0)
         x = torch.where((when > 0).unsqueeze(-1), start, x)  # the system's functions see finite rows only
     worst = when[(when > 0).sum(-1).argmax()]

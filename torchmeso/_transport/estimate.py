@@ -12,14 +12,14 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.factor import diagonal
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.flux import log_gap
-from torchmeso._transport.probes import l1_distance
 from torchmeso._transport.problem import Problem, Want
 from torchmeso._transport.runs import Route, Run, passage_scale
+from torchmeso._transport.step.flux import log_gap
+from torchmeso._transport.step.probes import l1_distance
 
 UNREACHED = 1e-3  # so little probability beside a wall does not slow the convergence
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
-_WITNESSES = 8  # series that stand for a batch
+_SUBSAMPLE = 8  # series that stand for a batch
 _COMPARED_TIMES, _COMPARED_POINTS = 16, 128
 
 
@@ -48,7 +48,7 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
         gap = torch.maximum(difference.sum(-1).abs(), difference.norm(dim=-1))  # the terms may cancel by chance
         if fine.kernels is not None and coarse.kernels is not None:
             gap = torch.maximum(gap, _moment_gap(fine.kernels, coarse.kernels))
-        beyond = 0.1 * shortfall(problem, fine).clamp(min=0) + doubt(fine)
+        beyond = 0.1 * shortfall(problem, fine).clamp(min=0) + tail_error(fine)
         return torch.hypot(gap / abs(ratio - 1), unseen + beyond)
     if fine.values is not None and coarse.values is not None:
         scale = passage_scale(fine.values)
@@ -57,7 +57,7 @@ def estimate(problem: Problem, coarse: Run, fine: Run, ratio: float) -> Tensor:
             shared = 2 * coarse.route.lattice.span if skewed_at_a_wall(problem) and coarse.route.lattice else 0.0
             gap = torch.maximum(gap, log_gap(fine.curve, coarse.curve, shared))
         order = 0.75 if problem.dynamics.size == 1 else 0.5  # a wall is a jump in the density unless noise crosses it
-        return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0] + spill(problem, fine))
+        return torch.hypot(gap / (ratio**order - 1), fine.unseen + fine.lost / scale[:, 0] + wall_bias(problem, fine))
     assert fine.kernels is not None and coarse.kernels is not None
     gap = density_gap(fine.kernels, coarse.kernels)
     # Runs that are far apart are not yet converging, and their distance is the best guess.
@@ -73,7 +73,7 @@ def skewed_at_a_wall(problem: Problem) -> bool:
     return problem.want is Want.PASSAGE and problem.dynamics.fields.constant_noise is None and not short
 
 
-def spill(problem: Problem, run: Run) -> Tensor:
+def wall_bias(problem: Problem, run: Run) -> Tensor:
     """Gaussians in place of a density that ends at a wall spill over it, which moves it by a hundredth of their width.
 
     That width falls like the fifth root of the level, too slowly for two runs to show. A rarer passage feels it more.
@@ -86,7 +86,7 @@ def spill(problem: Problem, run: Run) -> Tensor:
     return 0.004 * run.error**0.2 * (1 + rarity) * (run.values[:, -1] > 0)
 
 
-def doubt(run: Run) -> Tensor:
+def tail_error(run: Run) -> Tensor:
     """In nats: a thousandth of how much too far out the observations lie."""
     return 1e-3 * (run.surprise - _FAR_OUT).clamp(min=0)
 
@@ -108,13 +108,13 @@ def _moment_gap(first: Kernels, second: Kernels) -> Tensor:
     return 2 * (((mean - other).abs() + (spread - wider).abs()) / scale).nan_to_num(0.0).flatten(1).amax(-1)
 
 
-def witnesses(problem: Problem, run: Run) -> tuple[Problem, Tensor | None]:
+def subsample(problem: Problem, run: Run) -> tuple[Problem, Tensor | None]:
     """Of many series that share a system, those with the least likely observations stand for all in a second run."""
-    many = problem.want is Want.LIKELIHOOD and problem.copies > 2 * _WITNESSES
+    many = problem.want is Want.LIKELIHOOD and problem.copies > 2 * _SUBSAMPLE
     if not many or run.route.lattice is None or vmapped():
         return problem, None
     assert run.values is not None
-    index = run.values.detach().amin(-1).reshape(problem.systems, -1).topk(_WITNESSES, largest=False).indices
+    index = run.values.detach().amin(-1).reshape(problem.systems, -1).topk(_SUBSAMPLE, largest=False).indices
     return problem.some_series(index), index
 
 

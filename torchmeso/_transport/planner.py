@@ -6,12 +6,11 @@ from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget
 from torchmeso._systems.fields import OutOfRuns
 from torchmeso._transport import work
-from torchmeso._transport.estimate import Solution, density_gap
-from torchmeso._transport.levels import PinnedRefinement
+from torchmeso._transport.estimate import Solution
+from torchmeso._transport.pinned.levels import PinnedRefinement
 from torchmeso._transport.problem import Problem, Unsuited
 from torchmeso._transport.refinement import CarriedRefinement, Refinement
 
-__all__ = ["Solution", "density_gap"]
 MOST_KERNELS = 20_000  # of carried cells, unless the user gives a cap
 _STEP_COPIES = 40  # a step holds about this many arrays of the kernels' size
 

@@ -17,8 +17,8 @@ from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.clock import Paced
 from torchmeso._systems.dynamics import Dynamics, count_steps
 from torchmeso._systems.inspection import find_pulses, find_roots, require_noise_at_walls
-from torchmeso._transport.jumps import Jumps
-from torchmeso._transport.observation import Prediction, check_prediction
+from torchmeso._transport.step.jumps import Jumps
+from torchmeso._transport.step.observation import Prediction, check_prediction
 from torchmeso.laws._base import Law
 
 Tick = Callable[[float], None]  # is told each time that a run reaches

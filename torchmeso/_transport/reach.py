@@ -5,10 +5,10 @@ import torch
 from torchmeso._methods.base import DEFAULT_TOL, Budget
 from torchmeso._systems.fields import OutOfRuns
 from torchmeso._transport import work
-from torchmeso._transport.move import MOST_RANK
+from torchmeso._transport.carried.controller import Controller
 from torchmeso._transport.planner import MOST_KERNELS
 from torchmeso._transport.problem import Level, Problem, Runaway, Want
-from torchmeso._transport.survey import Survey
+from torchmeso._transport.step.move import MOST_RANK
 
 _TRIAL = Level(DEFAULT_TOL, 200)
 _MOVES, _MOVES_IN_DOUBT = 12, 48
@@ -32,20 +32,25 @@ def beyond_lattices(problem: Problem, budget: Budget) -> bool:
         return False
 
     def judge(_: float) -> None:
-        mesh, cells = survey.taken[-1].step.mesh, survey.kernels.size * survey.mesher.widening ** (MOST_RANK / 2)
+        mesh, cells = (
+            controller.taken[-1].step.mesh,
+            controller.kernels.size * controller.mesher.widening ** (MOST_RANK / 2),
+        )
         full = cells > MOST_KERNELS or (mesh is not None and len(mesh.shape) == MOST_RANK)
-        beyond = full and hopeless(problem, budget, survey.mesher.neglected / 4)  # the share that a run would report
-        doubtful = full and survey.mesher.neglected > 4 * _TRIAL.error
-        if beyond or len(survey.taken) >= (_MOVES_IN_DOUBT if doubtful else _MOVES):
+        beyond = full and hopeless(
+            problem, budget, controller.mesher.neglected / 4
+        )  # the share that a run would report
+        doubtful = full and controller.mesher.neglected > 4 * _TRIAL.error
+        if beyond or len(controller.taken) >= (_MOVES_IN_DOUBT if doubtful else _MOVES):
             raise _Verdict(beyond)
-        survey.mesher.windowed = True  # so that every step counts its directions
+        controller.mesher.windowed = True  # so that every step counts its directions
 
     try:
         with work.capped(problem.dynamics, budget, problem.systems / 4):
-            survey = Survey(problem, _TRIAL, judge)
-            survey.begin()
-            survey.mesher.windowed = True
-            survey.run(problem.times[-1])
+            controller = Controller(problem, _TRIAL, judge)
+            controller.begin()
+            controller.mesher.windowed = True
+            controller.run(problem.times[-1])
     except _Verdict as verdict:
         return bool(verdict.args[0])
     except (OutOfRuns, Runaway):  # the planner tells of these

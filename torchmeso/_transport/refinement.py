@@ -7,10 +7,10 @@ import torch
 
 from torchmeso._methods.base import DEFAULT_TOL, Budget
 from torchmeso._transport import work
-from torchmeso._transport.estimate import UNREACHED, Solution, doubt, estimate, shortfall, spill
-from torchmeso._transport.observation import TOLERATED
+from torchmeso._transport.estimate import UNREACHED, Solution, estimate, shortfall, tail_error, wall_bias
 from torchmeso._transport.problem import DEEPEST, Level, Problem, Runaway, Tick, Want
 from torchmeso._transport.runs import Run, plan_carried, ticking
+from torchmeso._transport.step.observation import TOLERATED
 
 RATIO, LEAST_RATIO, MOST_RATIO = 2.5, 1.6, 4.0  # of the errors of two runs
 FINEST, COARSEST = 1e-8, 0.1
@@ -57,7 +57,9 @@ class Refinement(ABC):
     def _stride(self, fine: Run, error: float, pace: float, power: float, runs: int) -> float | None:
         """By what factor to lower the level; None to stop. The error falls like the level to the power `pace`."""
         problem, dynamics = self.problem, self.problem.dynamics
-        aim = max(self.aim or 10 * FINEST, 3 * float(doubt(fine).max()), 1.5 * float(spill(problem, fine).max()))
+        aim = max(
+            self.aim or 10 * FINEST, 3 * float(tail_error(fine).max()), 1.5 * float(wall_bias(problem, fine).max())
+        )
         if not error > aim or fine.route.level.error <= FINEST or self._exhausted(fine):
             return None
         allowed = work.allowance(self.budget) * max(1.0, problem.elements / 16)
@@ -130,4 +132,4 @@ class CarriedRefinement(Refinement):
     def _exhausted(self, fine: Run) -> bool:
         """Carried cells follow a far tail only as one wide Gaussian."""
         full = fine.size >= self.most and fine.error > MOST_RATIO * fine.route.level.error
-        return full or self.problem.timed or bool(doubt(fine).max())
+        return full or self.problem.timed or bool(tail_error(fine).max())

@@ -5,11 +5,11 @@ import contextlib
 import torch
 
 from torchmeso._autodiff import vmapped
-from torchmeso._transport.estimate import Solution, compared, estimate, witnesses
-from torchmeso._transport.observation import TOLERATED
+from torchmeso._transport.estimate import Solution, compared, estimate, subsample
+from torchmeso._transport.pinned.schedule import is_steady
 from torchmeso._transport.problem import Problem, Refit, Tick, Unsuited
 from torchmeso._transport.runs import Route, Run, follow, ticking
-from torchmeso._transport.schedule import is_steady
+from torchmeso._transport.step.observation import TOLERATED
 
 _STRAIN = 1.3  # in squares, so about a seventh more, which the plan's margin on its error covers
 
@@ -28,7 +28,7 @@ def replay(problem: Problem, routes: tuple[Route, ...], ratio: float, error: flo
             if (run.strain <= bound).all() & (unseen <= error).all():
                 return Solution(run, unseen.clamp(min=error) + run.broken, (routes[0], run.route), ratio)
         with torch.no_grad():
-            some, index = witnesses(problem, run)
+            some, index = subsample(problem, run)
             other = _followed(some, routes[0], tick)
     return Solution(run, compared(problem, index, other, run, ratio) + run.broken, (other.route, run.route), ratio)
 

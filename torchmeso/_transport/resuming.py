@@ -9,10 +9,10 @@ from torchmeso._gaussian.factor import factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.noisy import StartLaw
 from torchmeso._systems.dynamics import Dynamics
-from torchmeso._transport.march import Filtering
+from torchmeso._transport.pinned.march import Filtering
+from torchmeso._transport.pinned.schedule import distinct, is_steady, schedule
+from torchmeso._transport.pinned.weighing import Weighing
 from torchmeso._transport.problem import Problem, Refit
-from torchmeso._transport.schedule import distinct, is_steady, schedule
-from torchmeso._transport.weighing import Weighing
 from torchmeso.laws._base import Law
 from torchmeso.laws._gaussian import Gaussian
 

@@ -11,16 +11,16 @@ from torchmeso._autodiff import vmapped
 from torchmeso._gaussian.factor import diagonal, precision
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._progress import progress_bar
-from torchmeso._transport.carried import State, Step, Taken, filtered, first_state, show, smoothed, take
-from torchmeso._transport.cells import SINKS, Lattice, stencil_for
-from torchmeso._transport.flux import Curve
-from torchmeso._transport.lattice import resolving_variance
-from torchmeso._transport.march import Evolving, Filtering, March
-from torchmeso._transport.observation import TOLERATED
+from torchmeso._transport.carried.controller import Controller
+from torchmeso._transport.carried.steps import State, Step, Taken, filtered, first_state, show, smoothed, take
+from torchmeso._transport.pinned.cells import SINKS, Lattice, stencil_for
+from torchmeso._transport.pinned.march import Evolving, Filtering, March
+from torchmeso._transport.pinned.schedule import schedule
 from torchmeso._transport.problem import Level, Problem, Tick, Unsuited, Want
-from torchmeso._transport.schedule import schedule
-from torchmeso._transport.survey import Survey
-from torchmeso._transport.walls import require_defined
+from torchmeso._transport.step.flux import Curve
+from torchmeso._transport.step.lattice import resolving_variance
+from torchmeso._transport.step.observation import TOLERATED
+from torchmeso._transport.step.passage import require_defined
 
 _SHOWN = Level(0.005, 4000)  # the least accuracy, and the most kernels, of a filter's output
 
@@ -62,32 +62,34 @@ def ticking(problem: Problem, label: str, progress: bool | None) -> Iterator[Tic
 
 
 def plan_carried(problem: Problem, level: Level, tick: Tick) -> Run:
-    survey = Survey(problem.unshared, level, tick)
-    survey.begin()
-    survey.run(problem.times[-1])
-    run = _gathered(problem, _route(survey, None), survey.taken, survey.state)
-    return run._replace(error=level.error * survey.coarsening(), work=survey.work, beside=survey.beside())
+    controller = Controller(problem.unshared, level, tick)
+    controller.begin()
+    controller.run(problem.times[-1])
+    run = _gathered(problem, _route(controller, None), controller.taken, controller.state)
+    return run._replace(error=level.error * controller.coarsening(), work=controller.work, beside=controller.beside())
 
 
 def plan_pinned(problem: Problem, level: Level, lattice: Lattice, most: int, tick: Tick) -> Run:
     """Cells are added to the lattice as they are needed, up to `most`."""
-    survey = Survey(_leading(problem, lattice), level, tick)
-    state, lattice = _lead_in(problem, survey, lattice)
+    controller = Controller(_leading(problem, lattice), level, tick)
+    state, lattice = _lead_in(problem, controller, lattice)
     with torch.set_grad_enabled(torch.is_grad_enabled() and problem.want is not Want.SMOOTHED):
         grown = march = _marched(problem, lattice, level, state, tick, most)
     if problem.knots is not None and march.entry_misfit.max() > level.error:  # a first gap is too short for the lattice
         raise Unsuited
-    work = survey.work + grown.cells.work
+    work = controller.work + grown.cells.work
     if problem.want is Want.SMOOTHED:
         march = _marched(problem, grown.cells.lattice, level, state, tick)
         work += march.cells.work
     lattice = march.cells.lattice._replace(shown=min(march.needed(), level.kernels))
-    run = _gathered(problem, _route(survey, lattice), survey.taken, survey.state, march)
+    run = _gathered(problem, _route(controller, lattice), controller.taken, controller.state, march)
     assert run.strain is not None
     used = march.chain.used()
     lattice = lattice._replace(cells=used) if problem.series is None else lattice  # other series may need the others
     route = run.route._replace(lattice=lattice, strain=tuple(run.strain.amax(0).tolist()))
-    return run._replace(route=route, size=len(used) - SINKS, work=work, beside=max(survey.beside(), grown.chain.beside))
+    return run._replace(
+        route=route, size=len(used) - SINKS, work=work, beside=max(controller.beside(), grown.chain.beside)
+    )
 
 
 def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) -> Run:
@@ -109,8 +111,8 @@ def follow(problem: Problem, route: Route, tick: Tick, growing: bool = False) ->
     return _gathered(problem, route, taken, state, march)
 
 
-def _route(survey: Survey, lattice: Lattice | None) -> Route:
-    return Route(survey.level, [one.step for one in survey.taken], lattice, survey.unresolved())
+def _route(controller: Controller, lattice: Lattice | None) -> Route:
+    return Route(controller.level, [one.step for one in controller.taken], lattice, controller.unresolved())
 
 
 def _marched(problem: Problem, lattice: Lattice, level: Level, state: State, tick: Tick, most: int = 0) -> March:
@@ -127,24 +129,24 @@ def _leading(problem: Problem, lattice: Lattice) -> Problem:
     return problem.unshared if begun or problem.series is None else problem.first_series
 
 
-def _lead_in(problem: Problem, survey: Survey, lattice: Lattice) -> tuple[State, Lattice]:
+def _lead_in(problem: Problem, controller: Controller, lattice: Lattice) -> tuple[State, Lattice]:
     """Carry the start until the lattice can read it. Returns those kernels, and the lattice with their stencil."""
-    survey.begin()
+    controller.begin()
     if problem.want is Want.PASSAGE:
         require_defined(problem, problem.t0, problem.centre.detach())
-    start = _in_spacings(survey.kernels, lattice)
-    lead = problem.timed or not _resolved(start, survey.level)
+    start = _in_spacings(controller.kernels, lattice)
+    lead = problem.timed or not _resolved(start, controller.level)
     first = schedule(problem, lattice.span if problem.knots is None else 1.0, lead)[0]
     end = problem.times[first.row] if first.steps == 0 else first.begin
-    state = survey.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
+    state = controller.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
     if state.broken.max() > TOLERATED:
         raise Unsuited
     kernels = _in_spacings((state.uncut or [state.moved])[0].kernels.detach(), lattice)
-    depth, most = survey.level.depth(kernels.dim) + 10 * (kernels.dim == 1), 2**24 / kernels.log_weight.numel()
+    depth, most = controller.level.depth(kernels.dim) + 10 * (kernels.dim == 1), 2**24 / kernels.log_weight.numel()
     entry = stencil_for(kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, most))
     if problem.series is None and not problem.timed:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.steps else max((first.row, *first.later))
-        survey.run(problem.times[early] if early >= 0 else survey.time)
+        controller.run(problem.times[early] if early >= 0 else controller.time)
     return state, lattice._replace(lead=lead, entry=entry, signed=problem.knots is not None)
 
 
@@ -204,8 +206,8 @@ def displayed(problem: Problem, rows: dict[int, Kernels], error: float) -> dict[
     problem = problem.unshared
     if problem.shows_state or vmapped():
         return {row: show(problem, problem.times[row], kernels) for row, kernels in rows.items()}
-    survey = Survey(problem, Level(min(error, _SHOWN.error), _SHOWN.kernels), lambda t: None)
-    return {row: survey.display(row, kernels) for row, kernels in rows.items()}
+    controller = Controller(problem, Level(min(error, _SHOWN.error), _SHOWN.kernels), lambda t: None)
+    return {row: controller.display(row, kernels) for row, kernels in rows.items()}
 
 
 def passage_scale(values: Tensor) -> Tensor:

@@ -9,14 +9,14 @@ from torch import Tensor
 from torchmeso._autodiff import vmapped
 from torchmeso._methods.base import Budget
 from torchmeso._report import Report
+from torchmeso._transport.carried.windows import Whitening
 from torchmeso._transport.estimate import Solution
-from torchmeso._transport.observation import TOLERATED
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.planner import solve
 from torchmeso._transport.problem import Problem, Runaway, Unsuited
 from torchmeso._transport.replay import replay
 from torchmeso._transport.runs import Route
-from torchmeso._transport.windows import Whitening
+from torchmeso._transport.step.observation import TOLERATED
 from torchmeso.errors import AccuracyWarning
 
 _HOPELESS = 0.1  # share of the probability that a plan's steps may fail to carry before it counts as diverging
