@@ -6,7 +6,7 @@ from pathlib import Path
 import torchmeso
 
 LAYERS = [
-    {"errors", "_limits", "_report", "_checks", "_progress", "_autodiff", "_tracing", "_gaussian"},
+    {"errors", "_limits", "_report", "_checks", "_progress", "_warning", "_autodiff", "_tracing", "_gaussian"},
     {"_mixture", "points", "_cubature"},
     {"laws", "_fit", "_systems"},
     {"_methods", "_emulate", "_classic", "_transport"},

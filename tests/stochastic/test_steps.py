@@ -8,6 +8,8 @@ from torch.distributions import MultivariateNormal
 
 import torchmeso as tm
 from reference import diffusions as ref
+from torchmeso._classic.step import step
+from torchmeso._cubature import rule
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import Dynamics, subdivide
 from torchmeso._systems.runge_kutta import MERSON, RK4, runge_kutta
@@ -38,9 +40,10 @@ def carried(system, start, h, scheme):
     """A point after a time of 2, as one kernel."""
     dynamics = Dynamics(system, len(start), None, torch.float64, tensor(0, 2))
     state = Moved(Kernels(tensor([0.0]), start[None, None], 0 * start.outer(start)[None, None]))
+    nodes = rule("cubature5", len(start), start)
     for span in subdivide(0, 2, h):
         kernels = state.kernels
-        state = Moved(dynamics.step(kernels, *span)) if scheme == "strang" else move(dynamics, kernels, [span])
+        state = Moved(step(dynamics, kernels, *span, nodes)) if scheme == "strang" else move(dynamics, kernels, [span])
     return state
 
 

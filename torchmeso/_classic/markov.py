@@ -1,7 +1,6 @@
 """Systems with noise: each step carries a kernel's nodes along the drift, and adds the noise to its covariance."""
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from itertools import pairwise
 
@@ -12,16 +11,18 @@ from torchmeso import _cubature as cubature
 from torchmeso._classic.fitting import own_count, represent
 from torchmeso._classic.method import Classic, kernel_count
 from torchmeso._classic.rebuild import rebuild
+from torchmeso._classic.step import step
 from torchmeso._gaussian.factor import diagonal, factor
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._limits import MAX_ELEMENTS, require_within
-from torchmeso._methods.base import Budget, Outcome, divergence, percent
+from torchmeso._methods.base import Budget, Outcome, divergence, undefined
 from torchmeso._methods.noisy import NoisyProblem, StartLaw
 from torchmeso._progress import progress_bar
 from torchmeso._report import Report, combined
 from torchmeso._systems.dynamics import count_steps, subdivide
 from torchmeso._systems.runge_kutta import RK4
-from torchmeso.errors import AccuracyWarning, DivergenceError, ModelError
+from torchmeso._warning import warn
+from torchmeso.errors import DivergenceError
 
 _CHECK_EVERY = 16  # steps between looks for divergence, each of which waits for the device
 _PILOT_KERNELS = 8  # on which the step is chosen: a tenth of the usual count
@@ -83,7 +84,7 @@ class _ClassicRun:
             for i, (t0, t1) in enumerate(steps, 1):
                 if every and (due := int((t0 - self.times[0]) / every + _MARK_ROUNDING)) > turn:
                     kernels, turn = rebuild(self.method, _finite(kernels, t0), due), due
-                kernels = self.dynamics.step(kernels, t0, t1, self.rule)
+                kernels = step(self.dynamics, kernels, t0, t1, self.rule)
                 if i % _CHECK_EVERY == 0 or i == len(steps):
                     _finite(kernels, t1)
                 advance(t1 - t0)
@@ -98,10 +99,7 @@ class _ClassicRun:
         failed = ~values.isfinite().all(-1)
         if failed.any():
             share = (kernels.log_weight.exp() * (failed.to(nodes.dtype) @ self.rule.weights)).sum(-1).max()
-            raise ModelError(
-                f"output gave NaN or infinite values at t = {t:.6g} for about {percent(float(share.detach()))} of the "
-                "probability. Give the system a `support` on which it is defined, or mend it."
-            )
+            raise undefined("output", t, float(share.detach()))
         return Kernels(kernels.log_weight, *cubature.moments(self.rule, values))
 
 
@@ -137,7 +135,7 @@ def _choose_step(run: _ClassicRun, budget: Budget) -> float:
             return dt * min(math.sqrt(_STEP_ERROR / error), 1.0) if error else dt
         if final:
             message = f"The time step's error is still {error:.2g} at dt = {dt:.3g}. Pass a smaller `dt`."
-            warnings.warn(message, AccuracyWarning, stacklevel=5)
+            warn(message)
             return dt
         coarse, last, dt = fine, error, dt / 2
 

@@ -18,7 +18,7 @@ from torchmeso._emulate.mixtures.selection import best_mixture
 from torchmeso._emulate.mixtures.surrogate import Surrogate
 from torchmeso._emulate.mixtures.windows import PrincipalAxes
 from torchmeso._emulate.views import View
-from torchmeso._gaussian.kernels import Kernels, pad
+from torchmeso._gaussian.kernels import Kernels, join
 from torchmeso._methods.base import Outcome
 from torchmeso._report import Report
 
@@ -143,8 +143,7 @@ def in_order(places: Sequence[Tensor], mixtures: Sequence[Kernels]) -> Kernels:
     """One padded batch from several, whose elements are to stand at `places`."""
     if len(mixtures) == 1:
         return mixtures[0]
-    size = max(kernels.size for kernels in mixtures)
-    whole = Kernels(*map(torch.cat, zip(*(pad(kernels, size) for kernels in mixtures), strict=True)))
+    whole = join(mixtures)
     return whole.take(torch.cat(list(places)).argsort().to(whole.mean.device))
 
 

@@ -1,7 +1,6 @@
 """Expectation-maximisation for Gaussian mixtures, by default of the covariances alone."""
 
 import math
-import warnings
 from collections.abc import Collection
 from typing import Any
 
@@ -11,13 +10,13 @@ from torch import Tensor, nn
 
 from torchmeso._checks import check_choice, check_count, check_positive, working_dtype
 from torchmeso._fit import shapes
-from torchmeso._fit.shapes import Whitening
+from torchmeso._fit.shapes import Standardisation
 from torchmeso._fit.statistics import Points, Statistics, statistics
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_ELEMENTS, MAX_KERNELS, require_within
 from torchmeso._mixture import GaussianMixture, arguments
 from torchmeso._mixture.parameters import Parameters
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 
 LEARNABLE = ("covariance", "weights", "loc")
 COUNT_SLACK = 1e-6  # in points: soft counts carry rounding
@@ -111,7 +110,7 @@ class MixtureEM(nn.Module):
             tail = tensor.shape[self.loc.ndim - 2 :]
             return tensor.to(x.device, x.dtype).expand(*batch_shape, *tail).reshape(-1, *tail)
 
-        white, loc = Whitening.of(x, weight, self.shape), flat(self.loc)
+        white, loc = Standardisation.of(x, weight, self.shape), flat(self.loc)
         points, mean = Points(white.enter(x), weight), white.enter(loc)
         given = None if self.covariance_matrix is None else flat(self.covariance_matrix)
         log_weight = arguments.logits_of({"weights": flat(self.weights)}, validate=False).log_softmax(-1)
@@ -143,7 +142,7 @@ class MixtureEM(nn.Module):
         weight = (weight / weight.sum(-1, keepdim=True)).expand(*batch_shape, count)
         return batch_shape, x.expand(*batch_shape, count, dim).reshape(-1, count, dim), weight.reshape(-1, count)
 
-    def _start(self, points: Points, mean: Tensor, white: Whitening, given: Tensor | None) -> Tensor:
+    def _start(self, points: Points, mean: Tensor, white: Standardisation, given: Tensor | None) -> Tensor:
         if given is None:
             return shapes.starting_covariance(self.shape, points, mean, white)
         covariance = white.inverse[:, None] @ given @ white.inverse[:, None].mT + white.filler
@@ -155,7 +154,7 @@ class MixtureEM(nn.Module):
         # A cluster of one or two points has no covariance to start from.
         return torch.where(usable[..., None, None], covariance, self._start(points, mean, white, None))
 
-    def _iterate(self, points: Points, kernels: Kernels, white: Whitening) -> tuple[Kernels, Tensor]:
+    def _iterate(self, points: Points, kernels: Kernels, white: Standardisation) -> tuple[Kernels, Tensor]:
         found, history = statistics(points, kernels), []
         moving = torch.ones_like(found.log_likelihood, dtype=torch.bool)
         collapsed = torch.zeros_like(kernels.log_weight, dtype=torch.bool)
@@ -169,16 +168,14 @@ class MixtureEM(nn.Module):
             if not moving.any():
                 break
         if collapsed.any():
-            warnings.warn(
+            warn(
                 f"{int(collapsed.sum())} kernels collapsed onto points of x that are repeated or lie in one plane, "
-                "and keep the last width they had. x has too few distinct points there: use fewer kernels.",
-                AccuracyWarning,
-                stacklevel=5,
+                "and keep the last width they had. x has too few distinct points there: use fewer kernels."
             )
         return kernels, torch.stack(history)
 
     def _maximise(
-        self, points: Points, kernels: Kernels, found: Statistics, white: Whitening
+        self, points: Points, kernels: Kernels, found: Statistics, white: Standardisation
     ) -> tuple[Kernels, Tensor]:
         """The M-step, and which kernels have collapsed. Whatever it leaves in place cannot lower the likelihood."""
         log_weight, mean, covariance = kernels

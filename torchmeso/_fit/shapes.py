@@ -1,6 +1,6 @@
 """The three kernel shapes: where their covariances start, and what an M-step makes of them.
 
-Shapes of tensors: B fits, M points, K kernels, d dimensions. All in the coordinates of a `Whitening`.
+Shapes of tensors: B fits, M points, K kernels, d dimensions. All in the coordinates of a `Standardisation`.
 """
 
 import math
@@ -18,7 +18,7 @@ SHAPES = ("homogeneous", "inscribed", "adaptive")
 ROUNDING = 1e3  # in machine epsilons: a variance or a spread below this share of what it is made from is noise
 
 
-class Whitening(NamedTuple):
+class Standardisation(NamedTuple):
     """Coordinates in which the points are centred and of unit size: x = centre + basis z.
 
     They are white for adaptive kernels, which makes the fit free of units. Spheres get one scale for all columns.
@@ -29,7 +29,7 @@ class Whitening(NamedTuple):
     inverse: Tensor  # (B, d, d)
 
     @classmethod
-    def of(cls, x: Tensor, weight: Tensor, shape: str) -> "Whitening":
+    def of(cls, x: Tensor, weight: Tensor, shape: str) -> "Standardisation":
         anchor = x[:, :1].detach()  # a constant column then has exactly no variance
         centre = anchor + weight[:, None] @ (x - anchor)
         covariance = (weight[..., None] * (x - centre)).mT @ (x - centre)
@@ -54,7 +54,7 @@ class Whitening(NamedTuple):
         return (x - self.centre) @ self.inverse.mT
 
 
-def starting_covariance(shape: str, points: Points, mean: Tensor, white: Whitening) -> Tensor:
+def starting_covariance(shape: str, points: Points, mean: Tensor, white: Standardisation) -> Tensor:
     """The scatter of each kernel's Voronoi cell about its mean, or the cells' average where that is too poor."""
     if shape == "inscribed":
         return inscribed(points, mean)
@@ -98,7 +98,7 @@ def has_width(covariance: Tensor, mean: Tensor) -> Tensor:
     return (failed == 0) & (root.diagonal(dim1=-2, dim2=-1).square() > floor).all(-1)
 
 
-def _cells(points: Points, mean: Tensor, white: Whitening) -> tuple[Tensor, Tensor, Tensor]:
+def _cells(points: Points, mean: Tensor, white: Standardisation) -> tuple[Tensor, Tensor, Tensor]:
     """Each Voronoi cell's count, weight and weighted scatter. As in k-means, distances are in columns' deviations."""
     batch, size, dim = mean.shape
     metric = torch.nn.functional.normalize(white.basis.detach(), dim=-1, eps=torch.finfo(mean.dtype).tiny)

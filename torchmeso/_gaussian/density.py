@@ -48,8 +48,11 @@ def inverse_within_span(root: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(root + eye * null, eye, upper=False) * ~null
 
 
-def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-    """log sum_k w_k N(x; mean_k, root_k root_k') for ``x (B, N, d)`` and kernels ``(B, K, ...)``, as ``(B, N)``."""
+def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor, nats: float = EXPANSION_ERROR) -> Tensor:
+    """log sum_k w_k N(x; mean_k, root_k root_k') for ``x (B, N, d)`` and kernels ``(B, K, ...)``, as ``(B, N)``.
+
+    It may err by ``nats``.
+    """
     kernels = whiteners(log_weight, mean, root)
     if recorded():  # the faster forms are chosen by the values
         return _direct_sum(x, *kernels)
@@ -60,7 +63,7 @@ def log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Te
         return _direct(x, kernels)
     centre = (log_weight.exp()[..., None] * mean).sum(-2, keepdim=True).detach()
     centred = kernels._replace(mean=mean - centre)
-    easy = expandable(centred, root)
+    easy = expandable(centred, root, nats)
     if not easy.any():
         return _direct(x, kernels)
     table, ceiling = coefficients(centred.some(easy))
@@ -74,7 +77,7 @@ def _direct(x: Tensor, kernels: Whiteners) -> Tensor:
     return blockwise(_direct_sum, cost, x, *kernels, value=lambda *block: direct_terms(*block)[2])
 
 
-def expandable(kernels: Whiteners, root: Tensor) -> Tensor:
+def expandable(kernels: Whiteners, root: Tensor, nats: float = EXPANSION_ERROR) -> Tensor:
     """``(K,)``: the kernels near which the monomials' terms are small enough, in every mixture, to sum without loss.
 
     None when they are so few that forming the monomials would cost more than the direct form.
@@ -83,7 +86,7 @@ def expandable(kernels: Whiteners, root: Tensor) -> Tensor:
         reach = kernels.mean.abs() + root.abs().sum(-1)
         size = (kernels.inverse_root.abs() * reach[..., None, :]).sum(-1).square().sum(-1)
         size = size.masked_fill(kernels.log_peak == -math.inf, 0.0)
-        easy = size.amax(0) * torch.finfo(root.dtype).eps < EXPANSION_ERROR
+        easy = size.amax(0) * torch.finfo(root.dtype).eps < nats
         return easy & (2 * easy.sum() > root.shape[-1])
 
 
@@ -115,12 +118,18 @@ def coefficients(kernels: Whiteners) -> tuple[Tensor, Tensor]:
     """
     log_peak, mean, inverse = kernels
     ceiling = log_peak.detach().amax(-1, keepdim=True)
-    affine = torch.cat([-inverse @ mean[..., None], inverse], -1)
-    rows, columns = triangle(affine.shape[-1], mean.device)
-    table = -(affine.mT @ affine)[..., rows, columns]
-    table = torch.where(rows == columns, 0.5 * table, table)
-    table = torch.cat([table[..., :1] + (log_peak - ceiling)[..., None], table[..., 1:]], -1)
-    return (table / LOG_2).mT, ceiling
+    return (exponents(mean, inverse, log_peak - ceiling) / LOG_2).mT, ceiling
+
+
+def exponents(mean: Tensor, inverse_root: Tensor, log_peak: Tensor | None = None) -> Tensor:
+    """The coefficients ``(..., F)`` of the monomials in a Gaussian's logarithm. By default it is a density."""
+    dim = mean.shape[-1]
+    log_peak = diagonal(inverse_root).log().sum(-1) - 0.5 * dim * LOG_2PI if log_peak is None else log_peak
+    affine = torch.cat([-(inverse_root * mean.unsqueeze(-2)).sum(-1, keepdim=True), inverse_root], -1)
+    rows, columns = triangle(dim + 1, mean.device)
+    table = (affine.mT @ affine).flatten(-2)[..., rows * (dim + 1) + columns]
+    table = table * (0.5 * (rows == columns).to(mean.dtype) - 1)
+    return torch.cat([table[..., :1] + log_peak.unsqueeze(-1), table[..., 1:]], -1)
 
 
 def work_space(table: Tensor) -> Tensor:

@@ -67,6 +67,24 @@ def pad(kernels: Kernels, size: int) -> Kernels:
     return Kernels(log_weight, kernels.mean[..., source, :], kernels.covariance[..., source, :, :])
 
 
+def point_masses(x: Tensor) -> Kernels:
+    """Points `(..., K, d)` as kernels without width, each of weight one."""
+    return Kernels(x.new_zeros(x.shape[:-1]), x, x.new_zeros(*x.shape, x.shape[-1]))
+
+
+def repeated(kernels: Kernels, count: int) -> Kernels:
+    """Each of the kernels `(B, K, ...)` so many times in turn."""
+    return kernels if count == 1 else Kernels(*(part.repeat_interleave(count, 1) for part in kernels))
+
+
+def heaviest(kernels: Kernels, count: int) -> Kernels:
+    """At most `count` of the kernels `(B, K, ...)`, in their order and with their weights."""
+    if kernels.size <= count:
+        return kernels
+    index = kernels.log_weight.topk(count, sorted=False).indices.sort().values
+    return Kernels(*(part.take_along_dim(index.reshape(*index.shape, *[1] * i), 1) for i, part in enumerate(kernels)))
+
+
 def invertible(log_weight: Tensor, matrix: Tensor) -> Tensor:
     """Kernels' covariances or roots, with the identity for those without weight, which may be singular."""
     return torch.where((log_weight > -math.inf)[..., None, None], matrix, identity(matrix.shape[-1], matrix))
@@ -77,6 +95,13 @@ def stack(mixtures: Sequence[Kernels], dim: int = 0) -> Kernels:
     size = max(kernels.size for kernels in mixtures)
     padded = [pad(kernels, size) for kernels in mixtures]
     return Kernels(*(torch.stack(parts, dim) for parts in zip(*padded, strict=True)))
+
+
+def join(mixtures: Sequence[Kernels], dim: int = 0) -> Kernels:
+    """Of mixtures `(B, K, ...)`: one longer batch, padded as needed; or for `dim` 1, all the kernels of each."""
+    size = max(kernels.size for kernels in mixtures)
+    parts = mixtures if dim else [pad(kernels, size) for kernels in mixtures]
+    return Kernels(*(torch.cat(same, dim) for same in zip(*parts, strict=True)))
 
 
 def merge(kernels: Kernels, group: Tensor, groups: int) -> Kernels:

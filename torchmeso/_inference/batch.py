@@ -16,13 +16,13 @@ from torchmeso._methods.base import Outcome
 from torchmeso._mixture.reduction import reduce
 from torchmeso._mixture.rows import Rows
 from torchmeso._propagation.cohorts import Cohort
-from torchmeso._propagation.common import caller_depth, warn_of_accuracy
 from torchmeso._propagation.timetable import series_name
 from torchmeso._report import Report
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Problem, Series, Want
 from torchmeso._transport.verbs import plan_of, report_of, warn_of_misfit
+from torchmeso._warning import warn
 
 
 class SeriesBatch:
@@ -64,7 +64,7 @@ class SeriesBatch:
     def log_prob(self) -> Tensor:
         result = self._solve(self.problem, may_fail=True)
         if result.failure is not None:
-            warn_of_accuracy(f"log_prob is -inf. {result.failure}")
+            warn(f"log_prob is -inf. {result.failure}")
         return self.shaped(result.log_likelihood)
 
     def sample(self) -> Tensor:
@@ -132,9 +132,9 @@ class SeriesBatch:
         given, solution, aim = self.cohort.plan, result.solution, self.observed.aim
         outgrown = given is not None and self.plan is None and given._routes
         if outgrown or (result.misfit is not None and result.misfit.any()):
-            warn_of_misfit(caller_depth())
+            warn_of_misfit()
         elif self.plan is None and solution is not None and not solution.error.max() <= aim:
-            warn_of_accuracy(
+            warn(
                 f"The estimated error is {solution.error.max():.2g} nats, over tol={aim:g}. Raise `kernels`, accept a "
                 "larger `tol`, or look for an observation far outside what the model predicts."
             )

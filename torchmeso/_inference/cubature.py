@@ -13,12 +13,13 @@ from torch import Tensor
 from torchmeso import _cubature as cubature
 from torchmeso._autodiff import anywhere, vmapped
 from torchmeso._classic import Classic
+from torchmeso._classic.step import average, diffuse
 from torchmeso._gaussian.conditioning import conditional
 from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, quick_factor
 from torchmeso._gaussian.kernels import Kernels, stack
 from torchmeso._inference.paths import Trail, sample_backwards
 from torchmeso._linear.affine import observer
-from torchmeso._systems.dynamics import average, count_steps
+from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.runge_kutta import MERSON, RK4
 from torchmeso._transport.carried.smoothing import pull_back
 from torchmeso._transport.carried.steps import first_state, internal, observation, show
@@ -107,13 +108,13 @@ class CubatureFilter:
             kernels, slope = self._recombined(root, ends, slope)
             return Moved(kernels._replace(covariance=kernels.covariance + average(rule, noise)), slope=slope), None
         (first, last), h, total = dynamics.within(begin, end), (end - begin) / (2 * count), None
-        kernels = dynamics.diffuse(kernels, first, h / 3, rule)
+        kernels = diffuse(dynamics, kernels, first, h / 3, rule)
         for i in range(1, 2 * count + 1):
             root, t = quick_factor(kernels.covariance), end if i == 2 * count else begin + i * h
             nodes = cubature.place(rule, kernels.mean, root)
             ends, error = dynamics.flow(nodes, begin + (i - 1) * h, t, RK4 if self.problem.dt else MERSON)
             kernels, slope = self._recombined(root, ends, slope)
-            kernels = dynamics.diffuse(kernels, min(t, last), h / 3 * (4 if i % 2 else 1 if t == end else 2), rule)
+            kernels = diffuse(dynamics, kernels, min(t, last), h / 3 * (4 if i % 2 else 1 if t == end else 2), rule)
             if error is not None:
                 total = error.detach().abs().amax(-2) + (0.0 if total is None else total)
         return Moved(kernels, slope=slope), total

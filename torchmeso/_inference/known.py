@@ -5,8 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.kernels import Kernels
-from torchmeso._propagation.common import point_masses
+from torchmeso._gaussian.kernels import Kernels, point_masses
 from torchmeso._systems.clock import paced_rows
 from torchmeso._systems.definitions import ODE, Map, is_noisy
 from torchmeso._systems.trajectories import solve
@@ -30,7 +29,7 @@ def filtered(problem: Problem) -> tuple[Tensor, Kernels | None, Callable[[int], 
     if problem.want is Want.LIKELIHOOD:
         return total, None, draw
     shown = [problem.shown(t, states[:, i]) for i, t in enumerate(problem.times) if problem.shows(i)]
-    return total, point_masses(torch.stack(shown, 1).repeat_interleave(problem.copies, 0)), draw
+    return total, point_masses(torch.stack(shown, 1).repeat_interleave(problem.copies, 0).unsqueeze(-2)), draw
 
 
 def followed(problem: Problem) -> tuple[Tensor, Tensor]:

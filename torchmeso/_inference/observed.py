@@ -12,9 +12,9 @@ from torchmeso._autodiff import anywhere, vmapped
 from torchmeso._classic import Classic
 from torchmeso._gaussian.factor import diagonal
 from torchmeso._methods.base import Budget
-from torchmeso._propagation.common import warn_of_accuracy
 from torchmeso._systems.ivp import take_rows
 from torchmeso._transport.step.observation import Prediction
+from torchmeso._warning import warn
 
 DEFAULT_NATS = 0.05  # of `tol`
 _REACH = 3.0  # deviations of the noise, within which a cut matters
@@ -74,7 +74,7 @@ def watching_the_cut(observe: Callable[..., Any], y: Tensor, noise: Tensor | Non
             looks -= 1
             if _along(observe, arguments, leading, *ends)[:, column].diff().abs().max() > 1.9 * math.pi:
                 looks = 0
-                warn_of_accuracy(
+                warn(
                     f"Component {column} of observe jumps from π to −π close to y, like an angle, and Gaussian noise "
                     "rules out the states across that cut. Return torch.distributions.VonMises(angle, 1 / variance) "
                     "from observe in place of noise_covariance, or measure the angle from another axis."

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchmeso._checks import broadcast
+from torchmeso._gaussian.kernels import point_masses
 from torchmeso._inference import known
 from torchmeso._inference.batch import SeriesBatch
 from torchmeso._inference.cubature import CubatureFilter
@@ -17,12 +18,12 @@ from torchmeso._inference.observed import Observed, as_observations
 from torchmeso._inference.streams import KalmanStream, Posterior, TransportStream, resumed
 from torchmeso._mixture import GaussianMixture, from_kernels
 from torchmeso._propagation.cohorts import together
-from torchmeso._propagation.common import point_masses, warn_of_accuracy
 from torchmeso._propagation.timetable import Timetable, first_place, rounding, series_name, snapped
 from torchmeso._report import Report
 from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
 from torchmeso._transport.runs import displayed
 from torchmeso._transport.step.observation import ImpossibleObservation
+from torchmeso._warning import warn
 from torchmeso.laws._base import as_tensor
 
 
@@ -71,7 +72,7 @@ class Online:
         self._time, self._batch, self._last = time, y.shape[:-2], result
         met = result.error is None or result.error <= aim
         if not met:
-            warn_of_accuracy(
+            warn(
                 f"The estimated error of this step is {result.error:.2g} nats, over tol={aim:g}. Raise `kernels`, or "
                 "accept a larger `tol`."
             )
@@ -127,7 +128,7 @@ class Online:
             self._kalman = None
         if known.is_known(problem):
             total, states = known.followed(resumed(problem, last).unshared)
-            return Posterior(total, point_masses(states[:, -1]), 0.0)
+            return Posterior(total, point_masses(states[:, -1:]), 0.0)
         if self._observed.classic is not None:
             total, rows, _ = CubatureFilter(resumed(problem, last).unshared, self._observed.classic).run()
             return Posterior(total, rows[-1], None)

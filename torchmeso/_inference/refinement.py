@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import logsigmoid
 
 from torchmeso._gaussian.factor import identity, quick_factor
-from torchmeso._gaussian.kernels import Kernels, pad
+from torchmeso._gaussian.kernels import Kernels, join
 from torchmeso._inference.splitting import affordable, refine
 from torchmeso._transport.step.observation import TOLERATED, ImpossibleObservation, Observation, undefined_observation
 from torchmeso._transport.step.tilting import Tilted, tilt
@@ -76,8 +76,7 @@ def _branch(mask: Tensor, first: Callable[[Tensor], Updated], second: Callable[[
     parts = [work(own) for work, own in zip((first, second), rows, strict=True) if len(own)]
     if len(parts) == 1:
         return parts[0]
-    size = max(part.kernels.size for part in parts)
-    kernels = Kernels(*map(torch.cat, zip(*(pad(part.kernels, size) for part in parts), strict=True)))
+    kernels = join([part.kernels for part in parts])
     return Updated(kernels, *map(torch.cat, list(zip(*parts, strict=True))[1:])).take(torch.cat(rows).argsort())
 
 
@@ -105,7 +104,7 @@ def _refined(
             return _branch(smaller, lambda i: split(rows[i]), lambda i: split(rows[i]))
         old, known, own = kernels.take(rows), Tilted(*(part[rows] for part in tilted)), observation.take(rows)
         new, fresh, undefined = _tilt_defined(refine(old, known.bend, excess[rows], known.surprise), own, for_shape)
-        both = Kernels(*(torch.cat(pair, 1) for pair in zip(old, new, strict=True)))
+        both = join([old, new], 1)
         found = Tilted(*(torch.cat(pair, 1) for pair in zip(known, fresh, strict=True)))
         kept = torch.cat([~(excess[rows] > 1), new.log_weight < math.inf], 1) & (both.log_weight > -math.inf)
         return _refined(_kept(kept, both), _kept(kept, found), lost[rows] + undefined, own, target, for_shape, turn + 1)

@@ -13,9 +13,9 @@ from torchmeso._inference.refinement import updated_within
 from torchmeso._methods.base import Budget
 from torchmeso._mixture import GaussianMixture, ScalarMixture, from_kernels
 from torchmeso._mixture.reduction import reduce
-from torchmeso._propagation.common import warn_of_accuracy
 from torchmeso._report import Report
 from torchmeso._transport.step.observation import Observation, Prediction, as_noise, check_prediction
+from torchmeso._warning import warn
 from torchmeso.laws._convert import as_law
 
 
@@ -78,7 +78,7 @@ def update(
     result = updated_within(flat, observation, aim)
     posterior, error = reduce(result.kernels, budget.kernels or result.kernels.size), float(result.error.max())
     if error > aim:
-        warn_of_accuracy(
+        warn(
             f"The log-evidence is good to about {error:.2g} nats, not tol = {aim:g}: the likelihood is too far from "
             "Gaussian for the kernels that fit in memory. Update with its components one at a time, or raise tol."
         )

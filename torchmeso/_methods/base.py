@@ -95,6 +95,15 @@ def divergence(time: float, share: float, detail: str = "") -> DivergenceError:
     )
 
 
+def undefined(name: str, t: float, share: float | None = None) -> ModelError:
+    """For an `output` or a `limit` that gave no number."""
+    part = "" if share is None else f" for about {percent(share)} of the probability"
+    return ModelError(
+        f"{name} gave NaN or infinite values at t = {t:.6g}{part}. Give the system a `support` on which it is defined, "
+        "or mend it."
+    )
+
+
 def percent(share: float) -> str:
     return f"{100 * share:.3g}%"
 

@@ -6,7 +6,6 @@ distant ones. So one or two dimensions are integrated adaptively, the second alo
 """
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import torch
@@ -19,7 +18,7 @@ from torchmeso._gaussian.factor import diagonal, gram, invert_root, quick_factor
 from torchmeso._mixture.expectation import affordable_rule
 from torchmeso._mixture.panels import REACH, integrate
 from torchmeso._mixture.parameters import RootedKernels
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 
 _AIM = 1e-4  # nats
 _PANEL = _AIM / 10  # for a panel's last terms, which overstate its error ten times at a corner and far more elsewhere
@@ -61,7 +60,7 @@ def _by_panels(mixtures: Sequence[RootedKernels]) -> Tensor:
             f"The quadrature misses {missed:.1g} of a mixture's probability, so the entropy or divergence is off: some "
             "kernels are too narrow for float64 at their distance from the others. Use -log_prob of draws instead."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return value - diagonal(inverse[:, 0]).log().sum(-1)
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from torchmeso._gaussian.blocks import blocks, chunks
 from torchmeso._gaussian.density import inverse_within_span
 from torchmeso._gaussian.factor import factor, gram, quick_factor
-from torchmeso._gaussian.kernels import Kernels, merge
+from torchmeso._gaussian.kernels import Kernels, join, merge
 from torchmeso._mixture.partition import partition, tail_weights
 from torchmeso._mixture.sharing import Windows
 
@@ -26,7 +26,7 @@ def reduce(kernels: Kernels, count: int) -> Kernels:
     batch_shape = kernels.log_weight.shape[:-1]
     cost = 4 * max(kernels.size, 32 * count) * kernels.dim**2  # a few tables of all kernels, or of the shares
     parts = [_reduce(Kernels(*some), count) for some in chunks(cost, *kernels.reshape([batch_shape.numel()]))]
-    return _join(parts, 0).reshape(batch_shape)
+    return join(parts, 0).reshape(batch_shape)
 
 
 def _reduce(kernels: Kernels, count: int) -> Kernels:
@@ -66,9 +66,5 @@ def _merge_shares(kernels: Kernels, cell: Tensor, share: Tensor, count: int) -> 
     for _, some in blocks(1, cell.shape[-1], kernels.covariance.numel()):
         copies = [kernels._replace(log_weight=kernels.log_weight + part) for part in share[..., some].log().unbind(-1)]
         own = torch.arange(merged.size, device=cell.device).expand(len(cell), -1)
-        merged = merge(_join([*copies, merged], 1), torch.cat([cell[..., some].mT.flatten(1), own], 1), count)
+        merged = merge(join([*copies, merged], 1), torch.cat([cell[..., some].mT.flatten(1), own], 1), count)
     return merged
-
-
-def _join(parts: list[Kernels], dim: int) -> Kernels:
-    return Kernels(*(torch.cat(same, dim) for same in zip(*parts, strict=True)))

@@ -1,8 +1,6 @@
 """What the verbs share: choosing the method, running it on a static problem, and judging the outcome."""
 
-import inspect
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +10,7 @@ from torch import Tensor
 from torchmeso import _classic, _emulate
 from torchmeso._checks import working_dtype
 from torchmeso._classic import Classic
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import point_masses
 from torchmeso._limits import MAX_DIMENSION, require_within
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget, Outcome, Simulator, format_row
@@ -20,7 +18,7 @@ from torchmeso._methods.paths import Paths
 from torchmeso._report import Report
 from torchmeso._systems.calling import check_rows
 from torchmeso._systems.signals import Track
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 from torchmeso.laws._base import Law
 
 Method = Adaptive | Classic
@@ -114,26 +112,8 @@ def _carry_point(method: Method, law: Law, simulate: Simulator) -> Outcome:
     theta = law.transform(z).reshape(-1, law.size)
     y = simulate(theta)
     simulate.require_finite(theta, y)
-    kernels = point_masses(y.reshape(*law.batch_shape, *y.shape[1:]))
+    kernels = point_masses(y.reshape(*law.batch_shape, *y.shape[1:]).unsqueeze(-2))
     return Outcome(kernels, Report(len(theta), 1, None if isinstance(method, Classic) else 0.0))
-
-
-def point_masses(x: Tensor) -> Kernels:
-    """Points `(..., d)` as mixtures of one kernel without width."""
-    mean = x.unsqueeze(-2)
-    return Kernels(mean.new_zeros(mean.shape[:-1]), mean, mean.new_zeros(*mean.shape, mean.shape[-1]))
-
-
-def caller_depth() -> int:
-    """The `stacklevel` at which a warning points at the line that called the library."""
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith(("torchmeso.", "torch.utils.")):
-        frame, depth = frame.f_back, depth + 1
-    return depth
-
-
-def warn_of_accuracy(message: str) -> None:
-    warnings.warn(message, AccuracyWarning, stacklevel=caller_depth())
 
 
 def warn_if_short(report: Report, budget: Budget, law: Law | None = None) -> None:
@@ -142,7 +122,7 @@ def warn_if_short(report: Report, budget: Budget, law: Law | None = None) -> Non
         remedy = f"Raise {caps}, ask for fewer outputs"
         if law is not None and law.draws < math.inf:
             remedy = f"It counts the sampling error of the law's {law.draws:,.0f} draws: give more of them"
-        warn_of_accuracy(
+        warn(
             f"The estimated error is {report.error:.2g}, over tol={budget.aim:g}, after {report.runs:,} runs and with "
             f"{report.kernels:,} kernels. {remedy}, or accept a larger `tol`."
         )

@@ -13,7 +13,6 @@ from torchmeso._methods.base import Budget
 from torchmeso._methods.noisy import NoisyProblem
 from torchmeso._methods.paths import Paths
 from torchmeso._mixture.reduction import reduce
-from torchmeso._propagation.common import caller_depth
 from torchmeso._report import Report
 from torchmeso._transport.divergence import require_finite_paths, runaway_error
 from torchmeso._transport.estimate import Solution, density_gap
@@ -99,7 +98,7 @@ def _replayed(problem: Problem, plan: Plan, owner: Tensor, budget: Budget, progr
     aim = max(budget.aim or 0.0, plan.error)
     solution, misfit = _on_cells(problem, plan, owner, budget, aim, progress)
     if not vmapped() and misfit.any():
-        warn_of_misfit(caller_depth())
+        warn_of_misfit()
     kernels, values, error, report, _ = _within(budget.kernels, problem, solution, _PLAN_SLACK * aim, plan)
     kernels = kernels and kernels._replace(log_weight=spoiled(kernels.log_weight, misfit))
     return Transported(kernels, None if values is None else spoiled(values, misfit), error, report, plan)

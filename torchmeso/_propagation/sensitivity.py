@@ -1,7 +1,6 @@
 """Which inputs matter."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,7 +18,7 @@ from torchmeso._methods.base import Budget
 from torchmeso._propagation.common import Responses
 from torchmeso._propagation.static import require_model, result_dtype, simulator
 from torchmeso._report import Report
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 from torchmeso.laws._base import Law
 from torchmeso.laws._convert import as_law
 
@@ -111,7 +110,7 @@ def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: 
         count = min(cap, 4 * count)
     if not result.report.converged:
         message = f"The indices' estimated error is {result.report.error:.2g} after {count:,} runs. Pass more `runs`."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return result
 
 

@@ -1,7 +1,6 @@
 """The least value of a limit along each path of a system without noise, between the output times too."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -17,7 +16,7 @@ from torchmeso._systems.fixed import cut_intervals
 from torchmeso._systems.ivp import SAME_TIME, take_rows
 from torchmeso._systems.solvers import FIXED
 from torchmeso._systems.trajectories import solve
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 
 _LEAST_SPANS = 61  # short spans keep each one's minimum smooth in the inputs; a prime is in step with few periods
 _LOOKS = 3  # at the limit in each span, at first
@@ -57,7 +56,7 @@ class PathMinima:
                 f"Near t = {self.unresolved:.6g} the limit changes faster than it was watched, so a brief failure may "
                 "have been missed. Pass a `dt` shorter than the briefest failure that matters."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=3)
+            warn(message)
 
     def _run(self, theta: Tensor) -> Tensor:
         x, extra = self.setting.split(theta)

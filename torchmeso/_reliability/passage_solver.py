@@ -1,6 +1,5 @@
 """Solves for the law of a passage time: as far in time as is asked for, or until the rest is an exponential decay."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -23,7 +22,8 @@ from torchmeso._transport.pinned.schedule import is_steady
 from torchmeso._transport.plan import Plan
 from torchmeso._transport.problem import Problem, Runaway, Want
 from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, warn_of_misfit
-from torchmeso.errors import AccuracyWarning, DivergenceError
+from torchmeso._warning import warn
+from torchmeso.errors import DivergenceError
 
 _FIRST_END = 32  # times the time in which noise and drift reach a wall; by then a decay is mostly exponential
 _LONGER, _TRIES = 8, 5  # the most by which an end that was too early grows, and how often
@@ -100,7 +100,7 @@ class PassageSolver:
         if anywhere(start > self._aim):
             raise ValueError("initial is at or past the limit, where the passage has no time. Start inside the walls.")
         if plan is not None and not vmapped() and misfit.any():
-            warn_of_misfit(5)
+            warn_of_misfit()
         report = report_of(problem, solution, solution.run.size, self._aim)
         made = plan or plan_of(problem, solution, "PassageTime", batch, systems)
         return Incidence.of(curve, passed, is_steady(problem), misfit, report, made)
@@ -111,7 +111,7 @@ class PassageSolver:
                 f"The estimated error of log_prob is {report.error:.2g} nats, over a tenth of rtol={10 * self._aim:g}. "
                 "Accept a larger `rtol`, or give a shorter `horizon`."
             )
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
+            warn(message)
 
     @torch.no_grad()
     def _time_to_a_wall(self, problem: Problem) -> float:

@@ -1,7 +1,6 @@
 """The probability that a model without noise passes a limit."""
 
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -22,7 +21,7 @@ from torchmeso._reliability.search import MOST_INPUTS, require_least, search
 from torchmeso._reliability.subset import SMALLEST
 from torchmeso._report import Report, combined
 from torchmeso._systems.calling import check_rows
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 from torchmeso.laws._base import Law, Packed
 from torchmeso.laws._convert import as_law
 
@@ -169,4 +168,4 @@ def warn_if_short(estimate: Estimate, rtol: float, caps: str) -> None:
             f"The estimated relative error is {report.error:.2g}, over rtol={rtol:g}, after {report.runs:,} runs. "
             f"Raise {caps}, or accept a larger `rtol`."
         )
-    warnings.warn(message, AccuracyWarning, stacklevel=3)
+    warn(message)

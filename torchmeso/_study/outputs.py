@@ -1,6 +1,5 @@
 """From the stored outputs to the rows that a result is made of."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,7 +15,8 @@ from torchmeso._propagation.common import Responses, describer
 from torchmeso._reliability.verbs import real
 from torchmeso._study.runs import RunTable
 from torchmeso._systems.calling import check_rows
-from torchmeso.errors import AccuracyWarning, ModelError
+from torchmeso._warning import warn
+from torchmeso.errors import ModelError
 
 Output = Callable[[Tensor], Tensor] | int | Sequence[int] | slice | None
 Limit = Callable[[Tensor], Tensor | np.ndarray]
@@ -60,7 +60,7 @@ def _usable(table: RunTable) -> list[int]:
         news = f"The study is not done: run {count} is the first of {len(table)} without an answer"
         if len(ids) < least:
             raise ValueError(f"{news}, and a result needs the first {least}. Call run, or ask and tell.")
-        warnings.warn(f"{news}, so this result uses only those before it.", AccuracyWarning, stacklevel=4)
+        warn(f"{news}, so this result uses only those before it.")
     return ids
 
 

@@ -1,4 +1,4 @@
-"""A system bound to its parameters, which moves Gaussian kernels."""
+"""A system bound to its parameters: its drift, its noise and its flow at points."""
 
 import copy
 import math
@@ -11,10 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmeso import _cubature as cubature
 from torchmeso._autodiff import anywhere, at_times
-from torchmeso._cubature import Rule
-from torchmeso._gaussian.factor import quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
 from torchmeso._systems.definitions import SDE, Map, System
@@ -234,35 +231,6 @@ class Dynamics:
         extra = self.size - self.dim
         noise = pad(noise, (0, extra, 0, extra)) if extra else noise
         return noise[0] if len(noise) == 1 else noise.reshape(*points.shape, self.size)
-
-    def diffuse(self, kernels: Kernels, t: float, h: float, rule: Rule) -> Kernels:
-        """Add the noise of a time h, by the midpoint rule, since noise that depends on the state widens itself."""
-        if self.fields.constant_noise is not None:
-            noise = self.noise(t, kernels.mean)
-        elif (noise := average(rule, self.noise(t, _nodes(kernels, rule)))).ndim > 2:
-            halfway = kernels._replace(covariance=kernels.covariance.add(noise, alpha=h / 2))
-            noise = average(rule, self.noise(t, _nodes(halfway, rule)))
-        return kernels._replace(covariance=kernels.covariance.add(noise, alpha=h))
-
-    def step(self, kernels: Kernels, t0: float, t1: float, rule: Rule | None = None) -> Kernels:
-        """One step of weak order two: half the noise, the drift, the other half. For a Map, its step from t0."""
-        rule = cubature.rule("cubature5", self.size, self._like) if rule is None else rule
-        if self.discrete:
-            ends, noise = self.transition(t0, _nodes(kernels, rule))
-            mean, covariance = cubature.moments(rule, ends)
-            return Kernels(kernels.log_weight, mean, covariance + average(rule, noise))
-        half = (t1 - t0) / 2
-        ends = self.flow(_nodes(self.diffuse(kernels, t0, half, rule), rule), t0, t1)[0]
-        return self.diffuse(Kernels(kernels.log_weight, *cubature.moments(rule, ends)), t1, half, rule)
-
-
-def _nodes(kernels: Kernels, rule: Rule) -> Tensor:
-    return cubature.place(rule, kernels.mean, quick_factor(kernels.covariance))
-
-
-def average(rule: Rule, noise: Tensor) -> Tensor:
-    """Average what `Dynamics.noise` gave over the nodes of each kernel."""
-    return noise if noise.ndim == 2 else noise.movedim(-3, -1) @ rule.weights
 
 
 def count_steps(span: float, largest: float) -> int:

@@ -2,7 +2,6 @@
 
 import bisect
 import math
-import warnings
 from dataclasses import replace
 
 import torch
@@ -13,7 +12,8 @@ from torchmeso._systems.ivp import IVP, SAME_TIME
 from torchmeso._systems.monitor import Monitor, Stalled
 from torchmeso._systems.solvers import SWITCHING
 from torchmeso._systems.tolerance import FIRST_STEP, RowNorm
-from torchmeso.errors import AccuracyWarning, LimitError
+from torchmeso._warning import warn
+from torchmeso.errors import LimitError
 
 _SHORTEST_STEP = 1e-13  # of the span; a solver that needs less has met a singularity
 _NEAR_MISS = 0.01  # of a step
@@ -44,7 +44,7 @@ def solve_explicit(ivp: IVP, monitor: Monitor) -> Tensor:
         raise LimitError(f"The solver needs more steps than options['max_num_steps'] allows: {error}.") from None
     if rate.forced is not None:
         message = f"Near t = {rate.forced:.6g}, options['min_step'] forced a step that misses `rtol`: lower or drop it."
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return paths
 
 

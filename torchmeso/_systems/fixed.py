@@ -1,7 +1,6 @@
 """torchdiffeq's fixed-step methods, on a grid that holds every output time and breakpoint."""
 
 import math
-import warnings
 from collections.abc import Callable
 
 import torch
@@ -11,7 +10,7 @@ from torchdiffeq import odeint
 from torchmeso._systems.ivp import IVP, SAME_TIME
 from torchmeso._systems.monitor import Monitor
 from torchmeso._systems.solvers import ADAMS
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 
 TRIAL_ROWS = 16  # on which a step is chosen
 _MOST_TRIAL_STEPS = 2**15
@@ -68,7 +67,7 @@ def choose_step(ivp: IVP, diverging: Callable[[IVP], Tensor]) -> float:
             f"solver={ivp.method!r} still changes by {change:.1e} at {_MOST_TRIAL_STEPS} steps: use 'dopri5', or "
             "'stiff' if the system is stiff, or pass `dt`."
         )
-        warnings.warn(message, AccuracyWarning, stacklevel=2)
+        warn(message)
     return step
 
 

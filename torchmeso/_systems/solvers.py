@@ -1,10 +1,10 @@
 """The solvers that an ODE may name, and the options that each reads."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 from torchmeso._checks import check_choice, check_positive
+from torchmeso._warning import warn
 
 EXPLICIT = ("dopri8", "dopri5", "bosh3", "fehlberg2", "adaptive_heun")  # and adaptive
 ADAMS = ("explicit_adams", "implicit_adams", "fixed_adams")
@@ -38,7 +38,7 @@ def check_options(solver: str, options: Mapping[str, Any] | None) -> dict[str, A
     known = [*_COMMON, *(_FIXED if solver in FIXED else _ADAPTIVE), *(_ADAMS if solver in ADAMS else ())]
     if unread := [key for key in given if key not in known and (solver, key) != ("scipy_solver", "solver")]:
         message = f"solver={solver!r} ignores the options {unread}. It reads {', '.join(known)}."
-        warnings.warn(message, UserWarning, stacklevel=3)
+        warn(message, UserWarning)
     for key in {"step_size", "first_step", "max_step"} & given.keys():
         if given[key] != float("inf"):
             given[key] = check_positive(given[key], f"options[{key!r}]")

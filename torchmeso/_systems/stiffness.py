@@ -1,6 +1,5 @@
 """Tells a stiff system from one that is merely long or that diverges, while an explicit solver is at work on it."""
 
-import warnings
 from dataclasses import replace
 
 import torch
@@ -13,6 +12,7 @@ from torchmeso._systems.monitor import Monitor, Stalled
 from torchmeso._systems.radau import jacobian, solve_stiff
 from torchmeso._systems.solvers import SWITCHING
 from torchmeso._systems.tolerance import SURVEY_RTOL
+from torchmeso._warning import warn
 from torchmeso.errors import LimitError, ModelError
 
 _WINDOW = 1000  # steps over which the pace is taken: about a second of work
@@ -58,7 +58,7 @@ class StiffnessMonitor(Monitor):
             raise LimitError(f"{cause}, and an explicit solver would need some {steps:.1e} of them. {_REMEDY}")
         if not self.warned:
             self.warned = True
-            warnings.warn(f"{cause}, of which {left / pace:.1e} remain at this pace. {_REMEDY}", stacklevel=2)
+            warn(f"{cause}, of which {left / pace:.1e} remain at this pace. {_REMEDY}", UserWarning)
 
     def explain(self, stall: Stalled) -> None:
         """Raise if the stalled rows are stiff. They are followed from the start: instability may have spoilt them."""

@@ -2,7 +2,6 @@
 
 import contextlib
 import math
-import warnings
 from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
@@ -26,7 +25,8 @@ from torchmeso._systems.radau import solve_stiff
 from torchmeso._systems.solvers import FIXED
 from torchmeso._systems.stiffness import Stiff, StiffnessMonitor
 from torchmeso._systems.tolerance import SURVEY_RTOL
-from torchmeso.errors import AccuracyWarning, ModelError
+from torchmeso._warning import warn
+from torchmeso.errors import ModelError
 
 _RUNAWAY_GROWTH = 100.0  # a row that has grown by this factor over the largest start may be taken to diverge
 
@@ -133,7 +133,7 @@ def _fixed(ivp: IVP, bar: tqdm | None = None) -> _Integrated:
         f"The steps of solver={ivp.method!r} are unstable on this system, so 'dopri5' has solved it instead. Pass a "
         "shorter `dt`; if the system is stiff, pass tm.ODE(f, solver='stiff')."
     )
-    warnings.warn(message, AccuracyWarning, stacklevel=2)
+    warn(message)
     return _adaptive(replace(ivp, method="dopri5"), bar)
 
 

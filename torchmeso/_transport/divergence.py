@@ -5,9 +5,9 @@ from itertools import pairwise
 import torch
 
 from torchmeso._methods.base import divergence
+from torchmeso._mixture.even import standard
 from torchmeso._transport.problem import Problem, Runaway
 from torchmeso._transport.sampled.stepping import Stepper
-from torchmeso._transport.step.probes import standard
 from torchmeso.errors import DivergenceError
 
 _PATHS, _LEAST_PATHS, _STEPS = 2048, 64, 400

@@ -11,10 +11,10 @@ from torch.distributions import constraints
 
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.noisy import NoisyProblem
+from torchmeso._mixture.even import standard
 from torchmeso._systems.definitions import SDE, Map
 from torchmeso._systems.support import bounds_of
 from torchmeso._transport.problem import Problem
-from torchmeso._transport.step.probes import standard
 from torchmeso.laws._base import Law
 
 _SCALES, _PROBES = (0.1, 1.0, 10.0, 1e3), 8  # a coupling may set in only far from the start

@@ -1,7 +1,6 @@
 """What the verbs share: planning or following a plan, and judging how well that went."""
 
 import contextlib
-import warnings
 
 import torch
 from torch import Tensor
@@ -17,7 +16,7 @@ from torchmeso._transport.problem import Problem, Runaway, Unsuited
 from torchmeso._transport.replay import replay
 from torchmeso._transport.runs import Route
 from torchmeso._transport.step.observation import TOLERATED
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 
 _HOPELESS = 0.1  # share of the probability that a plan's steps may fail to carry before it counts as diverging
 
@@ -57,13 +56,13 @@ def _for(route: Route, owner: Tensor) -> Route:
     return route._replace(lattice=route.lattice._replace(frame=frame))
 
 
-def warn_of_misfit(stacklevel: int) -> None:
+def warn_of_misfit() -> None:
     """The text holds no figures, so that Python shows it once in a chain, and not at every proposal."""
     message = (
         "The plan no longer fits these parameters, so the result may miss its tolerance or not be smooth. That is "
         "harmless in a sampler's warm-up; otherwise make a new plan near them, or with a smaller tolerance."
     )
-    warnings.warn(message, AccuracyWarning, stacklevel=stacklevel + 1)
+    warn(message)
 
 
 def require_plan() -> None:

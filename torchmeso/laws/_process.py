@@ -1,6 +1,5 @@
 """A Gaussian random process, as the law of the coefficients of a series."""
 
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor
 
 from torchmeso._checks import check_count, check_covariance, check_times
 from torchmeso._limits import MAX_DIMENSION, require_within
-from torchmeso.errors import AccuracyWarning
+from torchmeso._warning import warn
 from torchmeso.laws._base import Law, Recipe, as_tensor, float_dtype, wide
 from torchmeso.laws._gaussian import standard
 from torchmeso.laws._series import KarhunenLoeve, Spectral
@@ -75,11 +74,9 @@ class RandomProcess(Recipe):
         self._series = self._from_covariance(covariance) if spectrum is None else self._from_spectrum(spectrum)
         self.explained = self._series.explained
         if self.explained < _LEAST_EXPLAINED:
-            warnings.warn(
+            warn(
                 f"terms={terms} keeps only {self.explained:.0%} of the process's variance. Raise `terms`, unless the "
-                "system does not respond to the rest.",
-                AccuracyWarning,
-                stacklevel=2,
+                "system does not respond to the rest."
             )
 
     def basis(self, t: Tensor | float) -> Tensor:

@@ -16,7 +16,7 @@ from torchmeso._emulate.mixtures.surrogate import POINTS, Surrogate
 from torchmeso._emulate.mixtures.windows import EM_STEPS, WINDOW_AXES, Cloud, PrincipalAxes
 from torchmeso._emulate.sequence import spread, weights
 from torchmeso._gaussian.blocks import BLOCK
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import Kernels, join
 
 _POINTS = (POINTS, 2**17, 2**19)  # each is tried if the one before misses the goal; the last only for scalars
 _LEAST_POINTS = 2**12  # however dear they are
@@ -142,7 +142,7 @@ class _WindowSearch:
             if other.times == surrogate.times:
                 return refit(y)
             parts = map(anew, y.split(max(1, 16 * BLOCK // (y[0].numel() * (other.outputs + 2)))))
-            return Kernels(*map(torch.cat, zip(*parts, strict=True)))
+            return join(list(parts))
 
         def perturbation() -> Distance:
             shift = surrogate.evaluate(u[:, : surrogate.dim], surrogate.residual)[:, :, 0].transpose(0, 1)

@@ -6,11 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso import points
-from torchmeso._gaussian.blocks import blocks
-from torchmeso._gaussian.density import coefficients, expanded_terms, log_density, monomials, whiteners, work_space
 from torchmeso._gaussian.factor import diagonal, factor, quick_factor
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._mixture.even import Rooted, shortfall
 
 _PAIRS = 2**24  # of points and kernels, for one comparison
 _POINTS = (192, 2048)  # at least and at most
@@ -19,8 +17,6 @@ ATOM_WIDTH = 1e-5  # a law with atoms is compared at this share of its spread, a
 SPIKE_WIDTH = 1e-13  # any other at this, since an infinite density holds much within a tiny width
 ROUNDING = 1e-14  # of a second moment: what subtracting the squared mean may cost
 CLOSED = -1e15  # a finite log-weight under which a kernel counts for nothing
-_NATS = 1e-5  # the rounding that the thinnest kernel may have: under the finest error that is aimed for
-_FEW_OUTPUTS = 4  # more have too many monomials
 _RARE_ATOM = 512  # one run in this many: rounding to single precision does not make so many equal
 _POOR = 0.1  # past this joint error the marginals are what a user can still rely on
 
@@ -98,38 +94,11 @@ def _distance(first: Kernels, second: Kernels, floor: float, pairs: int = _PAIRS
     """∫|p − q| = 2 E_p (1 − q/p)₊, on Sobol draws from p, for each mixture `(T,)`."""
     p, q = _rooted(first, floor), _rooted(second, floor)
     count = max(_POINTS[0], min(_POINTS[1], pairs // (len(first.mean) * (first.size + second.size))))
-    x = _draws(*p, count)
-    shortfall = -(_log_density(x, *q) - _log_density(x, *p)).clamp(max=0).expm1()
-    return 2 * shortfall.nan_to_num(1.0).mean(-1)
+    return 2 * shortfall(p, q, count).clamp(min=0).mean(-1)
 
 
-def _rooted(kernels: Kernels, floor: float) -> tuple[Tensor, Tensor, Tensor]:
+def _rooted(kernels: Kernels, floor: float) -> Rooted:
     """Log-weights, means and roots. The variances are raised past their rounding, so that each kernel has a density."""
     lifted = kernels.covariance + torch.diag_embed(100 * kernels.dim * ROUNDING * diagonal(kernels.covariance) + floor)
     root = quick_factor(lifted)
     return kernels.log_weight.log_softmax(-1), kernels.mean, factor(lifted) if root.isnan().any() else root
-
-
-def _log_density(x: Tensor, log_weight: Tensor, mean: Tensor, root: Tensor) -> Tensor:
-    """A distance needs few digits, so far thinner kernels may be expanded in monomials than `log_density` allows.
-
-    That halves the time of the distances of a large batch.
-    """
-    kernels = whiteners(log_weight.clamp(min=CLOSED), mean, root)
-    reach = kernels.inverse_root.abs().sum((-2, -1)) * (1 + mean.abs().amax(-1))
-    if x.shape[-1] > _FEW_OUTPUTS or not reach.max() ** 2 * torch.finfo(x.dtype).eps < _NATS:
-        return log_density(x, log_weight, mean, root)
-    table, ceiling = coefficients(kernels)
-    terms, space, answer = monomials(x), work_space(table), torch.empty_like(x[..., 0])
-    for some, rows in blocks(len(x), x.shape[1], 4 * table.shape[-1]):
-        answer[some, rows] = expanded_terms(terms[some, :, rows], table[some], space)[2]
-    return answer + ceiling
-
-
-def _draws(log_weight: Tensor, mean: Tensor, root: Tensor, count: int) -> Tensor:
-    batch, size, d = mean.shape
-    levels = (torch.arange(count, dtype=mean.dtype, device=mean.device) + 0.5) / count
-    kernel = torch.searchsorted(log_weight.exp().cumsum(-1), levels.repeat(batch, 1)).clamp(max=size - 1)
-    time = torch.arange(batch, device=mean.device).unsqueeze(-1)
-    z = points.normal(count, d, "sobol", dtype=mean.dtype, device=mean.device)
-    return mean[time, kernel] + (root[time, kernel] @ z.unsqueeze(-1)).squeeze(-1)

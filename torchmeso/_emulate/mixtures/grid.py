@@ -67,18 +67,18 @@ def _line(order: int) -> tuple[np.ndarray, np.ndarray]:
     return nodes, weight / weight.sum()
 
 
-class Refinement(NamedTuple):
+class GridChoice(NamedTuple):
     grid: HermiteGrid
     size: int
     predicted: float  # error
 
 
-def refinements(bends: Curvature, most: int) -> Iterator[Refinement]:
+def refinements(bends: Curvature, most: int) -> Iterator[GridChoice]:
     """Ever finer grids, with tails that suit `most` kernels."""
     grid = HermiteGrid((1,) * len(bends.axes), _RIPPLE[1], _TAIL)
     while True:
         predicted = bends.error(grid.variances())
-        yield Refinement(grid, len(grid.nodes()[1]), predicted)
+        yield GridChoice(grid, len(grid.nodes()[1]), predicted)
         if max(grid.orders) > _MOST_ORDER:
             return
         grid = _refined(grid._replace(ripple=min(max(predicted * _RIPPLE_SHARE, _RIPPLE[0]), _RIPPLE[1])), bends)

@@ -7,7 +7,7 @@ import numpy as np
 from torchmeso._emulate.mixtures.base import Goal, MixtureFit
 from torchmeso._emulate.mixtures.curvature import Curvature
 from torchmeso._emulate.mixtures.distance import ATOM_WIDTH, Distance
-from torchmeso._emulate.mixtures.grid import HermiteGrid, Refinement, refinements
+from torchmeso._emulate.mixtures.grid import GridChoice, HermiteGrid, refinements
 from torchmeso._emulate.mixtures.histogram import Histogram
 from torchmeso._emulate.mixtures.layout import (
     CHEAP_KERNELS,
@@ -32,7 +32,7 @@ class GridSearch:
     def __init__(self, surrogate: Surrogate, bends: Curvature, goal: Goal) -> None:
         self._surrogate, self._bends, self._goal = surrogate, bends, goal
         most = most_kernels(surrogate, goal)
-        self._all: list[Refinement] = []  # a few are past the cap, to judge the others by
+        self._all: list[GridChoice] = []  # a few are past the cap, to judge the others by
         for step in refinements(bends, most):
             self._all.append(step)
             if step.size > max(most, CHEAP_KERNELS) or self._all[0].predicted < STRAIGHT:
@@ -61,7 +61,7 @@ class GridSearch:
                 wanted = step.predicted * min(0.4, 0.7 * goal.error / fit.distance.error) ** 1.3
         return self._judged(steps[-1])
 
-    def _judged(self, step: Refinement) -> MixtureFit:
+    def _judged(self, step: GridChoice) -> MixtureFit:
         """Measure a grid against others. An axis that all of them leave whole adds what its curvature predicts."""
         layout = step.grid.layout(self._bends.axes)
         kernels = layout.carry(self._surrogate)
@@ -74,7 +74,7 @@ class GridSearch:
         unseen = self._bends.error(1.0 * (np.array((finer or step).grid.orders) == 1)) + 2 * layout.lost
         return layout.fit(self._surrogate, self._goal, kernels, seen + Distance(unseen, unseen / 2))
 
-    def _much_finer(self, step: Refinement) -> Refinement | None:
+    def _much_finer(self, step: GridChoice) -> GridChoice | None:
         """A grid that can stand for the truth, if that is cheap."""
         size = max(FEW_KERNELS, 8 * step.size)
         finer = next((other for other in self._all if other.size >= size), self._all[-1])

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.factor import diagonal, gram, identity
+from torchmeso._gaussian.factor import diagonal, gram, identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._mixture.even import draws
 from torchmeso._systems.runge_kutta import MERSON
 from torchmeso._transport.carried.steps import blur
 from torchmeso._transport.carried.windows import Whitening
@@ -20,7 +21,6 @@ from torchmeso._transport.problem import Problem
 from torchmeso._transport.step.move import Span
 from torchmeso._transport.step.observation import Observation
 from torchmeso._transport.step.passage import find_wall
-from torchmeso._transport.step.probes import draws
 from torchmeso._transport.step.tilting import tilt
 
 _PROBES = 32
@@ -62,7 +62,7 @@ def causes(linearised: Linearisation, frame: Whitening, discrete: bool) -> Tenso
 def _probes(kernels: Kernels, frame: Whitening) -> Tensor:
     """`(B, P, 1 + d, d)`: points of the mixture, each with a neighbour along every white axis."""
     offsets = torch.cat([0 * frame.root[..., :1], _SECANT * frame.root], -1).mT
-    return draws(kernels, _PROBES).unsqueeze(-2) + offsets.unsqueeze(1)
+    return draws(*kernels[:2], quick_factor(kernels.covariance), _PROBES).unsqueeze(-2) + offsets.unsqueeze(1)
 
 
 def _slopes(values: Tensor) -> Tensor:

@@ -8,21 +8,13 @@ from torchmeso._gaussian.blocks import blocks
 from torchmeso._gaussian.conditioning import Conditional, conditional
 from torchmeso._gaussian.density import from_monomials, log_terms, whiteners
 from torchmeso._gaussian.factor import diagonal, gram, quick_factor
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import Kernels, heaviest
 from torchmeso._transport.carried.windows import Whitening
 from torchmeso._transport.step.lattice import FAINTEST, terms
 from torchmeso._transport.step.move import Moved
 from torchmeso._transport.step.tilting import probing_rule
 
 _MOST_LATER = 1500  # kernels whose nodes are pulled back; the cost is their number times that of the earlier ones
-
-
-def heaviest(kernels: Kernels, count: int) -> Kernels:
-    """At most `count` of the kernels `(B, K, ...)`, in their order and with their weights."""
-    if kernels.size <= count:
-        return kernels
-    index = kernels.log_weight.topk(count, sorted=False).indices.sort().values
-    return Kernels(*(part.take_along_dim(index.reshape(*index.shape, *[1] * i), 1) for i, part in enumerate(kernels)))
 
 
 def backward_step(start: Kernels, moved: Moved, dtype: torch.dtype) -> tuple[Tensor, Conditional]:

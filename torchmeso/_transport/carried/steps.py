@@ -15,8 +15,8 @@ from torch import Tensor
 from torchmeso import _emulate
 from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.factor import identity
-from torchmeso._gaussian.kernels import Kernels
-from torchmeso._methods.base import Budget, percent
+from torchmeso._gaussian.kernels import Kernels, repeated
+from torchmeso._methods.base import Budget, percent, undefined
 from torchmeso._systems.clock import unpaced
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._transport.carried.smoothing import pull_back
@@ -24,12 +24,11 @@ from torchmeso._transport.carried.windows import Mesh, Whitening, deposit
 from torchmeso._transport.problem import Problem, Want
 from torchmeso._transport.step.flux import EARLY, fluxes
 from torchmeso._transport.step.lattice import FAINTEST, TINY
-from torchmeso._transport.step.move import Basis, Moved, Span, finite, move, push, repeated, unstable, without
+from torchmeso._transport.step.move import Basis, Moved, Span, finite, move, push, unstable, without
 from torchmeso._transport.step.observation import TOLERATED, Observation
 from torchmeso._transport.step.passage import Cut, cut_between, cut_now
 from torchmeso._transport.step.readout import graded
 from torchmeso._transport.step.tilting import tilt
-from torchmeso.errors import ModelError
 
 _START = Budget(2000, tol=0.005)  # for the mixture of an initial law that has jumps
 
@@ -187,10 +186,7 @@ def show(problem: Problem, t: float, kernels: Kernels, basis: Basis | None = Non
     shown, share = push(kernels, reported, basis)
     shown = _on_circles(dynamics, shown) if problem.output is None else shown
     if problem.dynamics.fields.checking and share.max() > TOLERATED:
-        raise ModelError(
-            f"output gave NaN or infinite values at t = {t:.6g} for about {percent(float(share.max()))} of the "
-            "probability. Give the system a `support` on which it is defined, or mend it."
-        )
+        raise undefined("output", t, float(share.max()))
     return shown._replace(log_weight=shown.log_weight.masked_fill(share.unsqueeze(-1) > TOLERATED, math.nan))
 
 
@@ -271,19 +267,19 @@ def _observe(problem: Problem, state: State, step: Step) -> Taken:
     seen = observation(problem, state, row)
     numbers = 32 * prior.covariance.numel() * bool(step.effort) * prior.mean.requires_grad
     tilted, passes = checkpointed(tilt, numbers, prior, seen, False, step.effort)
-    undefined = tilted.log_weight.isnan()
+    void = tilted.log_weight.isnan()
     moved, gone = finite(Moved(Kernels(*tilted[:3])), prior)
-    log_weight = tilted.log_weight.masked_fill(gone | undefined, -math.inf)
+    log_weight = tilted.log_weight.masked_fill(gone | void, -math.inf)
     possible = log_weight.amax(-1) > -math.inf
     log_weight = torch.where(possible.unsqueeze(-1), log_weight, prior.log_weight)
     evidence, log_weight = log_weight.logsumexp(-1), log_weight.log_softmax(-1).clamp(min=2 * FAINTEST)
     # The update does not wait for kernels without weight to settle, and would leave some of them singular.
-    weight, void = log_weight.detach().exp(), (log_weight <= 2 * FAINTEST).unsqueeze(-1)
-    mean = torch.where(void, prior.mean, moved.kernels.mean)
-    covariance = torch.where(void.unsqueeze(-1), prior.covariance, moved.kernels.covariance)
+    weight, idle = log_weight.detach().exp(), (log_weight <= 2 * FAINTEST).unsqueeze(-1)
+    mean = torch.where(idle, prior.mean, moved.kernels.mean)
+    covariance = torch.where(idle.unsqueeze(-1), prior.covariance, moved.kernels.covariance)
     after = state._replace(
         moved=state.moved._replace(kernels=Kernels(log_weight, mean, covariance)),
-        undefined=state.undefined + (prior.log_weight.detach().exp() * undefined).sum(-1),
+        undefined=state.undefined + (prior.log_weight.detach().exp() * void).sum(-1),
         surprise=torch.maximum(state.surprise, -(weight * prior.log_weight.detach()).sum(-1)),
         misfit=state.misfit + (weight.square() * tilted.misfit.detach()).nansum(-1),
         passes=passes,

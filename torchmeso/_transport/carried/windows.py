@@ -16,10 +16,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso._autodiff import checkpointed
-from torchmeso._gaussian.density import from_monomials, triangle
+from torchmeso._gaussian.density import exponents, from_monomials, triangle
 from torchmeso._gaussian.factor import diagonal, identity, invert_root, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.step.lattice import FAINTEST, TINY, Box, Stencil, exponents, terms
+from torchmeso._transport.step.lattice import FAINTEST, TINY, Box, Stencil, terms
 from torchmeso._transport.step.move import Moved, transform_skew
 
 _SLIVER = 0.02  # in squared spacings: a variance that the lattice cannot tell from none

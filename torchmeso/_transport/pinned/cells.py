@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchmeso._autodiff import checkpointed
 from torchmeso._gaussian.factor import diagonal, gram, identity, precision
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import Kernels, point_masses, repeated
 from torchmeso._transport import work
 from torchmeso._transport.carried.windows import Whitening, from_masses
 from torchmeso._transport.pinned.shares import shares
@@ -23,10 +23,8 @@ from torchmeso._transport.step.lattice import MOST_BOX, Box, Folds, Stencil
 from torchmeso._transport.step.move import (
     Moved,
     Span,
-    as_kernels,
     finite,
     move,
-    repeated,
     transform_skew,
     transitions,
     unstable,
@@ -143,7 +141,7 @@ class Cells:
         longest = max(spans, key=lambda span: span[1] - span[0])
         wild = unstable(dynamics, points, longest, substeps, frame.root.norm(dim=-1).unsqueeze(1))
         points = torch.where(wild.unsqueeze(-1), frame.origin.unsqueeze(1), points).repeat(1, parts, 1)
-        before = as_kernels(points)
+        before = point_masses(points)
         if dynamics.discrete:  # points need no nodes
             ends, noises = transitions(dynamics, points, spans)
             noise = torch.cat([part.expand(*ends[0].shape, -1) for part in noises], 1)

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.kernels import Kernels
-from torchmeso._transport.carried.smoothing import heaviest
+from torchmeso._gaussian.kernels import Kernels, heaviest, point_masses
 from torchmeso._transport.carried.steps import State, show
 from torchmeso._transport.pinned.cells import BROKEN, FAILED, LEAKED, SINKS, Cells, Lattice
 from torchmeso._transport.pinned.chain import Chain
@@ -17,7 +16,7 @@ from torchmeso._transport.pinned.weighing import Weighing
 from torchmeso._transport.problem import Level, Problem, Tick, Want
 from torchmeso._transport.step.flux import fluxes
 from torchmeso._transport.step.lattice import TINY
-from torchmeso._transport.step.move import Span, as_kernels
+from torchmeso._transport.step.move import Span
 
 
 class Losses(NamedTuple):
@@ -91,7 +90,7 @@ class Evolving(March):
         known = [self._flux[kind]] if kind in self._flux else []
         points = self.cells.points[:, SINKS + sum(part.shape[1] for part in known) : count]
         if points.shape[1]:
-            new = fluxes(self.problem, as_kernels(points), [span], self.cells.lattice.substeps)[:, 0]
+            new = fluxes(self.problem, point_masses(points), [span], self.cells.lattice.substeps)[:, 0]
             self._flux = {kind: torch.cat([*known, new], 1)}
         return self._flux[kind]
 

@@ -12,13 +12,13 @@ from torch import Tensor
 from torchmeso._autodiff import at_times
 from torchmeso._gaussian.factor import diagonal, invert_root, quick_factor
 from torchmeso._gaussian.kernels import Kernels
+from torchmeso._mixture.even import standard
 from torchmeso._systems.inspection import jumps_in_state
 from torchmeso._systems.runge_kutta import MERSON
 from torchmeso._transport.carried.steps import internal
 from torchmeso._transport.divergence import require_finite_paths
 from torchmeso._transport.problem import Problem, Unsuited, Want
 from torchmeso._transport.step.move import Moved, move, transform_skew
-from torchmeso._transport.step.probes import standard
 from torchmeso.errors import DivergenceError
 
 EVER = 1e15  # longer than any system's own time, in any unit

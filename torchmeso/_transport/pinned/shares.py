@@ -9,11 +9,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchmeso._gaussian.density import from_monomials
+from torchmeso._gaussian.density import exponents, from_monomials
 from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, precision, quick_factor
 from torchmeso._systems.support import Chart
 from torchmeso._transport.carried.windows import Whitening
-from torchmeso._transport.step.lattice import FAINTEST, TINY, Stencil, exponents, terms
+from torchmeso._transport.step.lattice import FAINTEST, TINY, Stencil, terms
 from torchmeso._transport.step.move import Moved, transform_skew
 from torchmeso._transport.step.passage import FAR, Cut
 

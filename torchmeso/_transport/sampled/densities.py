@@ -17,11 +17,10 @@ from torchmeso._gaussian.factor import diagonal, gram, identity, quick_factor
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
 from torchmeso._limits import MAX_ELEMENTS, require_within
-from torchmeso._methods.base import percent
+from torchmeso._methods.base import undefined
 from torchmeso._transport.problem import Problem
 from torchmeso._transport.sampled.estimator import Errors, Estimator, require_finite
 from torchmeso._transport.sampled.stepping import Stepper
-from torchmeso.errors import ModelError
 
 _FIRST_KERNELS, _MOST_KERNELS = 64, 512
 _MOST_PRODUCTS = 2**15  # kernels × monomials: the cost of sharing out one path
@@ -104,10 +103,7 @@ class DensityEstimator(Estimator):
         values = self.problem.shown(t, points)
         if not math.isfinite(values.detach().sum()):
             share = float((~values.isfinite().all(-1)).to(values.dtype).mean(-1).max())
-            raise ModelError(
-                f"output gave NaN or infinite values at t = {t:.6g}, for about {percent(share)} of the probability. "
-                "Give the system a `support` on which it is defined."
-            )
+            raise undefined("output", t, share)
         return values
 
     def add(self, marched: Marched) -> None:

@@ -13,12 +13,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchmeso._methods.base import undefined
 from torchmeso._transport.problem import Problem
 from torchmeso._transport.runs import passage_scale
 from torchmeso._transport.sampled.estimator import Errors, Estimator, require_finite, without_gradient
 from torchmeso._transport.sampled.splitting import Committor, split
 from torchmeso._transport.sampled.stepping import Increment, Stepped, Stepper, along
-from torchmeso.errors import ModelError
 
 _ASIDE = 0.01  # of a step and of its noise, for the limit's slopes
 _PILOT, _SEEDS = 8, 2**30  # groups of the first pilot, and its seed: far from those of the paths that count
@@ -246,5 +246,5 @@ class PassageEstimator(Estimator):
 def _defined(margin: Tensor, x: Tensor, t: float) -> Tensor:
     require_finite(x, t)
     if margin.isnan().any():
-        raise ModelError(f"limit gave NaN at t = {t:.6g}. Give the system a `support` on which it is defined.")
+        raise undefined("limit", t)
     return margin

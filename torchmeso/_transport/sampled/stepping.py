@@ -14,13 +14,13 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso._gaussian.factor import quick_factor
+from torchmeso._mixture.even import standard
 from torchmeso._systems.clock import Paced
 from torchmeso._systems.definitions import ODE
 from torchmeso._systems.dynamics import count_steps
 from torchmeso._systems.fields import Extra
 from torchmeso._systems.runge_kutta import MERSON, RK4, Tableau, runge_kutta
 from torchmeso._transport.problem import Problem
-from torchmeso._transport.step.probes import standard
 
 _LEAST_NOISY_STEPS = 16  # in a span, if the steps have order one only
 _MOST_STEPS = 2**13

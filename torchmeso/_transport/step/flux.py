@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from torchmeso._gaussian.factor import identity
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import Kernels, repeated
 from torchmeso._transport.problem import Problem
-from torchmeso._transport.step.move import Basis, Span, finite, move, repeated
+from torchmeso._transport.step.move import Basis, Span, finite, move
 from torchmeso._transport.step.passage import cut_between
 
 # In spans: the times that one move from the start serves.

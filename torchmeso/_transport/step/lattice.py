@@ -11,8 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchmeso._gaussian.density import monomials, triangle
-from torchmeso._gaussian.factor import diagonal
+from torchmeso._gaussian.density import monomials
 
 FAINTEST = -330.0  # the least exponent: products of two such numbers are not yet subnormal, which would be slow
 TINY = math.exp(FAINTEST)
@@ -109,16 +108,6 @@ def ball_volume(semiaxes: Sequence[float]) -> float:
 def resolving_variance(ripple: float, rank: int) -> float:
     """The variance, in squared spacings, of Gaussians whose sum over the lattice ripples by this much."""
     return math.log(2 * rank / min(ripple, 0.1)) / (2 * math.pi**2)
-
-
-def exponents(centre: Tensor, whitener: Tensor) -> Tensor:
-    """The coefficients `(..., F)` of `terms(g)` in log N(g; centre, covariance), from the inverse of a lower root."""
-    rank = centre.shape[-1]
-    affine = torch.cat([-(whitener * centre.unsqueeze(-2)).sum(-1, keepdim=True), whitener], -1)
-    rows, columns = triangle(rank + 1, centre.device)
-    table = (affine.mT @ affine).flatten(-2)[..., rows * (rank + 1) + columns] * (0.5 * (rows == columns) - 1)
-    level = diagonal(whitener).log().sum(-1, keepdim=True) - 0.5 * rank * math.log(2 * math.pi)
-    return torch.cat([table[..., :1] + level, table[..., 1:]], -1)
 
 
 def terms(points: Tensor) -> Tensor:

@@ -19,7 +19,7 @@ from torch.nn.functional import pad
 
 from torchmeso import _cubature as cubature
 from torchmeso._gaussian.factor import diagonal, gram, identity, invert_root, quick_factor
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import Kernels, repeated
 from torchmeso._systems.dynamics import Dynamics
 from torchmeso._systems.runge_kutta import MERSON
 from torchmeso._transport.step.jumps import Jumps
@@ -147,15 +147,6 @@ def transitions(dynamics: Dynamics, points: Tensor, spans: Sequence[Span]) -> tu
     """A Map's ends and noises, for the g-th of equal parts of the points from the start of `spans[g]`."""
     each = [dynamics.transition(t, part) for (t, _), part in zip(spans, points.chunk(len(spans), 1), strict=True)]
     return [end for end, _ in each], [noise for _, noise in each]
-
-
-def as_kernels(points: Tensor) -> Kernels:
-    """Kernels without width, each of weight one."""
-    return Kernels(points.new_zeros(points.shape[:-1]), points, points.new_zeros(*points.shape, points.shape[-1]))
-
-
-def repeated(kernels: Kernels, count: int) -> Kernels:
-    return kernels if count == 1 else Kernels(*(part.repeat_interleave(count, 1) for part in kernels))
 
 
 def _kicks(dynamics: Dynamics, span: Span) -> list[list[tuple[float, float]]]:

@@ -21,10 +21,10 @@ from torchmeso._autodiff import at_times
 from torchmeso._gaussian.factor import identity, invert_root
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._gaussian.tails import normal_cdf
+from torchmeso._methods.base import undefined
 from torchmeso._transport.carried.windows import Whitening
 from torchmeso._transport.problem import Problem
 from torchmeso._transport.step.move import Moved, Span, transform_skew
-from torchmeso.errors import ModelError
 
 FAR = 9.0  # in deviations: a wall this far from a kernel takes 1e-19 of it
 _GONE = -6.0  # and one this far behind it leaves 1e-9, which is not followed
@@ -188,4 +188,4 @@ def _margin(problem: Problem, points: Tensor, times: Sequence[float]) -> Tensor:
 
 def require_defined(problem: Problem, t: float, points: Tensor) -> None:
     if (problem.shown(t, points).isnan().any(-1) & points.isfinite().all(-1)).any():
-        raise ModelError(f"limit gave NaN at t = {t:.6g}. Give the system a `support` on which it is defined.")
+        raise undefined("limit", t)

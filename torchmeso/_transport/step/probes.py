@@ -1,41 +1,19 @@
 """What a few fixed points tell of a mixture: how far it is from Gaussian, and from another mixture."""
 
-import functools
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchmeso._autodiff import anywhere
-from torchmeso._gaussian.density import log_density, whiteners
+from torchmeso._gaussian.density import whiteners
 from torchmeso._gaussian.factor import diagonal, gram, identity, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
-from torchmeso.points import normal
+from torchmeso._mixture.even import draws, shortfall
 
 _SCORES = 64  # points for a mean over a mixture, which is then good to about a fifth
 _SINGULAR = 1e-10  # of a kernel's variance: a coordinate that others determine this closely leaves no joint density
 _ATOM = 1e-5  # marginals are compared at this share of their spread, at which two near atoms are one
 _MOST_MARGINALS = 8
-
-
-@functools.lru_cache(maxsize=32)
-def _table(count: int, dim: int) -> np.ndarray:
-    return np.array(normal(count, dim, "sobol", device="cpu").tolist()).reshape(count, dim)
-
-
-def standard(count: int, dim: int, like: Tensor) -> Tensor:
-    """Even points `(count, dim)` of N(0, I)."""
-    return torch.tensor(_table(count, dim), dtype=like.dtype, device=like.device)
-
-
-def draws(kernels: Kernels, count: int) -> Tensor:
-    """Even points `(B, count, d)` of normalised mixtures."""
-    log_weight, mean, covariance = kernels
-    levels = (torch.arange(count, dtype=mean.dtype, device=mean.device) + 0.5) / count
-    cumulative = log_weight.exp().cumsum(-1)
-    chosen = torch.searchsorted(cumulative, levels * cumulative[:, -1:]).clamp(max=kernels.size - 1).unsqueeze(-1)
-    root = quick_factor(covariance.take_along_dim(chosen.unsqueeze(-1), 1))
-    return mean.take_along_dim(chosen, 1) + (root * standard(count, kernels.dim, mean).unsqueeze(-2)).sum(-1)
 
 
 def excess_information(kernels: Kernels) -> Tensor:
@@ -45,8 +23,9 @@ def excess_information(kernels: Kernels) -> Tensor:
     """
     if kernels.size == 1:
         return torch.zeros_like(kernels.covariance[:, 0])
-    x, (mean, covariance) = draws(kernels, _SCORES), kernels.moments()
-    log_peak, centres, whitener = whiteners(kernels.log_weight, kernels.mean, quick_factor(kernels.covariance))
+    root, (mean, covariance) = quick_factor(kernels.covariance), kernels.moments()
+    x = draws(kernels.log_weight, kernels.mean, root, _SCORES)
+    log_peak, centres, whitener = whiteners(kernels.log_weight, kernels.mean, root)
     white = whitener @ (x.mT.unsqueeze(1) - centres.unsqueeze(-1))  # (B, K, d, points)
     share = (log_peak.unsqueeze(-1) - 0.5 * white.square().sum(-2)).softmax(1)
     score = whitener.flatten(1, 2).mT @ (white * share.unsqueeze(-2)).flatten(1, 2)
@@ -65,7 +44,7 @@ def l1_distance(first: Kernels, second: Kernels, count: int) -> Tensor:
         )
         for k in (first, second)
     )
-    joint = _shortfall(first, second, count)
+    joint = _distance(first, second, count)
     if first.dim == 1:
         return joint
     variance = diagonal(first.covariance)
@@ -82,14 +61,12 @@ def l1_distance(first: Kernels, second: Kernels, count: int) -> Tensor:
         )
         for k in (first, second)
     )
-    return torch.where(singular, _shortfall(first, second, count).reshape(len(mean), -1).amax(-1), joint)
+    return torch.where(singular, _distance(first, second, count).reshape(len(mean), -1).amax(-1), joint)
 
 
-def _shortfall(first: Kernels, second: Kernels, count: int) -> Tensor:
+def _distance(first: Kernels, second: Kernels, count: int) -> Tensor:
     """∫|p − q| as E_p |1 − q/p|, and where q has much beyond p's points, as 2 E_p (1 − q/p)₊."""
     floor = _ATOM**2 * identity(first.dim, first.mean)
-    first, second = (k._replace(covariance=k.covariance + floor) for k in (first, second))
-    x = draws(first, count)
-    p, q = (log_density(x, k.log_weight, k.mean, quick_factor(k.covariance)) for k in (first, second))
-    gap = -(q - p).clamp(max=1.0).expm1().nan_to_num(-1.0)
+    p, q = ((k.log_weight, k.mean, quick_factor(k.covariance + floor)) for k in (first, second))
+    gap = shortfall(p, q, count)
     return torch.maximum(gap.abs().mean(-1), 2 * gap.mean(-1))
