@@ -1,4 +1,4 @@
-"""The likelihood of StateSpaceModel against a particle filter and a Kalman loop: accuracy, time and memory."""
+"""The likelihood of one series beside particle filters and a Kalman loop: accuracy, time and memory."""
 
 import math
 import statistics
@@ -8,11 +8,13 @@ import torch
 from torch.distributions import MultivariateNormal, Normal, Poisson, constraints
 
 import torchmeso as tm
-from benchmarks.harness import best_time, table
+from benchmarks.harness import best_time, timed
 from reference import filters
 
-TARGET = 0.05  # nats
-TRIAL_PARTICLES, TRIALS = 4000, 24
+CUBATURE = {"method": tm.Classic(), "kernels": 1}
+SPREAD = 0.05  # nats, which the largest particle filter is sized for
+PARTICLE_STEPS = 12  # between observations: the fewest whose bias stays within that
+LENGTHS = (100, 1000)
 
 
 def double_well(a, count, reads_time=False, **options):
@@ -25,54 +27,6 @@ def double_well(a, count, reads_time=False, **options):
     return tm.StateSpaceModel(system, start, times, lambda t, x: filters.well_observe(x), noise, t0=0, **options)
 
 
-def value_and_slope(y, **options):
-    a = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-    value = double_well(a, len(y), **options).log_prob(y)
-    return value.item(), torch.autograd.grad(value, a)[0].item()
-
-
-def against_particles(y):
-    exact, below, above = (filters.well_grid_filter(y, a).log_likelihood for a in (2.0, 1.999, 2.001))
-    # The peer gets float32, and the fewest steps whose bias stays within the target. Its spread falls like 1/√n.
-    steps, dtype = 12, torch.float32
-    trials = [filters.well_particle_filter(y, 2.0, TRIAL_PARTICLES, steps, seed, dtype) for seed in range(TRIALS)]
-    count = round(TRIAL_PARTICLES * (statistics.stdev(trials) / TARGET) ** 2)
-    peer, sampled = best_time(lambda: filters.well_particle_filter(y, 2.0, count, steps, 0, dtype), 2)
-    rows = [[f"{count:,} particles, for a spread of {TARGET}", abs(sampled - exact), "", peer, 1.0, ""]]
-    for name, options, repeats in (
-        ("defaults", {}, 5),
-        ("tol=0.005", {"tol": 0.005}, 5),
-        ("with a plan", {"method": double_well(2.0, len(y)).plan(y)}, 5),
-        ("a drift that reads t", {"reads_time": True}, 1),
-    ):
-        alone, _ = best_time(lambda options=options: double_well(2.0, len(y), **options).log_prob(y), repeats)
-        both, (value, slope) = best_time(lambda options=options: value_and_slope(y, **options), repeats)
-        rows.append([name, abs(value - exact), abs(slope - (above - below) / 0.002), alone, peer / alone, both / alone])
-    header = ["method", "error (nats)", "slope's error", "seconds", "times faster", "cost with the gradient"]
-    table("Double-well filter, 100 simulated observations", header, rows)
-
-
-def smoothness(y):
-    plan, depths = double_well(2.0, len(y)).plan(y), np.linspace(1, 3.5, 201).tolist()
-    ours = np.array([double_well(a, len(y), method=plan).log_prob(y).item() for a in depths])
-    error = ours - [filters.well_grid_filter(y, a).log_likelihood for a in depths]
-    row = [float(np.abs(error).max()), float(np.abs(np.diff(error, 2)).max())]
-    table("One plan for 201 depths from 1 to 3.5, against a grid", ["worst error", "worst second difference"], [row])
-
-
-def kept_megabytes(work):
-    """The memory that autograd keeps for the backward pass."""
-    kept = {}
-
-    def keep(tensor):
-        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
-        return tensor
-
-    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
-        work()
-    return sum(storage.nbytes() for storage in kept.values()) / 1e6
-
-
 def pendulum(gravity, count):
     def step(t, x):
         speed = 0.98 * x[:, 1] - 0.1 * gravity * x[:, 0].sin()
@@ -83,42 +37,7 @@ def pendulum(gravity, count):
     return tm.StateSpaceModel(tm.Map(step, noise), start, torch.arange(count), lambda t, x: x[:, :1].sin(), 0.05)
 
 
-def length():
-    torch.manual_seed(0)
-    rows = []
-    for name, build, value in (("double well", double_well, 2.0), ("pendulum (two states)", pendulum, 9.8)):
-        y, parameter = build(value, 1000).sample(), torch.tensor(value, dtype=torch.float64, requires_grad=True)
-        for count in (100, 1000):
-
-            def log_prob(parameter=parameter, build=build, part=y[:count]):
-                return build(parameter, len(part)).log_prob(part)
-
-            seconds, _ = best_time(lambda log_prob=log_prob: log_prob().backward(), 3 if build is double_well else 1)
-            rows.append([name, count, seconds, kept_megabytes(log_prob)])
-    table("Value and gradient against the length of the series", ["model", "observations", "seconds", "MB kept"], rows)
-
-
-def against_kalman():
-    torch.manual_seed(0)
-    rows = []
-    for dim, size, count in ((1, 1, 100), (4, 2, 100), (4, 2, 1000)):
-        identity = torch.eye(dim, dtype=torch.float64)
-        a, h = 0.95 * torch.linalg.qr(torch.randn_like(identity)).Q, torch.randn_like(identity)[:size]
-        q, r, mean = 0.1 * identity, 0.5 * identity[:size, :size], identity[0]
-
-        def model(a=a, h=h, q=q, r=r, mean=mean, identity=identity, count=count):
-            system, start = tm.Map(lambda t, x: x @ a.T, q), MultivariateNormal(mean, identity)
-            return tm.StateSpaceModel(system, start, torch.arange(count), lambda t, x: x @ h.T, r)
-
-        y = model().sample()
-        arguments = (y, mean, identity, a, q, h, r)
-        peer, exact = best_time(lambda arguments=arguments: filters.kalman_loop(*arguments), 7)
-        ours, value = best_time(lambda model=model, y=y: model().log_prob(y), 7)
-        rows.append([f"{dim} states, {count:,} observations", abs(value - exact).item(), ours, peer, ours / peer])
-    table("Linear models", ["model", "difference (nats)", "seconds", "a plain Kalman loop's", "ratio"], rows)
-
-
-def epidemic_model():
+def outbreak():
     system = tm.SDE(
         lambda t, x: filters.epidemic_drift(x, 0.5, 0.2),
         lambda t, x: filters.epidemic_diffusion(x, 0.5, 0.2),
@@ -129,25 +48,106 @@ def epidemic_model():
     )
 
 
+def likelihood(build, parameter, y, **options):
+    return build(parameter, len(y), **options).log_prob(y)
+
+
+def slope(build, parameter, y, **options):
+    parameter = torch.tensor(parameter, dtype=torch.float64, requires_grad=True)
+    return torch.autograd.grad(likelihood(build, parameter, y, **options), parameter)[0].item()
+
+
+def particle_rows(y, exact):
+    def row(count, seeds):
+        runs = [
+            timed(filters.well_particle_filter, y, 2.0, count, PARTICLE_STEPS, seed, torch.float32)
+            for seed in range(seeds)
+        ]
+        times, values = np.array(runs).T
+        return values, [f"{count:,} particles", np.sqrt(np.mean((values - exact) ** 2)), times.min(), "", ""]
+
+    yield row(128, 24)[1]
+    values, trial = row(4000, 24)
+    yield trial
+    yield row(round(4000 * (values.std(ddof=1) / SPREAD) ** 2), 4)[1]  # the spread falls like 1/√n
+
+
+def particles():
+    y = filters.well_series()[1]
+    exact, below, above = (filters.well_grid_filter(y, a).log_likelihood for a in (2.0, 1.999, 2.001))
+    yield "filter", "error (nats)", "time (s)", "error of the gradient", "time with the gradient (s)"
+    for name, options in {
+        "torchmeso": {},
+        "torchmeso, `tol=0.005`": {"tol": 0.005},
+        "torchmeso, with a plan": {"method": double_well(2.0, len(y)).plan(y)},
+        "torchmeso, if the drift reads `t`": {"reads_time": True},
+        "cubature Kalman filter, `dt=0.125`": CUBATURE | {"dt": 0.125},
+    }.items():
+        alone, value = best_time(likelihood, double_well, 2.0, y, **options)
+        both, gradient = best_time(slope, double_well, 2.0, y, **options)
+        yield name, abs(value.item() - exact), alone, abs(gradient - (above - below) / 0.002), both
+    yield from particle_rows(y, exact)
+
+
+def smoothness():
+    y, depths = filters.well_series()[1], np.linspace(1, 3.5, 201).tolist()
+    plan = double_well(2.0, len(y)).plan(y)
+    ours = np.array([likelihood(double_well, a, y, method=plan).item() for a in depths])
+    error = ours - [filters.well_grid_filter(y, a).log_likelihood for a in depths]
+    yield "worst error (nats)", "worst second difference of the error (nats)"
+    yield np.abs(error).max(), np.abs(np.diff(error, 2)).max()
+
+
+def kept_megabytes(build, parameter, y):
+    """The memory that autograd keeps for the backward pass."""
+    kept = {}
+
+    def keep(tensor):
+        kept[tensor.untyped_storage().data_ptr()] = tensor.untyped_storage()
+        return tensor
+
+    with torch.autograd.graph.saved_tensors_hooks(keep, lambda tensor: tensor):
+        likelihood(build, torch.tensor(parameter, dtype=torch.float64, requires_grad=True), y)
+    return sum(storage.nbytes() for storage in kept.values()) / 1e6
+
+
+def length():
+    yield "model", "observations", "time with the gradient (s)", "memory kept for it (MB)"
+    for name, build, parameter in (
+        ("double well, one state", double_well, 2.0),
+        ("pendulum, two states", pendulum, 9.8),
+    ):
+        y = build(parameter, max(LENGTHS)).sample()
+        for count in LENGTHS:
+            work = build, parameter, y[:count]
+            yield name, count, best_time(slope, *work)[0], kept_megabytes(*work)
+
+
+def kalman_row(states, observed, count):
+    identity = torch.eye(states, dtype=torch.float64)
+    a, h = 0.95 * torch.linalg.qr(torch.randn_like(identity)).Q, torch.randn_like(identity)[:observed]
+    q, r, mean = 0.1 * identity, 0.5 * identity[:observed, :observed], identity[0]
+
+    def model():
+        system, start = tm.Map(lambda t, x: x @ a.T, q), MultivariateNormal(mean, identity)
+        return tm.StateSpaceModel(system, start, torch.arange(count), lambda t, x: x @ h.T, r)
+
+    y = model().sample()
+    theirs, exact = best_time(filters.kalman_loop, y, mean, identity, a, q, h, r)
+    ours, value = best_time(lambda: model().log_prob(y))
+    return states, count, abs(value - exact).item(), ours, theirs
+
+
+def kalman():
+    yield "states", "observations", "difference (nats)", "torchmeso (s)", "Kalman loop (s)"
+    for size in ((1, 1, 100), (4, 2, 100), (4, 2, 1000)):
+        yield kalman_row(*size)
+
+
 def epidemic():
-    (_, y), model = filters.epidemic_series(30), epidemic_model()
-    ours, value = best_time(lambda: model.log_prob(y).item(), 2)
-    peer, runs = best_time(lambda: [filters.epidemic_particle_filter(y, 0.5, 0.2, 50_000, s)[0] for s in range(5)], 1)
-    rows = [
-        ["StateSpaceModel", f"{value:.3f}", model.plan(y).error, ours],
-        ["5 × 50,000 particles", f"{statistics.mean(runs):.3f}", statistics.stdev(runs) / math.sqrt(5), peer],
-    ]
-    table("Epidemic, 30 daily counts", ["method", "log-likelihood", "its own error estimate", "seconds"], rows)
-
-
-def main():
-    _, y = filters.well_series()
-    against_particles(y)
-    smoothness(y)
-    length()
-    against_kalman()
-    epidemic()
-
-
-if __name__ == "__main__":
-    main()
+    y, model = filters.epidemic_series(30)[1], outbreak()
+    yield "filter", "log-likelihood", "reported error (nats)", "time (s)"
+    seconds, value = best_time(model.log_prob, y)
+    yield "torchmeso", f"{value:.3f}", model.plan(y).error, seconds
+    seconds, runs = timed(lambda: [filters.epidemic_particle_filter(y, 0.5, 0.2, 50_000, seed)[0] for seed in range(5)])
+    yield "5 × 50,000 particles", f"{statistics.mean(runs):.3f}", statistics.stdev(runs) / math.sqrt(5), seconds

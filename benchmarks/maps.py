@@ -1,155 +1,99 @@
-"""The default method on maps and ODEs: accuracy, its own time and memory, and error against runs beside peers.
-
-`python -m benchmarks.maps accuracy tails peers orbit` runs the named parts only.
-"""
+"""The default method on maps and ODEs: its accuracy, time and memory, and its error beside peers."""
 
 import dataclasses
-import functools
-import importlib.util
-import math
-import multiprocessing
-import resource
-import sys
-import time
-from concurrent.futures import ProcessPoolExecutor
-
-import torch
+from functools import partial
 
 import torchmeso as tm
-from benchmarks.harness import table
-from reference import frame, map_peers, maps, metrics
+from benchmarks.harness import best_time, in_new_process, peak_megabytes, percent, target, timed
+from reference import map_peers, maps, metrics
 
-ORBIT_TIMES = torch.tensor([0.0, maps.ORBIT_SPAN], dtype=torch.float64)
+LABELS = {"Example I": "linear map", "Example II": "folded plane"}
 RUNS = {"banana": (100, 400), "twist": (100, 400, 1600), "Ishigami": (128, 1024), "borehole": (128, 1024)}
+PYEST = [(7, 3, 1e-3), (3, 5, 1e-2)]  # parts of a split, splits, and λ; (7, 3, 1e-2) is far less accurate
 
 
-class Timed:
-    """A function that adds up the time spent in it."""
+def measured(verb, model, *args, **options):
+    """The result, and the columns from its reported error to the memory. The model's own time is taken out."""
+    spent = []
 
-    def __init__(self, function):
-        self.function, self.seconds = function, 0.0
+    def clocked(*inputs):
+        seconds, outputs = timed(model, *inputs)
+        spent.append(seconds)
+        return outputs
 
-    def __call__(self, *args):
-        start = time.perf_counter()
-        result = self.function(*args)
-        self.seconds += time.perf_counter() - start
-        return result
-
-
-def measured(work, model):
-    """The result, and its report's columns: the error estimate, kernels, seconds outside the model, and peak MB."""
-    verb = Timed(work)
-    result = verb()
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> (20 if sys.platform == "darwin" else 10)
-    return result, [result.report.error, result.report.kernels, verb.seconds - model.seconds, peak]
+    seconds, result = timed(verb, clocked, *args, **options)
+    return result, [result.report.error, result.report.kernels, seconds - sum(spent), peak_megabytes()]
 
 
 def map_row(name):
-    problem = maps.PROBLEMS[name]
-    model = Timed(problem.model)
-    result, columns = measured(lambda: tm.pushforward(model, problem.law, runs=problem.runs), model)
-    return [name, problem.runs, f"{problem.metric} {problem.error(result):.2g}", problem.target, *columns]
+    problem, label = maps.PROBLEMS[name], LABELS.get(name, name)
+    result, columns = measured(tm.pushforward, problem.model, problem.law, runs=problem.runs)
+    error = problem.error(result)
+    target(f"the {problem.metric} error of the {label}", error, at_most=problem.target)
+    return label, problem.runs, problem.metric, error, *columns
 
 
-def orbit_row(name):
-    drift = Timed(maps.two_body)
+def orbit_row():
     result, columns = measured(
-        lambda: tm.propagate(drift, maps.orbit_start(), ORBIT_TIMES, runs=4000, kernels=500), drift
+        tm.propagate, maps.two_body, maps.orbit_start(), [0, maps.ORBIT_SPAN], runs=4000, kernels=500
     )
-    kl, l1 = (
-        metric(result[-1].log_prob, *maps.orbit_draws()) for metric in (metrics.kl_from_draws, metrics.l1_from_draws)
-    )
-    return [name, 4000, f"KL {kl:.2g} (L1 {l1:.2g})", 0.05, *columns]
-
-
-def frame_row(reading):
-    """The time includes the frame's own."""
-    building = frame.build(reading)
-    asked = {"params": frame.inputs(), "output": building.roof, "runs": 356}
-    result, columns = measured(
-        lambda: tm.propagate(building.system(), building.rest, frame.TIMES, **asked), Timed(None)
-    )
-    roof = frame.sobol_reference(reading)
-    mean, sd = frame.history_error(result.mean, roof.mean(0)), frame.history_error(result.stddev, roof.std(0))
-    ks = max(metrics.ks(result[i].cdf, roof[:, i]) for i in (250, 500, 1000))
-    return [f"Example IV, per {reading}", 356, f"mean {mean:.3%}, sd {sd:.3%}, KS {ks:.2g}", "0.3%, 0.02", *columns]
+    estimate_and_truth = result[-1].log_prob, *maps.orbit_draws()
+    target("the orbit's KL", metrics.kl_from_draws(*estimate_and_truth), at_most=0.05)
+    return "orbit, as an ODE", 4000, "L1", metrics.l1_from_draws(*estimate_and_truth), *columns
 
 
 def accuracy():
-    """Each row has a process of its own, so that the peak memory is that row's."""
-    jobs = (
-        [(map_row, name) for name in maps.PROBLEMS] + [(orbit_row, "orbit")] + [(frame_row, r) for r in frame.READINGS]
-    )
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
-        rows = [pool.submit(*job).result() for job in jobs]
-    header = ["problem", "runs", "error", "target", "report.error (L1)", "kernels", "own time, s", "peak MB"]
-    table("Accuracy of the default method", header, rows)
+    yield "problem", "runs allowed", "measure", "true error", "reported L1", "kernels", "time (s)", "memory (MB)"
+    for name in maps.PROBLEMS:
+        yield in_new_process(map_row, name)
+    yield in_new_process(orbit_row)
 
 
 def tails():
     sag = tm.pushforward(maps.truss, maps.TRUSS_INPUTS)
-    entries = [
-        ("P(sag > 0.13)", sag.sf(0.13), maps.TRUSS_TAILS[0.13], "10%"),
-        ("P(sag > 0.14)", sag.sf(0.14), maps.TRUSS_TAILS[0.14], "25%"),
-        ("cvar(0.999)", sag.cvar(0.999), maps.TRUSS_CVAR, "0.5%"),
-    ]
-    rows = [[name, exact, f"{abs(found.item() / exact - 1):.2%}", target] for name, found, exact, target in entries]
-    table(f"The truss at the default: {sag.report}", ["of the density", "exact", "error", "target"], rows)
-
-
-def classic_error(problem, runs):
-    """Infinite where the scheme's nodes leave the inputs on which the model is defined."""
-    try:
-        return problem.error(tm.pushforward(problem.model, problem.law, runs=runs, method=tm.Classic()))
-    except tm.ModelError:
-        return math.inf
+    yield f"read from a density of {sag.report.runs:,} runs", "exact", "torchmeso", "error"
+    for name, found, exact, most in [
+        ("P(sag > 0.13 m)", sag.sf(0.13).item(), maps.TRUSS_TAILS[0.13], 0.1),
+        ("P(sag > 0.14 m)", sag.sf(0.14).item(), maps.TRUSS_TAILS[0.14], 0.25),
+        ("mean sag above the 99.9 % quantile (m)", sag.cvar(0.999).item(), maps.TRUSS_CVAR, 0.005),
+    ]:
+        miss = abs(found / exact - 1)
+        target(f"the relative error of the truss's {name}", miss, at_most=most)
+        yield name, f"{exact:.3e}", f"{found:.3e}", percent(miss)
 
 
 def peer_row(name, runs):
     problem = maps.PROBLEMS[name]
     if problem.metric == "L1":  # fewer draws, since a kernel estimate of chaos has very many kernels
-        problem = dataclasses.replace(problem, error=lambda m: maps.area_keeping_l1(maps.PROBLEMS[name].model, m, 4096))
-    errors = {
-        "Adaptive": problem.error(tm.pushforward(problem.model, problem.law, runs=runs)),
-        "Classic": classic_error(problem, runs),
-        "Sobol": map_peers.sobol_error(problem, runs),
-        "chaos": map_peers.chaos_error(problem, runs),
-    }
-    return [name, problem.metric, runs, *errors.values(), min(errors, key=errors.get)]
+        problem = dataclasses.replace(problem, error=partial(maps.area_keeping_l1, problem.model, count=4096))
+    ours = problem.error(tm.pushforward(problem.model, problem.law, runs=runs))
+    theirs = map_peers.sobol_error(problem, runs), map_peers.chaos_error(problem, runs)
+    try:
+        classic = problem.error(tm.pushforward(problem.model, problem.law, runs=runs, method=tm.Classic()))
+    except tm.ModelError:  # a node lies outside the inputs on which the model is defined
+        classic = "fails"
+    return name, runs, problem.metric, ours, *theirs, classic
 
 
 def peers():
-    header = ["problem", "measure", "runs", "Adaptive", "Classic", "Sobol and KDE", "OpenTURNS chaos", "best"]
-    table(
-        "Error against runs (inf: the model failed at the nodes)",
-        header,
-        [peer_row(name, runs) for name, counts in RUNS.items() for runs in counts],
-    )
+    yield "problem", "runs", "measure", "torchmeso", "Sobol sampling", "polynomial chaos", "torchmeso, `Classic`"
+    for name, counts in RUNS.items():
+        for runs in counts:
+            yield peer_row(name, runs)
 
 
 def orbit():
-    def ours(**asked):
-        return lambda: tm.pushforward(maps.kepler, maps.orbit_start(), **asked)
+    def row(name, runs, seconds, mixture):
+        return name, runs, len(mixture.weights), metrics.kl_from_draws(mixture.log_prob, *maps.orbit_draws()), seconds
 
-    entries = {
-        "Adaptive, 4,000 runs": ours(runs=4000, kernels=500),
-        "Adaptive, 400 runs": ours(runs=400, kernels=343),
-        "Classic, 4,000 runs": ours(runs=4000, method=tm.Classic()),
-    }
-    if importlib.util.find_spec("pyest"):
-        for parts, depth, penalty in [(7, 3, 1e-3), (7, 3, 1e-2), (3, 5, 1e-2)]:
-            name = f"PyEst, {depth} splits into {parts}, λ = {penalty}, {9 * parts**depth:,} runs and Jacobians"
-            entries[name] = functools.partial(map_peers.pyest_orbit, parts, depth, penalty)
-    rows = []
-    for name, work in entries.items():
-        mixture = (timed := Timed(work))()
-        rows.append(
-            [name, len(mixture.weights), metrics.kl_from_draws(mixture.log_prob, *maps.orbit_draws()), timed.seconds]
-        )
-    table("The orbit, through its exact flow", ["method", "kernels", "KL", "time, s"], rows)
-
-
-if __name__ == "__main__":
-    for part in (accuracy, tails, peers, orbit):
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+    yield "method", "runs", "kernels", "KL (nats)", "time (s)"
+    for name, runs, options in [
+        ("torchmeso", 4000, {"kernels": 500}),
+        ("torchmeso", 400, {"kernels": 343}),
+        ("torchmeso, `Classic`", 4000, {"method": tm.Classic()}),
+    ]:
+        yield row(name, runs, *best_time(tm.pushforward, maps.kepler, maps.orbit_start(), runs=runs, **options))
+    for parts, depth, penalty in PYEST:
+        map_peers.pyest_orbit(parts, 1, penalty)  # its imports, and its search for the best split, are not timed
+        name = f"PyEst, {depth} splits into {parts}, λ = {penalty}"
+        yield row(name, 9 * parts**depth, *best_time(map_peers.pyest_orbit, parts, depth, penalty))

@@ -1,21 +1,18 @@
-"""The likelihood of 500 decisions beside PyDDM's, at the coarsest of its grids that is as accurate as is asked of ours.
-
-PyDDM solves each drift apart, so for a drift in each trial it is timed on five of them, and that is scaled.
-"""
+"""The likelihood of 500 decisions beside PyDDM's, at the coarsest of its grids that is as accurate as ours must be."""
 
 import logging
-from functools import partial
 
 import numpy as np
 import pyddm
 import torch
 
 import torchmeso as tm
-from benchmarks.harness import best_time, table
+from benchmarks.harness import best_time
 from reference import diffusions as ref
 
 GOAL, TRIALS = 0.002, 500  # nats in the worst trial
 GRIDS = [(0.01, 0.01), (0.005, 0.002), (0.005, 0.001), (0.0025, 0.0005), (0.0025, 0.0002), (0.00125, 0.0001)]
+SOLVERS = {"Crank-Nicolson": "solve_numerical_cn", "its formula for a constant drift": "solve_analytical"}
 
 
 def decision(drift, **options):
@@ -38,42 +35,25 @@ def peer(drifts, trials, solver, dx, dt):
     return torch.tensor(np.concatenate(logs))
 
 
-def compare(title, drift):
+def rows(drift):
     trials = decision(drift).sample(() if drift.ndim else (TRIALS,))
     exact = ref.decision_density(trials[:, 0], drift).gather(1, trials[:, 1:].long())[:, 0].log()
-    rows = []
-    for name, options in (("`PassageTime`", {}), ("with a plan", {"method": decision(drift).plan})):
-        seconds, ours = best_time(lambda options=options: decision(drift, **options).log_prob(trials))
-        rows.append([name, float((ours - exact).abs().max()), seconds])
+    for name, plan in (("torchmeso", None), ("torchmeso, with a plan", decision(drift).plan)):
+        seconds, ours = best_time(lambda plan: decision(drift, method=plan).log_prob(trials), plan)
+        yield name, float((ours - exact).abs().max()), seconds
+    # PyDDM solves each drift apart, so it is timed on five of them, the hardest among them, and that is scaled.
     some = torch.cat([trials[:, 0].argmin()[None], torch.arange(4)]) if drift.ndim else torch.arange(TRIALS)
-    for name, solver in (
-        ("PyDDM, its grid", "solve_numerical_cn"),
-        ("PyDDM, its formula for this drift", "solve_analytical"),
-    ):
+    for name, solver in SOLVERS.items():
         for dx, dt in GRIDS:
-            work = partial(peer, drift[some] if drift.ndim else drift, trials[some], solver, dx, dt)
-            seconds, theirs = best_time(work, 1)
-            if (error := float((theirs - exact[some]).abs().max())) <= GOAL:
+            work = drift[some] if drift.ndim else drift, trials[some], solver, dx, dt
+            if (error := float((peer(*work) - exact[some]).abs().max())) <= GOAL:
                 break
-        rows.append([f"{name} (dx = {dx}, dt = {dt})", error, seconds * TRIALS / len(some)])
-    table(
-        title, ["method", "worst error (nats)", "seconds", "over ours"], [[*row, row[2] / rows[0][2]] for row in rows]
-    )
+        yield f"PyDDM, {name}, dx = {dx}, dt = {dt}", error, best_time(peer, *work)[0] * TRIALS / len(some)
 
 
-def escape():
-    system, start = (
-        tm.SDE(lambda t, x: -x, torch.tensor([[2**0.5]], dtype=torch.float64)),
-        torch.zeros(1, dtype=torch.float64),
-    )
-    seconds, mean = best_time(lambda: tm.PassageTime(system, start, lambda t, x: 3 - x[:, 0]).mean_time.item())
-    table("The escape's mean time", ["relative error", "seconds"], [[abs(mean / 86.93162 - 1), seconds]])
-
-
-if __name__ == "__main__":
-    logging.disable(logging.WARNING)
-    torch.set_num_threads(2)
-    torch.manual_seed(0)
-    compare("One drift", torch.tensor(1.0, dtype=torch.float64))
-    compare("A drift for each trial", torch.linspace(-1, 3, TRIALS, dtype=torch.float64))
-    escape()
+def decisions():
+    logging.disable(logging.WARNING)  # PyDDM's, of coarse grids
+    yield "drifts", "method", "worst error (nats)", "time (s)"
+    for name, drift in (("one", torch.tensor(1.0)), ("one for each trial", torch.linspace(-1, 3, TRIALS))):
+        for row in rows(drift.double()):
+            yield name, *row

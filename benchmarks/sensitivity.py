@@ -1,6 +1,5 @@
 """Sobol indices against closed forms, beside OpenTURNS' sparse chaos and SALib's sampling, at equal runs."""
 
-import time
 import types
 
 import numpy as np
@@ -10,20 +9,20 @@ from SALib.analyze import sobol as salib_analysis
 from SALib.sample import sobol as salib_design
 
 import torchmeso as tm
-from benchmarks.harness import table
+from benchmarks.harness import timed
 from reference import map_peers, maps
 
 PROBLEMS = {
-    "Ishigami": (maps.ishigami, maps.ISHIGAMI_INPUTS, maps.ISHIGAMI_FIRST, maps.ISHIGAMI_TOTAL),
-    "Sobol's g, 8 inputs": maps.sobol_g(),
+    "Ishigami, 3 inputs": (maps.ishigami, maps.ISHIGAMI_INPUTS, maps.ISHIGAMI_FIRST, maps.ISHIGAMI_TOTAL),
+    "Sobol's g function, 8 inputs": maps.sobol_g(),
 }
 RUNS = (64, 256, 1024)
 SEEDS = 10
 
 
 def by_chaos(model, law, runs):
-    indices = ot.FunctionalChaosSobolIndices(map_peers.expansion(types.SimpleNamespace(model=model, law=law), runs))
-    return ([index(i) for i in range(len(law))] for index in (indices.getSobolIndex, indices.getSobolTotalIndex))
+    found = ot.FunctionalChaosSobolIndices(map_peers.expansion(types.SimpleNamespace(model=model, law=law), runs))
+    return ([index(i) for i in range(len(law))] for index in (found.getSobolIndex, found.getSobolTotalIndex))
 
 
 def by_salib(model, law, runs, seed):
@@ -41,14 +40,14 @@ def row(name, runs):
     def miss(first, total):
         return float(np.abs(np.array([first, total]) - np.array(exact)).max())
 
-    start = time.perf_counter()
-    ours = tm.sensitivity(model, law, runs=runs)
-    seconds = time.perf_counter() - start
-    sampled = float(np.median([miss(*by_salib(model, law, runs, seed)) for seed in range(SEEDS)]))
-    errors = miss(ours.first.numpy(), ours.total.numpy()), ours.report.error
-    return [name, runs, *errors, seconds, miss(*by_chaos(model, law, runs)), sampled]
+    seconds, ours = timed(tm.sensitivity, model, law, runs=runs)
+    sampled = np.median([miss(*by_salib(model, law, runs, seed)) for seed in range(SEEDS)])
+    error = miss(ours.first.numpy(), ours.total.numpy())
+    return name, runs, error, miss(*by_chaos(model, law, runs)), sampled, ours.report.error, seconds
 
 
-if __name__ == "__main__":
-    header = ["model", "runs", "torchmeso", "reported", "s", "OpenTURNS chaos", f"SALib, median of {SEEDS} seeds"]
-    table("The worst error of a first or total index", header, [row(name, runs) for name in PROBLEMS for runs in RUNS])
+def indices():
+    yield "model", "runs", "torchmeso", "polynomial chaos", "SALib", "torchmeso's reported error", "its time (s)"
+    for name in PROBLEMS:
+        for runs in RUNS:
+            yield row(name, runs)

@@ -1,6 +1,6 @@
-"""Robertson's stiff reaction: the batched solver beside loops over scipy's LSODA, in seconds of one process."""
+"""Robertson's stiff reaction: the batched solver beside loops over scipy's LSODA."""
 
-import time
+import functools
 from itertools import product
 
 import numpy as np
@@ -8,21 +8,13 @@ import torch
 from scipy import integrate, stats
 
 import torchmeso as tm
-from benchmarks.harness import table
+from benchmarks.harness import best_time, timed
 from reference import kinetics
 
 AIM = 0.01  # relative, in the mean and the deviation of y₁
 START, TIMES = torch.tensor(kinetics.START, dtype=torch.float64), [0.0, kinetics.END]
 TOLERANCES = (1e-2, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-
-
-def timed(work, *args):
-    seconds = []
-    for _ in range(3):
-        start = time.process_time()
-        result = work(*args)
-        seconds.append(time.process_time() - start)
-    return min(seconds), result
+COUNTS = (64, 1024)
 
 
 def draws(count, seed=0):
@@ -59,9 +51,10 @@ def propagated(rtol, runs):
     return end.mean[-1].item(), end.stddev[-1].item(), end.report.runs
 
 
-LOOPS = {"odeint": by_odeint, "odeint, given the Jacobian": by_odeint_with_jacobian, "solve_ivp": by_solve_ivp}
+LOOPS = {"`odeint`": by_odeint, "`odeint` with the Jacobian": by_odeint_with_jacobian, "`solve_ivp`": by_solve_ivp}
 
 
+@functools.cache
 def loosest(solver, aim):
     """The loosest tolerance at which every one of some runs is within `aim`."""
     k = draws(32)
@@ -69,15 +62,22 @@ def loosest(solver, aim):
     return next(rtol for rtol in TOLERANCES if np.abs(solver(k, rtol) / exact - 1).max() < aim)
 
 
-def paths():
-    rows = []
-    for aim, count in product((1e-3, 1e-6), (64, 1024)):
-        seconds = [timed(solver, draws(count), loosest(solver, aim))[0] for solver in (batched, *LOOPS.values())]
-        rows.append([aim, count, seconds[0], *(f"{peer:.3g} ({peer / seconds[0]:.2g}×)" for peer in seconds[1:])])
-    table("Runs to a given error (in brackets: the loop's time over ours)", ["error", "runs", "stiff", *LOOPS], rows)
+def solves():
+    yield "relative error", "runs", "torchmeso (s)", *(f"{name} (s)" for name in LOOPS)
+    for aim, count in product((1e-3, 1e-6), COUNTS):
+        times = [best_time(solver, draws(count), loosest(solver, aim))[0] for solver in (batched, *LOOPS.values())]
+        yield f"{aim:.0e}".replace("e-0", "e-"), count, *times
 
 
-def law():
+def refusal():
+    try:
+        tm.propagate(kinetics.robertson, START, TIMES, params=kinetics.rates())
+    except tm.LimitError:
+        return 'refuses, and names `"stiff"`'
+    raise AssertionError("The explicit solver got through.")
+
+
+def moments():
     exact = np.array(kinetics.moments())
 
     def error(mean, deviation):
@@ -87,34 +87,16 @@ def law():
         y = solver(draws(count, seed), rtol)
         return error(y.mean(), y.std(ddof=1))
 
-    rows = []
-    for label, settings in {"defaults": (None, None), "rtol=1e-2, runs=16": (1e-2, 16)}.items():
-        seconds, (*moments, runs) = timed(propagated, *settings)
-        rows.append([f"propagate, {label}", runs, error(*moments), seconds])
-    enough = (
-        n for n in 2 ** np.arange(4, 13) if np.quantile([sampled(by_odeint, n, 1e-4, s) for s in range(10)], 0.9) < AIM
-    )
-    count = int(next(enough))
-    for label, solver in LOOPS.items():
-        seconds, missed = timed(sampled, solver, count, loosest(solver, AIM / 10))
-        rows.append([f"Sobol points through {label}", count, missed, seconds])
-    table(
-        "The mean and deviation of y₁ to 1 % (the loops: in nine seeds of ten)", ["method", "runs", "error", "s"], rows
-    )
+    def enough(count):
+        return np.quantile([sampled(by_odeint, count, 1e-4, seed) for seed in range(10)], 0.9) < AIM
 
-
-def remedy():
-    def refused():
-        try:
-            tm.propagate(kinetics.robertson, START, TIMES, params=kinetics.rates())
-        except tm.LimitError as error:
-            return str(error)
-        raise AssertionError("the explicit solver got through")
-
-    table("The default solver's refusal", ["s", "message"], [timed(refused)])
-
-
-if __name__ == "__main__":
-    paths()
-    law()
-    remedy()
+    yield "method", "runs", "relative error", "time (s)"
+    for name, settings in {"torchmeso": (None, None), "torchmeso, `rtol=1e-2, runs=16`": (1e-2, 16)}.items():
+        seconds, (*found, runs) = best_time(propagated, *settings)
+        yield name, runs, error(*found), seconds
+    count = next(filter(enough, (2**power for power in range(4, 13))))
+    for name, solver in LOOPS.items():
+        seconds, missed = best_time(sampled, solver, count, loosest(solver, AIM / 10))
+        yield f"Sobol points through {name}", count, missed, seconds
+    seconds, outcome = timed(refusal)
+    yield "torchmeso, with its default solver", "", outcome, seconds

@@ -1,25 +1,26 @@
-"""Time to a given L1 error in Duffing's density at t = 30: torchmeso, torchsde, a tuned path loop and a Fourier grid.
-
-The samplers get the bandwidth that is best against the true density, and finding it is not timed. torchmeso's time
-includes its estimate of its own error.
-"""
+"""Time to a given error in the Duffing oscillator's density, beside torchsde, a tuned loop and a Fourier grid."""
 
 import itertools
 import math
-from functools import partial
+from functools import cache, partial
 
-import matplotlib.pyplot as plt
 import numpy as np
 import torch
 import torchsde
+from matplotlib.figure import Figure
 from scipy import ndimage, optimize, signal
 
 import torchmeso as tm
-from benchmarks.harness import best_time, table
+from benchmarks import ROOT
+from benchmarks.harness import best_time
 from reference import diffusions as ref
-from reference.output import save
 
-GOAL, END = 0.02, 30.0
+PICTURE = ROOT / "docs" / "stochastic_peers.png"
+GOAL, FINE = 0.02, 0.002  # L1 errors
+END, TRIAL_PATHS = ref.DUFFING_TIMES[-1], 400_000
+# Of torchsde's solvers Heun's reaches the goal first: "midpoint" and "srk" are slower, and Euler's needs dt < 0.005.
+TORCHSDE_STEPS, LOOP_STEPS = (0.2, 0.15), (0.5, 0.3, 0.2)
+GRID_SHAPES, GRID_STEPS = [(48, 40), (64, 40), (64, 48), (80, 48), (80, 64), (96, 64)], [0.1, 0.075, 0.06, 0.05]
 GRID = ref.DuffingGrid((320, 256))
 
 
@@ -28,33 +29,32 @@ def refined(density):
     return signal.resample(signal.resample(density, len(GRID.x), axis=0), len(GRID.v), axis=1)
 
 
-EXACT = refined(ref.DuffingGrid().solve([END], dt=0.005)[0].numpy())
+@cache
+def exact():
+    return [refined(density) for density in ref.DuffingGrid().solve(dt=0.005).numpy()]
 
 
-def l1(density):
-    return float(np.abs(density - EXACT).sum() * GRID.cell)
+def l1(density, time_index=-1):
+    return float(np.abs(density - exact()[time_index]).sum() * GRID.cell)
 
 
 def binned(x, v):
     column, row = (((y - axis[0]) / (axis[1] - axis[0])).round().long() for y, axis in [(x, GRID.x), (v, GRID.v)])
     inside = (column >= 0) & (column < len(GRID.x)) & (row >= 0) & (row < len(GRID.v))
-    counts = torch.bincount((column * len(GRID.v) + row)[inside], minlength=EXACT.size)
-    return counts.reshape(EXACT.shape).numpy() / (len(x) * GRID.cell)
+    counts = torch.bincount((column * len(GRID.v) + row)[inside], minlength=len(GRID.x) * len(GRID.v))
+    return counts.reshape(len(GRID.x), -1).numpy() / (len(x) * GRID.cell)
 
 
-def sampled(paths):
-    """The seconds and the least error of a binned kernel density estimate."""
-    seconds, counts = best_time(lambda: binned(*paths()), 1)
+def sampled(paths, dt, count):
+    """The seconds and the least error of a binned kernel density estimate. Finding its bandwidth is not timed."""
+    seconds, counts = best_time(lambda: binned(*paths(dt, count)))
     best = optimize.minimize(lambda log: l1(ndimage.gaussian_filter(counts, np.exp(log))), [0.7, 0.5], method="Powell")
-    return seconds + best_time(lambda: ndimage.gaussian_filter(counts, np.exp(best.x)))[0], best.fun
+    return seconds + best_time(ndimage.gaussian_filter, counts, np.exp(best.x))[0], best.fun
 
 
 class Duffing(torch.nn.Module):
-    noise_type = "additive"
-
-    def __init__(self, sde_type):
-        super().__init__()
-        self.sde_type, self.diffusion = sde_type, ref.duffing()[0].diffusion
+    noise_type, sde_type = "additive", "stratonovich"
+    diffusion = ref.duffing()[0].diffusion
 
     def f(self, t, x):
         return ref.duffing_drift(t, x)
@@ -66,12 +66,10 @@ class Duffing(torch.nn.Module):
         return noise * self.diffusion.T
 
 
-def torchsde_paths(method, dt, count):
+def torchsde_paths(dt, count):
     start, ends = ref.duffing()[1].sample((count,)), torch.tensor([0, END], dtype=torch.float64)
-    area = "space-time" if method == "srk" else "none"
-    noise = torchsde.BrownianInterval(0.0, END, size=(count, 1), dtype=start.dtype, dt=dt, levy_area_approximation=area)
-    system = Duffing("ito" if method == "srk" else "stratonovich")
-    return torchsde.sdeint(system, start, ends, noise, method=method, dt=dt)[-1].unbind(-1)
+    noise = torchsde.BrownianInterval(0.0, END, size=(count, 1), dtype=start.dtype, dt=dt)
+    return torchsde.sdeint(Duffing(), start, ends, noise, method="heun", dt=dt)[-1].unbind(-1)
 
 
 def loop_paths(dt, count):
@@ -91,61 +89,33 @@ def loop_paths(dt, count):
     return x, v
 
 
-def sampler_curve(name, paths, settings):
-    """Try each setting on a few paths. Errors fall like paths^(−1/3), which says which is cheapest at the goal."""
-    trials = {setting: sampled(partial(paths, *setting, 400_000)) for setting in settings}
-    table(f"{name}, 400,000 paths", ["setting", "seconds", "L1"], [[s, *trial] for s, trial in trials.items()])
+def sampler_curve(paths, steps):
+    """The best of the steps, and its seconds and errors up to the goal. Errors fall like paths^(−1/3)."""
+    trials = {dt: sampled(paths, dt, TRIAL_PATHS) for dt in steps}
     least = min(error for _, error in trials.values())
-    unbiased = [setting for setting, (_, error) in trials.items() if error <= 1.1 * least]
-    setting = min(unbiased, key=lambda s: trials[s][0] * trials[s][1] ** 3)
-    curve, count = [sampled(partial(paths, *setting, 50_000)), trials[setting]], 400_000
-    while curve[-1][1] > GOAL and count < 4_000_000:
+    unbiased = [dt for dt, (_, error) in trials.items() if error <= 1.1 * least]
+    dt = min(unbiased, key=lambda dt: trials[dt][0] * trials[dt][1] ** 3)
+    curve, count = [sampled(paths, dt, TRIAL_PATHS // 8), trials[dt]], TRIAL_PATHS
+    while curve[-1][1] > GOAL and count < 10 * TRIAL_PATHS:
         count = round(count * min(1.2 * (curve[-1][1] / GOAL) ** 3, 5))
-        curve.append(sampled(partial(paths, *setting, count)))
-    return f"{name} {setting}", curve
+        curve.append(sampled(paths, dt, count))
+    return dt, curve
+
+
+def on_grid(mixture):
+    return mixture.log_prob(GRID.points).exp().numpy()
 
 
 def mixture_curve():
-    curve, t = [], torch.tensor([0, END], dtype=torch.float64)
     for tol in (0.1, 0.05, 0.02, 0.005, 0.001):
-        seconds, evolution = best_time(partial(tm.propagate, *ref.duffing(), t, tol=tol), 7)
-        curve.append((seconds, l1(evolution[-1].log_prob(GRID.points).exp().numpy())))
-    return "torchmeso", curve
+        seconds, evolution = best_time(tm.propagate, *ref.duffing(), [0, END], tol=tol)
+        yield seconds, l1(on_grid(evolution[-1]))
 
 
 def grid_curve():
-    curve = []
     for shape, dt in [((32, 24), 0.5), ((40, 32), 0.3), ((48, 40), 0.2), ((64, 48), 0.1), ((96, 64), 0.05)]:
-        seconds, density = best_time(partial(ref.DuffingGrid(shape).solve, [END], dt))
-        curve.append((seconds, l1(refined(density[0].numpy()))))
-    return "Fourier grid", curve
-
-
-def four_times(goal=0.002):
-    """Beside the fastest of many grids that is within the goal at all four times."""
-    exact = [refined(density) for density in ref.DuffingGrid().solve(dt=0.005).numpy()]
-
-    def worst(densities):
-        return max(
-            float(np.abs(ours - theirs).sum() * GRID.cell) for ours, theirs in zip(densities, exact, strict=True)
-        )
-
-    grids = []
-    for shape, dt in itertools.product(
-        [(48, 40), (64, 40), (64, 48), (80, 48), (80, 64), (96, 64)], [0.1, 0.075, 0.06, 0.05]
-    ):
-        seconds, densities = best_time(partial(ref.DuffingGrid(shape).solve, dt=dt))
-        grids.append([f"Fourier grid {shape}, steps of {dt}", worst(map(refined, densities.numpy())), seconds])
-    rows = [min((row for row in grids if row[1] <= goal), key=lambda row: row[2])]
-    solve = partial(tm.propagate, *ref.duffing(), torch.tensor([0, *ref.DUFFING_TIMES], dtype=torch.float64))
-    for name, options in ((f"`tol={goal}`", {"tol": goal}), ("with its plan", {"method": solve(tol=goal).plan})):
-        seconds, evolution = best_time(partial(solve, **options), 7)
-        rows.append([name, worst(density.log_prob(GRID.points).exp().numpy() for density in evolution[1:]), seconds])
-    table(
-        "Four times",
-        ["method", "worst L1", "seconds", "over the grid's"],
-        [[*row, row[2] / rows[0][2]] for row in rows],
-    )
+        seconds, density = best_time(ref.DuffingGrid(shape).solve, [END], dt)
+        yield seconds, l1(refined(density[0].numpy()))
 
 
 def time_to(goal, curve):
@@ -156,38 +126,46 @@ def time_to(goal, curve):
     return math.inf
 
 
-def main():
-    torch.set_num_threads(2)
-    torch.manual_seed(0)
-    four_times()
-    solvers = [
-        ("heun", 0.2),
-        ("heun", 0.15),
-        ("heun", 0.1),
-        ("midpoint", 0.15),
-        ("srk", 0.15),
-    ]  # Euler needs dt < 0.005
-    curves = dict(
-        [
-            mixture_curve(),
-            sampler_curve("torchsde", torchsde_paths, solvers),
-            sampler_curve("path loop", loop_paths, [(0.3,), (0.2,), (0.1,)]),
-            grid_curve(),
-        ]
-    )
-    figure, axes = plt.subplots(figsize=(6.5, 4.2))
+def draw(curves):
+    figure = Figure(figsize=(6.5, 4.6), layout="constrained")
+    axes = figure.subplots()
     for name, curve in curves.items():
-        table(name, ["seconds", "L1"], curve)
         axes.loglog(*zip(*curve, strict=True), "o-", label=name)
-    axes.axhline(GOAL, color="0.6", lw=0.8)
-    axes.set(xlabel="seconds", ylabel="L1 error", title="Duffing's density at t = 30")
-    axes.legend(fontsize=8)
-    save(figure, "stochastic_peers")
-    reached = {name: time_to(GOAL, curve) for name, curve in curves.items()}
-    ours = next(iter(reached.values()))
-    rows = [[name, seconds, seconds / ours] for name, seconds in reached.items()]
-    table(f"Time to L1 {GOAL}", ["method", "seconds", "over torchmeso's"], rows)
+    axes.axhline(GOAL, color="0.6", linewidth=0.8)
+    axes.set(xlabel="time (s)", ylabel="L1 error", title="The Duffing oscillator's density at t = 30")
+    axes.legend(fontsize=9, loc="lower right")
+    figure.savefig(PICTURE, dpi=130)
 
 
-if __name__ == "__main__":
-    main()
+def rough():
+    solver_step, solver_curve = sampler_curve(torchsde_paths, TORCHSDE_STEPS)
+    loop_step, loop_curve = sampler_curve(loop_paths, LOOP_STEPS)
+    curves = {
+        "torchmeso": list(mixture_curve()),
+        f"torchsde, Heun steps of {solver_step}": solver_curve,
+        f"tuned sampling loop, steps of {loop_step}": loop_curve,
+        "Fourier grid": list(grid_curve()),
+    }
+    draw(curves)
+    yield "method", f"time to an L1 error of {GOAL} (s)", "relative to torchmeso"
+    for name, curve in curves.items():
+        yield name, time_to(GOAL, curve), time_to(GOAL, curve) / time_to(GOAL, curves["torchmeso"])
+
+
+def fine():
+    """Beside the fastest of many grids that is as accurate as is asked, at all four times."""
+
+    def worst(densities):
+        return max(l1(density, i) for i, density in enumerate(densities))
+
+    yield "method", "worst L1 error", "time (s)"
+    solve = partial(tm.propagate, *ref.duffing(), [0, *ref.DUFFING_TIMES])
+    for name, options in ((f"`tol={FINE}`", {"tol": FINE}), ("with that run's plan", {"method": solve(tol=FINE).plan})):
+        seconds, evolution = best_time(solve, **options)
+        yield f"torchmeso, {name}", worst(map(on_grid, evolution[1:])), seconds
+    grids = []
+    for shape, dt in itertools.product(GRID_SHAPES, GRID_STEPS):
+        seconds, densities = best_time(ref.DuffingGrid(shape).solve, dt=dt)
+        name = f"Fourier grid of {shape[0]} × {shape[1]} points, steps of {dt}"
+        grids.append([name, worst(map(refined, densities.numpy())), seconds])
+    yield min((row for row in grids if row[1] <= FINE), key=lambda row: row[2])

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import stats
 
 import torchmeso as tm
-from benchmarks.harness import best_time, table
+from benchmarks.harness import percent, target, timed
 from reference import maps
 
-RUNS = 10_000
+TABLES, RUNS = 20, 10_000
 LAW = [stats.norm()] * 8
 
 
@@ -36,12 +36,19 @@ def by_seeking():
     return study.failure_probability()
 
 
-def truss_row(label, target, estimates):
+def truss_row(label, most, estimates):
     exact = maps.TRUSS_TAILS[0.14]
-    miss = np.array([abs(float(estimate) - exact) for estimate in estimates])
-    error = np.array([estimate.error.item() for estimate in estimates])
-    shares = np.median(miss), miss.max(), np.median(error)
-    return [label, *(f"{share / exact:.1%}" for share in shares), (miss / error).max(), target]
+    miss = np.array([abs(float(estimate) - exact) for estimate in estimates]) / exact
+    error = np.array([estimate.error.item() for estimate in estimates]) / exact
+    target(f"the worst relative error ({label})", miss.max(), at_most=most)
+    return label, *map(percent, (np.median(miss), miss.max(), np.median(error))), (miss / error).max()
+
+
+def truss():
+    yield "the runs are", "median error", "worst error", "median reported error", "worst true over reported"
+    with warnings.catch_warnings(action="ignore", category=tm.AccuracyWarning):  # the table shows the errors
+        yield truss_row(f"random, in {TABLES} trials", 0.3, [from_a_table(seed) for seed in range(TABLES)])
+        yield truss_row("chosen by the study, in one trial", 0.05, [by_seeking()])
 
 
 def simulate(row):
@@ -63,25 +70,16 @@ def in_processes(study):
     study.run(simulate, progress=False)
 
 
-def measure(label, drive, path):
-    seconds, _ = best_time(lambda: drive(tm.Study(LAW, runs=RUNS, path=path)), 1)
-    reopening, stored = best_time(lambda: len(tm.Study(LAW, runs=RUNS, path=path).data().ids), 1)
-    return [label, stored, 1e3 * seconds / RUNS, reopening, path.stat().st_size / 1e6]
+def bookkeeping_row(label, drive, path):
+    milliseconds = 1e3 * timed(lambda: drive(tm.Study(LAW, runs=RUNS, path=path)))[0] / RUNS
+    reopening, stored = timed(lambda: len(tm.Study(LAW, runs=RUNS, path=path).data().ids))
+    target(f"the ms a run of {label}", milliseconds, at_most=5)
+    return label, stored, milliseconds, reopening, path.stat().st_size / 1e6
 
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore", tm.AccuracyWarning)  # the table shows the errors
-    table(
-        "The truss: P(sag > 0.14) from 300 runs",
-        ["runs", "median error", "worst", "median reported", "worst true over reported", "target"],
-        [
-            truss_row("random, in 20 tables", "30%", [from_a_table(seed) for seed in range(20)]),
-            truss_row("sought in rounds", "5%", [by_seeking()]),
-        ],
-    )
-    ways = {"run, local processes": in_processes, "run, two threads": in_threads, "ask(1), tell": one_at_a_time}
+def bookkeeping():
+    ways = {"`run`, local processes": in_processes, "`run`, two threads": in_threads, "`ask(1)`, `tell`": one_at_a_time}
+    yield "driven by", "runs", "time a run (ms)", "reading all back (s)", "file (MB)"
     with tempfile.TemporaryDirectory(dir=".") as folder:  # on a real disk, which the system's may not be
-        rows = [measure(label, drive, Path(folder) / f"{drive.__name__}.sqlite") for label, drive in ways.items()]
-    table(
-        "Bookkeeping (target: under 5 ms a run)", ["driven by", "runs", "ms a run", "reading back, s", "file, MB"], rows
-    )
+        for label, drive in ways.items():
+            yield bookkeeping_row(label, drive, Path(folder) / f"{drive.__name__}.sqlite")

@@ -60,10 +60,10 @@ for name, truth in TRUTH.items():
 
 fitted, t = decision(quantiles["gain"][1].item(), quantiles["wall"][1].item()), torch.linspace(0.01, 1.7, 200)
 figure, axes = plt.subplots(1, 3, figsize=(12, 3.6), sharey=True, layout="constrained")
-for wall, sign in ((1, 1), (0, -1)):
-    density = fitted.log_prob(torch.stack([t, torch.full_like(t, wall)], -1)[:, None]).exp()
+for side, sign in ((1, 1), (0, -1)):  # the upper wall is the right answer
+    density = fitted.log_prob(torch.stack([t, torch.full_like(t, side)], -1)[:, None]).exp()
     for i, panel in enumerate(axes):
-        seen = responses[responses[:, i, 1] == wall, i, 0]
+        seen = responses[responses[:, i, 1] == side, i, 0]
         panel.hist(seen, torch.arange(0, 2.05, 0.1), weights=torch.full_like(seen, sign * 10 / TRIALS), color="0.8")
         panel.plot(t + quantiles["delay"][1].item(), sign * density[:, i], color="tab:blue")
         panel.set(xlabel="reaction time, s", title=f"strength {STRENGTHS[i]:g}")

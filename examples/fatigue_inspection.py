@@ -6,7 +6,7 @@ The crack grows by Paris' law, da/dN = C (Δσ √(πa))³, from an unknown dept
 import math
 
 import torch
-from matplotlib import pyplot
+import matplotlib.pyplot as plt
 from torch.distributions import MultivariateNormal, Normal
 
 import torchmeso as tm
@@ -43,11 +43,12 @@ def by_grid(prior, count=2000):
 
 def main():
     prior = MultivariateNormal(MEAN, DEVIATION.square().diag())
-    # The failure lies in the posterior's tail, which takes a finer mixture than its bulk does.
+    # The failure lies in the posterior's tail, which takes a finer mixture than its bulk does. An estimate's error
+    # is that for the law as given, and so leaves out the posterior's own.
     posterior, _ = tm.update(prior, depth_at_inspection, MEASURED, NOISE**2, tol=1e-3)
     laws = {"before": tm.approximate(prior), "after": posterior}
 
-    figure, axes = pyplot.subplots(1, 2, figsize=(10, 4.4), sharex=True, sharey=True, layout="constrained")
+    figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), sharex=True, sharey=True, layout="constrained")
     first, second = (
         torch.linspace(-4.5, 4.5, 200, dtype=torch.float64) * s + m for m, s in zip(MEAN, DEVIATION, strict=True)
     )

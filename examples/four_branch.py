@@ -1,7 +1,7 @@
 """The four-branch series system: four separate regions of failure, and where the runs go to find them."""
 
 import torch
-from matplotlib import pyplot
+import matplotlib.pyplot as plt
 
 import torchmeso as tm
 from reference.limits import four_branch
@@ -34,7 +34,7 @@ def show(ax, near, far, runs):
 
 
 def main():
-    figure, (left, right) = pyplot.subplots(1, 2, figsize=(10, 5.4), layout="constrained")
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10, 5.4), layout="constrained")
     show(left, 3.0, 6.0, 1024)
     show(right, 5.5, 11.0, 2048)
     left.legend(loc="upper left", markerscale=2)

@@ -22,6 +22,6 @@ densities = {
     "Exact": paper.example_two_density,
     f"Classic: L1 {classic_error:.2f}": paper.density_of(classic),
     f"Kernel density estimate: L1 {sampled_error:.2f}": paper.density_of(sampled),
-    f"Adaptive: L1 {adaptive_error:.2f}": paper.density_of(adaptive),
+    f"The default method: L1 {adaptive_error:.2f}": paper.density_of(adaptive),
 }
 save(paper.side_by_side(densities, [(-0.3, 3.2), (-3, 3)], top=0.6), "paper_2_nonlinear")

@@ -7,7 +7,7 @@ import argparse
 import time
 
 import torch
-from matplotlib import pyplot
+import matplotlib.pyplot as plt
 from matplotlib.colors import LinearSegmentedColormap
 
 import torchmeso as tm
@@ -73,17 +73,15 @@ def main():
     print(f"Against {SAMPLES:,} Sobol runs:")
     print(f"  error of the mean's history  {example.history_error(roof.mean, sampled.mean(0)):.2%}")
     print(f"  error of the sd's history    {example.history_error(roof.stddev, sampled.std(0)):.2%}")
-    print(
-        f"  P(a drift passes {given.drift:g} % by {coarse[-1]:g} s) = {risk.value[-1]:.5f} ± {risk.error[-1]:.5f}",
-        end="",
-    )
-    print(f"; sampling {passed[-1]:.5f}, from {round(SAMPLES * passed[-1].item())} failures")
+    ours = f"{risk.value[-1]:.5f} ± {risk.error[-1]:.5f}"
+    theirs = f"{passed[-1]:.5f}, from {round(SAMPLES * passed[-1].item())} failures"
+    print(f"  P(a drift passes {given.drift:g} % by {coarse[-1]:g} s) = {ours}; sampling {theirs}")
     save(draw(record, roof, sampled, coarse, risk, passed, given), "shear_frame")
 
 
 def draw(record, roof, sampled, coarse, risk, passed, given):
-    pyplot.rcParams.update({"font.size": 9.5, "axes.spines.top": False, "axes.spines.right": False})
-    figure, ax = pyplot.subplot_mosaic(
+    plt.rcParams.update({"font.size": 9.5, "axes.spines.top": False, "axes.spines.right": False})
+    figure, ax = plt.subplot_mosaic(
         "GGG;RRR;ABP", figsize=(10, 6.4), height_ratios=[0.55, 2.6, 1.5], layout="constrained"
     )
     ax["G"].plot(record.t, record.acceleration / record.peak, color="0.3", linewidth=0.6)

@@ -1,4 +1,4 @@
-"""Where examples and benchmarks put their figures."""
+"""Where the examples put their figures."""
 
 from pathlib import Path
 
