@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from benchmarks import ROOT, page
 
 # These start first, so that none is left to run alone at the end.
-LONGEST = ("honesty.ratios", "frame.roof", "release.noise", "maps.peers", "mixtures.memory", "study.bookkeeping")
+LONGEST = ("honesty.ratios", "release.noise", "frame.roof", "maps.peers", "mixtures.memory", "mixtures.speed")
 THREAD_POOLS = ("OMP", "MKL", "OPENBLAS", "NUMBA", "OPENTURNS")
 
 

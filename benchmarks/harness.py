@@ -8,6 +8,8 @@ import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 
+from benchmarks.page import cell
+
 MOST_CALLS = 7
 ENOUGH = 1.0  # seconds of repeats, after a first call that may have paid for imports
 SLOW = 5.0  # seconds of a call that is not repeated: its time varies little
@@ -61,4 +63,4 @@ def target(what, value, *, at_least=-math.inf, at_most=math.inf):
 
 
 def percent(share):
-    return f"{100 * share:.2g} %" if share < 0.1 else f"{100 * share:,.0f} %"
+    return f"{cell(100.0 * share)} %"

@@ -59,7 +59,7 @@ def tails():
     ]:
         miss = abs(found / exact - 1)
         target(f"the relative error of the truss's {name}", miss, at_most=most)
-        yield name, f"{exact:.3e}", f"{found:.3e}", percent(miss)
+        yield name, f"{exact:#.4g}", f"{found:#.4g}", percent(miss)
 
 
 def peer_row(name, runs):

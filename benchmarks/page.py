@@ -19,11 +19,11 @@ def tables():
 
 def cell(value):
     """Two significant digits, or a whole number: times vary by more than a third digit."""
-    if not isinstance(value, int | float):
-        return str(value)
-    if isinstance(value, int) or abs(value) >= 10:
-        return f"{value:,.0f}"
-    return f"{value:#.2g}".replace("e-0", "e-").rstrip(".") if value else "0"
+    if isinstance(value, float) and 0 < abs(value) < 10:
+        value = f"{value:#.2g}".rstrip(".")
+    elif isinstance(value, int | float):
+        value = f"{value:,.0f}"
+    return value.replace("e-0", "e-")
 
 
 def markdown(header, *rows):

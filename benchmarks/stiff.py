@@ -66,7 +66,7 @@ def solves():
     yield "relative error", "runs", "torchmeso (s)", *(f"{name} (s)" for name in LOOPS)
     for aim, count in product((1e-3, 1e-6), COUNTS):
         times = [best_time(solver, draws(count), loosest(solver, aim))[0] for solver in (batched, *LOOPS.values())]
-        yield f"{aim:.0e}".replace("e-0", "e-"), count, *times
+        yield f"{aim:.0e}", count, *times
 
 
 def refusal():

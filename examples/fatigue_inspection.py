@@ -5,8 +5,8 @@ The crack grows by Paris' law, da/dN = C (Δσ √(πa))³, from an unknown dept
 
 import math
 
-import torch
 import matplotlib.pyplot as plt
+import torch
 from torch.distributions import MultivariateNormal, Normal
 
 import torchmeso as tm
@@ -49,17 +49,16 @@ def main():
     laws = {"before": tm.approximate(prior), "after": posterior}
 
     figure, axes = plt.subplots(1, 2, figsize=(10, 4.4), sharex=True, sharey=True, layout="constrained")
-    first, second = (
-        torch.linspace(-4.5, 4.5, 200, dtype=torch.float64) * s + m for m, s in zip(MEAN, DEVIATION, strict=True)
-    )
+    limits = torch.stack([MEAN - 4.5 * DEVIATION, MEAN + 4.5 * DEVIATION], -1).tolist()
+    first, second = (torch.linspace(*ends, 200, dtype=torch.float64) for ends in limits)
     surface = limit(torch.cartesian_prod(first, second)).view(200, 200).T
     for ax, (name, law), exact in zip(axes, laws.items(), by_grid(prior), strict=True):
         estimate = tm.failure_probability(limit, law)
         print(f"{name} the inspection: {estimate}; on a grid {exact:.5g}; beta {estimate.beta:.2f}")
-        tm.plot.density(law, ellipses=False, limits=[first[[0, -1]].tolist(), second[[0, -1]].tolist()], ax=ax)
+        tm.plot.density(law, ellipses=False, limits=limits, ax=ax)
         ax.contourf(first, second, surface, levels=[-1e9, 0], colors="#b5432e", alpha=0.2)
         ax.scatter(*estimate.design_points.T, color="#b5432e", label="likeliest failure")
-        ax.set(xlim=first[[0, -1]], ylim=second[[0, -1]], xlabel="log $a_0$", ylabel="log $C$")
+        ax.set(xlim=limits[0], ylim=limits[1], xlabel="log $a_0$", ylabel="log $C$")
         ax.set_title(f"{name} the inspection: {float(estimate):.2e}")
     axes[0].legend(loc="lower left")
     save(figure, "fatigue_inspection")

@@ -1,7 +1,7 @@
 """The four-branch series system: four separate regions of failure, and where the runs go to find them."""
 
-import torch
 import matplotlib.pyplot as plt
+import torch
 
 import torchmeso as tm
 from reference.limits import four_branch

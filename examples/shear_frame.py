@@ -6,8 +6,8 @@ Young's modulus and the peak ground acceleration are random. The record is El Ce
 import argparse
 import time
 
-import torch
 import matplotlib.pyplot as plt
+import torch
 from matplotlib.colors import LinearSegmentedColormap
 
 import torchmeso as tm

@@ -1,8 +1,8 @@
 """From a CSV of finished runs to a failure probability and sensitivities, with no further run.
 
-The 300 runs are random ones of a truss. None of them reaches the sag that is asked about, but it is near enough for them
-to tell. They cannot tell a far rarer one, such as 0.14 m, to a tenth, and `failure_probability` then warns. That takes a
-`Study(limit=...)`, whose runs seek the failure.
+The 300 runs are random ones of a truss. None of them reaches the sag that is asked about, but it is near enough for
+them to tell. A far rarer one, such as 0.14 m, they cannot tell to a tenth, and `failure_probability` then warns. That
+takes a `Study(limit=...)`, whose runs seek the failure.
 """
 
 import tempfile
