@@ -23,7 +23,7 @@ def cell(value):
         value = f"{value:#.2g}".rstrip(".")
     elif isinstance(value, int | float):
         value = f"{value:,.0f}"
-    return value.replace("e-0", "e-")
+    return str(value).replace("e-0", "e-")
 
 
 def markdown(header, *rows):
