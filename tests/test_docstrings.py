@@ -1,4 +1,4 @@
-"""The examples in the docstrings of the public names run, and print what they show."""
+"""Every public class and function has an example in its docstring, which runs and prints what it shows."""
 
 import doctest
 
@@ -20,4 +20,4 @@ def test_the_examples_run(name, tmp_path, monkeypatch, on_cpu):
     runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
     for test in doctest.DocTestFinder().find(PUBLIC[name], name, globs={}):
         runner.run(test)
-    assert runner.failures == 0
+    assert runner.tries > 0 and runner.failures == 0
