@@ -154,7 +154,7 @@ def _certain(runs: Runs) -> Finding:
     return Finding((margins <= 0).to(margins.dtype), torch.zeros_like(margins), float(margins[-1].isinf()))
 
 
-def warn_if_short(estimate: Estimate, rtol: float, caps: str) -> None:
+def warn_if_short(estimate: Estimate, rtol: float, caps: str, otherwise: str = ", or accept a larger `rtol`") -> None:
     report = estimate.report
     if report.converged:
         return
@@ -166,6 +166,6 @@ def warn_if_short(estimate: Estimate, rtol: float, caps: str) -> None:
     else:
         message = (
             f"The estimated relative error is {report.error:.2g}, over rtol={rtol:g}, after {report.runs:,} runs. "
-            f"Raise {caps}, or accept a larger `rtol`."
+            f"Raise {caps}{otherwise}."
         )
     warn(message)

@@ -289,7 +289,7 @@ class Study:
         rtol = RTOL if self._limit is None else self._planner.budget.tol or RTOL
         finding = given.Given(self._law, z, y).finding()
         result = reliability.timeless(reliability.as_estimate(self._law, [finding], [len(z)], rtol))
-        reliability.warn_if_short(result, rtol, "`runs`, in a study with this `limit`")
+        reliability.warn_if_short(result, rtol, "`runs`", ", best in a study with this `limit`, whose runs seek it")
         return result
 
     def _known(self, ids: Any) -> list[int]:
