@@ -24,6 +24,7 @@ myst_heading_anchors = 3
 html_theme = "furo"
 html_title = f"torchmeso {release}"
 html_show_copyright = False
+html_static_path, html_css_files = ["_static"], ["wide.css"]
 copybutton_prompt_text, copybutton_prompt_is_regexp = r">>> |\.\.\. ", True
 
 # The reference has a page for each name in an `__all__`. `Sensitivity` and `sensitivity` need file names that differ in
@@ -38,6 +39,8 @@ autosummary_context = {
     "foreign": ", ".join(sorted(foreign)),
     "returned": {"torchmeso.StateSpaceModel": (online.__module__, online.__name__)},
 }
+add_module_names = False
+toc_object_entries_show_parents = "hide"
 autodoc_inherit_docstrings = False
 autodoc_member_order = "bysource"
 autodoc_typehints = "none"
