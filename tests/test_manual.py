@@ -184,7 +184,7 @@ ROWS = {
     "its `forecast`": [(lambda a, plan=None: series(a, plan).forecast(Y, [1.0]).mean, series_plan)],
     "its `sample_paths`": [
         lambda a: series(a, tm.Classic(), kernels=1).sample_paths(Y, 2)[0],
-        lambda a: series(a).online().step(0.0, Y[0])[1],
+        lambda a: series(a).online().step(0.5, Y[0])[1],
     ],
     "`tm.Study`": [study],
 }
