@@ -20,6 +20,7 @@ extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sp
 templates_path = ["_templates"]
 default_role = "literal"
 myst_heading_anchors = 3
+smartquotes = False  # in a formula, an apostrophe is a prime
 
 html_theme = "furo"
 html_title = f"torchmeso {release}"
