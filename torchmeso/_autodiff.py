@@ -1,15 +1,17 @@
 """Working under `torch.vmap` and `torch.func.grad`, and keeping little for a backward pass."""
 
 import contextlib
+import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch._C import _functorch
 from torch.utils.checkpoint import checkpoint
 
+P = ParamSpec("P")
 T = TypeVar("T")
 _FEW_TIMES = 8  # a call under `vmap` costs about as much as this many plain ones
 _SMALL_STEP = 2**14  # numbers: the inside of a smaller step takes less memory than a checkpoint takes time
@@ -25,6 +27,24 @@ def vmapped() -> bool:
     return transformed() and any(
         layer.key() == _functorch.TransformType.Vmap for layer in _functorch.get_interpreter_stack()
     )
+
+
+def explaining_transforms(verb: Callable[P, T]) -> Callable[P, T]:
+    """Add the cause and the remedy to what torch raises where a verb cannot work under `torch.func`."""
+
+    @functools.wraps(verb)
+    def explaining(*args: P.args, **kwargs: P.kwargs) -> T:
+        try:
+            return verb(*args, **kwargs)
+        except RuntimeError as error:
+            if transformed():
+                error.add_note(
+                    f"tm.{verb.__name__} chooses runs and steps from the values, which torch.vmap and torch.func do "
+                    "not always allow. Give the inputs a batch axis, and take gradients by backward()."
+                )
+            raise
+
+    return explaining
 
 
 def recorded() -> bool:

@@ -116,7 +116,8 @@ def _encode(header: dict[str, Any], arrays: dict[str, Tensor]) -> Iterator[bytes
     shapes = [{"name": name, "shape": list(array.shape)} for name, array in arrays.items()]
     text = json.dumps(header | {"arrays": shapes}, default=lambda number: number.item()).encode()
     text += b" " * (-len(text) % _NUMBER.itemsize)  # so that the arrays are aligned
-    version = 2 if "t" in arrays and arrays["t"].ndim > 1 else 1  # the oldest that holds it, for older releases
+    own_times, sampled = "t" in arrays and arrays["t"].ndim > 1, "method" in (header["report"] or {})
+    version = 2 if own_times or sampled else 1  # the oldest that holds it, for older releases
     yield _PREFIX.pack(_MAGIC, version, len(text)) + text
     for array in arrays.values():
         yield array.detach().cpu().double().numpy().astype(_NUMBER, copy=False).tobytes()

@@ -126,3 +126,11 @@ def test_random_systems_give_valid_mixtures_in_any_units(seed, noisy):
     assert (torch.linalg.eigvalsh(scaled.covariance_matrix / units.outer(units)) > 0).all()
     x = plain.sample((50,))
     torch.testing.assert_close(scaled.log_prob(x * units) + units.log().sum(), plain.log_prob(x), rtol=0, atol=0.02)
+
+
+def test_what_torch_raises_under_a_transform_gets_its_remedy():
+    def mean(centre):
+        return tm.pushforward(torch.exp, torch.distributions.Normal(centre, 0.3), runs=16).mean
+
+    with pytest.raises(RuntimeError, match=r"tm\.pushforward chooses .* batch axis"):
+        torch.vmap(mean)(torch.ones(2))

@@ -63,7 +63,7 @@ def test_what_no_emulator_follows_warns(monkeypatch):
     [
         (MultivariateNormal(torch.zeros(2), torch.tensor([[1, 0.5], [0.5, 1]])), {}, "depend on each other"),
         (tm.laws.Copula(2 * [stats.expon()], [[1, 0.5], [0.5, 1]], kind="normal"), {}, "depend on each other"),
-        (Normal(torch.zeros(2), 1.0), {}, "to_event"),
+        (Normal(torch.zeros(2), 1.0), {}, "Independent"),
         ([1.0, 2.0], {}, "no random input"),
         (5 * [stats.norm()], {"runs": 4}, "at least 7"),
         (stats.norm(1, 1), {}, "NaN or infinite values for about 1[56]"),

@@ -174,7 +174,7 @@ def test_a_dict_gives_each_name_its_own_shape():
         (lambda: dist.Poisson(3.0), TypeError, "law: Poisson is discrete.*batch"),
         (lambda: [stats.binom(3, 0.5)], TypeError, r"law\[0\]: binom is discrete"),
         (lambda: dist.VonMises(0.0, 1.0), TypeError, "no quantile function.*Samples"),
-        (lambda: [dist.Normal(torch.zeros(2), 1), torch.zeros(3)], ValueError, "do not broadcast.*to_event"),
+        (lambda: [dist.Normal(torch.zeros(2), 1), torch.zeros(3)], ValueError, "do not broadcast.*Independent"),
         (lambda: torch.tensor([torch.nan]), ValueError, "must be finite"),
         (lambda: {}, ValueError, "law is empty"),
         (lambda: {"a": {"b": 1.0}}, TypeError, "cannot be nested"),

@@ -89,7 +89,7 @@ def test_bad_arguments(mixture, drifting):
 def test_without_matplotlib_the_import_works_and_a_plot_names_the_remedy():
     script = "import sys; sys.modules['matplotlib'] = None; import torchmeso.plot as p; p.points([[0, 0], [1, 1]])"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=False)
-    assert "pip install 'torchmeso[plot]'" in result.stderr.splitlines()[-1]
+    assert "pip install matplotlib" in result.stderr.splitlines()[-1]
 
 
 def test_sensitivity_shows_the_largest_on_top():

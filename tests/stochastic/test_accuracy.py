@@ -42,6 +42,18 @@ def test_duffing(grid, kernels, bound):
         assert evolution[-1].marginal(0).sf(5.5).item() == pytest.approx(7.6e-7, rel=0.1)
 
 
+def test_early_times_after_a_start_from_a_point_cost_little():
+    """Half a time unit from the origin the cubic force is still negligible, so the density is the linear system's."""
+    system = ref.duffing()[0]
+    evolution = tm.propagate(system, tensor(0, 0), torch.linspace(0, 30, 61, dtype=torch.float64))
+    slope = torch.autograd.functional.jacobian(lambda x: system.drift(0.0, x[None])[0], tensor(0, 0))
+    kicks = torch.linalg.matrix_exp(slope * (torch.arange(1000.0)[:, None, None] + 0.5) / 2000) @ system.diffusion
+    exact = MultivariateNormal(tensor(0, 0), (kicks @ kicks.mT).mean(0) / 2)
+    x = torch.randn(4000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) @ exact.scale_tril.T
+    assert (evolution[1].log_prob(x) - exact.log_prob(x)).expm1().abs().mean() < 0.005
+    assert evolution.report.runs < 1.5e6
+
+
 def test_units_and_axes_hardly_matter(grid):
     solver, densities = grid
     system, start = ref.duffing()

@@ -93,7 +93,13 @@ def test_samples_of_format_1_load():
     assert halving.report == tm.Report(runs=24, kernels=3)
 
 
-def test_only_own_times_need_format_2(path):
+def test_a_sampled_result_needs_format_2(path):
+    walk = tm.SDE(lambda t, x: -x, torch.eye(1))
+    tm.save(tm.propagate(walk, torch.zeros(1), [0, 1], tol=0.5, method=tm.Paths(256)), path)
+    assert path.read_bytes()[8] == 2 and tm.load(path).report.method == "paths"
+
+
+def test_own_times_need_format_2(path):
     sample = SAMPLES / f"evolution-v{_storage.VERSION}.meso"
     halving = tm.load(sample)
     np.testing.assert_array_equal(halving.t, [[0, 1, 2], [0.5, 3, math.nan]])

@@ -227,7 +227,7 @@ def test_limits_and_bad_arguments(tmp_path):
     with pytest.raises(ValueError, match="at least 4"):
         tm.Study(LAW, runs=3, path=tmp_path / "s.db")
     assert not list(tmp_path.iterdir())
-    with pytest.raises(ValueError, match="to_event"):
+    with pytest.raises(ValueError, match="Independent"):
         tm.Study(Normal(torch.zeros(2), 1), runs=8)
     study = tm.Study(LAW, runs=5000)
     with pytest.raises(tm.LimitError, match="return fewer"):

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._checks import broadcast
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._inference.observed import DEFAULT_NATS, as_observations, watching_the_cut
@@ -19,6 +20,7 @@ from torchmeso._warning import warn
 from torchmeso.laws._convert import as_law
 
 
+@explaining_transforms
 def update(
     mixture: Any,
     observe: Callable[[Tensor], Prediction],

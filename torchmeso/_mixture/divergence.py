@@ -25,7 +25,7 @@ def divergence(first: Distribution, second: Distribution) -> Tensor:
     if p.event_shape != q.event_shape:
         raise ValueError(
             f"p and q must have the same event shape, but have {tuple(p.event_shape)} and {tuple(q.event_shape)}. "
-            "Take a marginal of one; a batch of Normals becomes one vector with .to_event(1)."
+            "Take a marginal of one; a batch of Normals becomes one vector as Independent(normal, 1)."
         )
     shown = p._broadcast(q.batch_shape, "q")
     owners = torch.broadcast_tensors(_flat_index(p), _flat_index(q))  # without the axes that `expand` has added

@@ -152,7 +152,7 @@ class Evolution(Sequence[AnyMixture]):
         try:
             import xarray
         except ImportError as error:
-            raise ImportError("to_xarray needs xarray. Install it: pip install 'torchmeso[xarray]'.") from error
+            raise ImportError("to_xarray needs xarray. Install it: pip install xarray.") from error
         mixture = self._mixture(self._kernels)
         lead = [*(f"batch_{i}" for i in range(len(self.batch_shape))), "t" if self.t.ndim == 1 else "row"]
         t = self.t if self.t.ndim == 1 else self.t.expand(*self.batch_shape, -1)

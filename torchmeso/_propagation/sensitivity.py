@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._emulate.design import free_runs, most_runs, require_runs
 from torchmeso._emulate.emulation import Emulation
 from torchmeso._emulate.sequence import sequence, weights
@@ -66,6 +67,7 @@ class Sensitivity:
         return "\n".join([f"{'':<{width}}  first  total", *rows])
 
 
+@explaining_transforms
 def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: int | None = None) -> Sensitivity:
     """The Sobol indices of `model(x)`, where x follows `law`, from the runs and the emulator of `pushforward`.
 
@@ -117,8 +119,8 @@ def sensitivity(model: Callable[[Any], Tensor | np.ndarray], law: Any, *, runs: 
 def require_independent(law: Law) -> None:
     if law.batch_shape:
         raise ValueError(
-            f"law has the batch shape {tuple(law.batch_shape)}, but sensitivity takes one law. Use .to_event(1) to "
-            "make its elements the inputs of one run, or call it for each."
+            f"law has the batch shape {tuple(law.batch_shape)}, but sensitivity takes one law. Make its elements "
+            "the inputs of one run with Independent(law, 1), or call it for each."
         )
     if not law.dim:
         raise ValueError("law has no random input, so there is no variance to share out.")

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmeso import _classic, _emulate
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._checks import working_dtype
 from torchmeso._classic import Classic
 from torchmeso._emulate import traced
@@ -28,6 +29,7 @@ from torchmeso.laws._base import Law
 from torchmeso.laws._convert import as_law
 
 
+@explaining_transforms
 def approximate(
     law: Any, *, kernels: int | None = None, tol: float | None = None, method: Method | None = None
 ) -> AnyMixture:
@@ -69,6 +71,7 @@ def approximate(
     return only_mixture(outcome, law, law.scalar)
 
 
+@explaining_transforms
 def pushforward(
     model: Callable[[Any], Tensor | np.ndarray],
     law: Any,

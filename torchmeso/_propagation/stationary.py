@@ -6,6 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._methods.base import Budget
 from torchmeso._methods.noisy import NoisyProblem
@@ -26,6 +27,7 @@ _STEPPED = (32, 128, 512, 2048)  # spans to try in turn, where each must be take
 _SETTLED, _UNSETTLED = 1e-3, 0.1  # changes in L1: one that always passes, and one that no error of the solution excuses
 
 
+@explaining_transforms
 def stationary(
     system: Any,
     initial: Any,

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchmeso import _classic
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._classic import Classic
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso._methods.paths import Paths
@@ -32,6 +33,7 @@ from torchmeso.laws._convert import join
 from torchmeso.laws._gaussian import fixed
 
 
+@explaining_transforms
 def propagate(
     system: Any,
     initial: Any,

@@ -5,6 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._checks import check_positive
 from torchmeso._methods.adaptive import Adaptive
 from torchmeso._methods.base import Budget
@@ -23,6 +24,7 @@ from torchmeso._transport.runs import passage_scale
 _DEFAULT_PATHS = 30_000
 
 
+@explaining_transforms
 def first_passage(
     system: Any,
     initial: Any,

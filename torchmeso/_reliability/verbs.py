@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 
+from torchmeso._autodiff import explaining_transforms
 from torchmeso._checks import check_positive
 from torchmeso._methods.base import Budget, Simulator
 from torchmeso._propagation.common import Responses
@@ -31,6 +32,7 @@ _DEFAULT_RUNS = 200_000
 _NEGLIGIBLE = 0.1  # of rtol: a share of the answer that runs without a number may stand for
 
 
+@explaining_transforms
 def failure_probability(
     limit: Callable[[Any], Tensor | np.ndarray], law: Any, *, rtol: float = 0.1, runs: int | None = None
 ) -> Estimate:

@@ -81,8 +81,8 @@ class Study:
         self._law, self._limit = as_law(law, "law"), limit
         if self._law.batch_shape:
             raise ValueError(
-                f"law has the batch shape {tuple(self._law.batch_shape)}, but a study takes one law. Use .to_event(1) "
-                "to make its elements the inputs of one run, or make a study for each."
+                f"law has the batch shape {tuple(self._law.batch_shape)}, but a study takes one law. Make its "
+                "elements the inputs of one run with Independent(law, 1), or make a study for each."
             )
         if limit is not None:
             _checked(limit)

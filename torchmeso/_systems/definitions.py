@@ -250,6 +250,6 @@ def _jumps(jumps: Any) -> tuple[Tensor | Callback, Law]:
     if law.batch_shape.numel() != 1:
         raise ValueError(
             f"The law of jumps has the batch shape {tuple(law.batch_shape)}, but must be one law over the state. If it "
-            "was meant as a vector, use .to_event(1)."
+            "was meant as a vector, wrap it as Independent(law, 1)."
         )
     return rate, law.element(0)

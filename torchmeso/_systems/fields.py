@@ -61,7 +61,7 @@ class Fields:
         if len(matrix) != self.dim:
             raise ValueError(
                 f"{name} has shape {tuple(matrix.shape)}, but the state has {self.dim} coordinates, and it needs a row "
-                "for each. If `initial` is a batch that was meant as one state, use .to_event(1)."
+                "for each. If `initial` is a batch that was meant as one state, use Independent(initial, 1)."
             )
 
     @property

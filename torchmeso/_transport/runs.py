@@ -1,6 +1,7 @@
 """One run at one level: carried cells, then pinned ones where they suit. Planned as it goes, or as before."""
 
 import contextlib
+from bisect import bisect_right
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -23,6 +24,7 @@ from torchmeso._transport.step.observation import TOLERATED
 from torchmeso._transport.step.passage import require_defined
 
 _SHOWN = Level(0.005, 4000)  # the least accuracy, and the most kernels, of a filter's output
+_RIPPLING = 3.5  # spans after a narrow start, in which the density ripples with the lattice however short they are
 
 
 class Route(NamedTuple):
@@ -146,6 +148,8 @@ def _lead_in(problem: Problem, controller: Controller, lattice: Lattice) -> tupl
     entry = stencil_for(kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, most))
     if problem.series is None and not problem.timed:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.steps else max((first.row, *first.later))
+        if lead and problem.want is Want.DENSITIES and kernels.dim > 1 and not problem.dynamics.discrete:
+            early = max(early, bisect_right(problem.times, problem.t0 + _RIPPLING * lattice.span) - 1)
         controller.run(problem.times[early] if early >= 0 else controller.time)
     return state, lattice._replace(lead=lead, entry=entry, signed=problem.knots is not None)
 
@@ -174,7 +178,7 @@ def _gathered(problem: Problem, route: Route, taken: list[Taken], state: State, 
     size, last, strain = max((one.state.moved.kernels.size for one in taken), default=1), state.moved.kernels, None
     if march is not None and route.lattice is not None:
         (shown, dropped), losses = march.results(route.lattice.shown), march.losses()
-        kernels, values, fluxes = kernels | shown, values | march.values, fluxes | march.fluxes
+        kernels, values, fluxes = shown | kernels, values | march.values, fluxes | march.fluxes
         lost, broken, unseen = lost + losses.leaked + dropped, broken + losses.broken, unseen + losses.misfit / 2
         surprise, strain = torch.maximum(surprise, losses.surprise), march.chain.strain.flatten(0, 1)[:, 1:]
         size = len(march.cells) - SINKS

@@ -69,7 +69,7 @@ def require_plan() -> None:
     if vmapped():
         raise ValueError(
             "Under torch.vmap nothing can be chosen from the values, so a plan is needed: make one outside, and pass "
-            "it as `method`. Or give the inputs a batch axis, which needs no plan."
+            "it as `method`. Or give the inputs a batch axis, which needs no plan; a forecast has only that way."
         )
 
 

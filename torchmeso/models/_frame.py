@@ -19,7 +19,7 @@ class ShearFrame:
 
     A storey of stiffness k and drift d carries the force αkd + (1 − α)kh, where
 
-        h' = A d' − β |d'| |h|ⁿ⁻¹ h − γ d' |h|ⁿ.
+        `h' = A d' − β |d'| |h|ⁿ⁻¹ h − γ d' |h|ⁿ`.
 
     The damping matrix is aM + bK, and the load is −M times the ground's acceleration. The state is the floors'
     displacements relative to the ground, then their velocities, then the storeys' h, each from the ground up.

@@ -1,4 +1,4 @@
-"""Pictures of mixtures, point sets, evolutions and indices. They need matplotlib: `pip install torchmeso[plot]`.
+"""Pictures of mixtures, point sets, evolutions and indices. They need matplotlib, which the `plot` extra installs.
 
 Each function draws on `ax`, or on a new figure, and returns the axes.
 """

@@ -23,7 +23,7 @@ def axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("torchmeso.plot needs matplotlib. Install it: pip install 'torchmeso[plot]'.") from error
+        raise ImportError("torchmeso.plot needs matplotlib. Install it: pip install matplotlib.") from error
     return pyplot.subplots(layout="constrained")[1]
 
 

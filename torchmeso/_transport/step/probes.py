@@ -1,6 +1,5 @@
 """What a few fixed points tell of a mixture: how far it is from Gaussian, and from another mixture."""
 
-
 import torch
 from torch import Tensor
 
