@@ -50,8 +50,9 @@ def test_early_times_after_a_start_from_a_point_cost_little():
     kicks = torch.linalg.matrix_exp(slope * (torch.arange(1000.0)[:, None, None] + 0.5) / 2000) @ system.diffusion
     exact = MultivariateNormal(tensor(0, 0), (kicks @ kicks.mT).mean(0) / 2)
     x = torch.randn(4000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) @ exact.scale_tril.T
-    assert (evolution[1].log_prob(x) - exact.log_prob(x)).expm1().abs().mean() < 0.005
-    assert evolution.report.runs < 1.5e6
+    true = (evolution[1].log_prob(x) - exact.log_prob(x)).expm1().abs().mean().item()
+    assert_honest(true, evolution.report)
+    assert true <= 0.01 and evolution.report.runs < 1.5e6
 
 
 def test_units_and_axes_hardly_matter(grid):

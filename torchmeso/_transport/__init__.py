@@ -1,5 +1,6 @@
 """The one engine for everything with noise: move kernels over a span, weigh them, and deposit them into cells.
 
-`planner` makes every discrete choice, and `runs` follows them, on `carried` or on `pinned` cells.
-Where no lattice fits, `sampled` takes paths.
+`step` holds what is done to kernels, and `pinned` and `carried` the two kinds of cells. The `planner` starts a
+`refinement`, which makes `runs` at ever lower levels until their `estimate` meets the aim. A `plan` keeps the choices,
+and `replay` follows them. Where no lattice is within `reach`, `sampled` takes paths.
 """
