@@ -66,6 +66,14 @@ def test_known_probabilities_within_the_runs(problem, arguments, runs, rtol):
     assert estimate.value.shape == estimate.error.shape == ()
 
 
+def test_a_steep_mode_that_shows_only_in_far_runs_is_found():
+    """It is the least of the three margins only where it nearly fails. It holds a third of the probability."""
+    axes = torch.linalg.qr(torch.randn(30, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(1)))[0]
+    beta, steepness = number([3.5, 3.7, 3.6]), number([1.0, 2.0, 4.0])
+    estimate = tm.failure_probability(lambda z: (steepness * (beta - z @ axes)).amin(-1), standard(30), runs=1000)
+    assert_honest(estimate, -math.expm1(stats.norm.logcdf([3.5, 3.7, 3.6]).sum()), 0.1)
+
+
 def test_without_a_cap_the_tolerance_sets_the_runs():
     limit, law, truth = limits.wave()
     loose, tight = (tm.failure_probability(limit, law, rtol=rtol) for rtol in (0.3, 0.015))

@@ -23,7 +23,7 @@ from torchmeso._reliability.subset import descend
 
 LEAST_POOL = 2**13  # points; a pilot for the proposal takes half as many
 FIRST_INFLATION = 1.5  # on the leave-one-out errors, until fresh runs have tested them
-TYPICAL = 160  # points that stand for the failures, where each needs a normal: a few for each direction that is kept
+_TYPICAL = 160  # points that stand for the failures, where each needs a normal: a few for each direction that is kept
 _INFLATIONS = (0.7, 8.0)  # the least and the most that a round's few runs may ask for
 _PARTICLES = 768  # of subset simulation on the emulator
 _DEEPEST = 600  # of its levels: 1e-540, or 50 deviations
@@ -131,7 +131,7 @@ class Pool:
 
     def completed(self, finding: Finding) -> Finding:
         """The finding with its regions, and with a gradient if the runs have one."""
-        finding, emulator = finding._replace(regions=self._regions()), self.emulator
+        finding, emulator = finding._replace(regions=self.regions()), self.emulator
         if not emulator.columns.requires_grad:
             return finding
         # Only the few points within the blur of the limit count here, so it takes more than the value did.
@@ -140,7 +140,7 @@ class Pool:
         value = with_gradient(finding.value, emulator.differentiable(z), self._in_unit(log_weights))
         return finding._replace(value=value)
 
-    def _regions(self) -> Regions | None:
+    def regions(self) -> Regions | None:
         """None if the pool lies all on one side of the limit."""
         origin_fails = self.emulator(torch.zeros_like(self.z[:1]))[0, -1] <= 0
         beyond = (self.margins[:, -1] <= 0) != origin_fails
@@ -177,7 +177,7 @@ def _propose(emulator: Margins, z: Tensor, weights: Tensor, leads: Tensor) -> Pr
     runs = emulator.runs
     if runs.dim <= _FULL_RANK:
         return fit_proposal(torch.eye(runs.dim, dtype=z.dtype, device=z.device), z, weights, leads, z[:0], runs)
-    typical = z[runs.systematic(TYPICAL * weights / weights.sum())]
+    typical = z[runs.systematic(_TYPICAL * weights / weights.sum())]
     normals = emulator.normals(torch.cat([typical, leads]))
     _, size, axes = torch.linalg.svd(normals, full_matrices=False)
     share = size.square() / size.square().sum().clamp(min=1.0)

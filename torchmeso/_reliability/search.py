@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchmeso._checks import working_dtype
 from torchmeso._reliability.margins import Margins, room
-from torchmeso._reliability.pool import FIRST_INFLATION, TYPICAL, Pool, make_pool
+from torchmeso._reliability.pool import FIRST_INFLATION, Pool, make_pool
 from torchmeso._reliability.proposal import WIDE_SCALES
 from torchmeso._reliability.runs import Finding, Runs
 from torchmeso._reliability.schedule import Schedule
@@ -22,7 +22,7 @@ _ENOUGH_FAILURES = 0.15  # of a ring: no wider one is needed
 _GROSS = 0.01  # a probability of runs without a number that is refused at once
 _RECOUNT = 256  # runs that measure the probability of those without a number, of which a round meets only a few
 _PROBED_INPUTS = 6  # with fewer, the first rings lie close enough together to show every region's shape
-_ALONG = 0.6  # of the known regions' distance: a failure less far along all their normals belongs to another region
+_ALONG = 0.8  # of the way to each known region's tangent plane: a failure that is short of it belongs to another
 _PULL, _SCATTER = 0.85, 0.7  # a probe is its failure times the first, plus noise of the second: about half still fail
 
 
@@ -139,14 +139,14 @@ def _learn_and_count(training: _TrainingSet, schedule: Schedule) -> Finding:
 
 
 def _probe(training: _TrainingSet, pool: Pool, count: int) -> None:
-    """Run near the failures that lie in no direction of the pool's own, a little further in.
+    """Run near the failures that lie in none of the pool's regions, a little further in.
 
     In many inputs a few far failures may be the only trace of a second region, too few for the emulator to follow.
     """
-    runs, failures = training.runs, training.failures()
-    known = pool.z[runs.systematic(TYPICAL * pool.importance(pool.chance))]
-    normals = pool.emulator.normals(known)
-    reach = (known * normals).sum(-1).abs().median()
-    strays = failures[(failures @ -normals.T).amax(-1) < _ALONG * reach]
+    runs, failures, regions = training.runs, training.failures(), pool.regions()
+    if regions is None:
+        return
+    along = failures @ regions.z.T / regions.z.square().sum(-1)  # one on a region's tangent plane
+    strays = failures[along.amax(-1) < _ALONG]
     if len(strays):
         training.run(_PULL * strays[runs.choice(len(strays), count)] + _SCATTER * runs.normal(count, runs.dim))
