@@ -120,7 +120,7 @@ def require_independent(law: Law) -> None:
     if law.batch_shape:
         raise ValueError(
             f"law has the batch shape {tuple(law.batch_shape)}, but sensitivity takes one law. Make its elements "
-            "the inputs of one run with Independent(law, 1), or call it for each."
+            "the inputs of one run with Independent(law, 1) or Pyro's .to_event(1), or call it for each."
         )
     if not law.dim:
         raise ValueError("law has no random input, so there is no variance to share out.")

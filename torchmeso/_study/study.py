@@ -82,7 +82,8 @@ class Study:
         if self._law.batch_shape:
             raise ValueError(
                 f"law has the batch shape {tuple(self._law.batch_shape)}, but a study takes one law. Make its "
-                "elements the inputs of one run with Independent(law, 1), or make a study for each."
+                "elements the inputs of one run with Independent(law, 1) or Pyro's .to_event(1), or make a study "
+                "for each."
             )
         if limit is not None:
             _checked(limit)

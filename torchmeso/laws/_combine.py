@@ -113,7 +113,7 @@ def common_batch(shapes: Sequence[torch.Size], name: str) -> torch.Size:
     except RuntimeError:
         raise ValueError(
             f"{name}: the batch shapes {[tuple(shape) for shape in shapes]} do not broadcast. If a distribution's "
-            "last axis is meant as one vector, wrap it as Independent(distribution, 1)."
+            "last axis is meant as one vector, use Independent(distribution, 1), or Pyro's .to_event(1)."
         ) from None
 
 
