@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 from scipy import stats
-from torch.distributions import LogNormal, MultivariateNormal, Normal, Uniform, constraints
+from torch.distributions import Independent, LogNormal, MultivariateNormal, Normal, Uniform, constraints
 
 import torchmeso as tm
 from reference import diffusions as ref
@@ -53,6 +53,16 @@ def test_early_times_after_a_start_from_a_point_cost_little():
     true = (evolution[1].log_prob(x) - exact.log_prob(x)).expm1().abs().mean().item()
     assert_honest(true, evolution.report)
     assert true <= 0.01 and evolution.report.runs < 1.5e6
+
+
+def test_a_uniform_start_is_shown_more_finely_than_it_is_carried():
+    """Its edges would otherwise set the error, and with it the size of the whole run."""
+    start = Independent(Uniform(tensor(-1, -1), 1.0), 1)
+    evolution = tm.propagate(ref.duffing()[0], start, tensor(0, 3))
+    x = 2 * torch.rand(4000, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0)) - 1
+    true = 2 * (1 - 4 * evolution[0].log_prob(x).exp()).clamp(min=0).mean().item()
+    assert_honest(true, evolution.report)
+    assert evolution.report.runs < 1.5e6
 
 
 def test_units_and_axes_hardly_matter(grid):

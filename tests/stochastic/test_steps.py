@@ -13,6 +13,8 @@ from torchmeso._cubature import rule
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._systems.dynamics import Dynamics, subdivide
 from torchmeso._systems.runge_kutta import MERSON, RK4, runge_kutta
+from torchmeso._transport.carried import windows
+from torchmeso._transport.step.lattice import Box, Stencil
 from torchmeso._transport.step.move import Moved, move
 
 
@@ -134,3 +136,26 @@ def test_torchsde_modules(noise_type, sde_type, growth):
     end = tm.propagate(module, tensor(1.0), tensor(0, 0.3), tol=0.05)[-1]
     assert end.mean.item() == pytest.approx(math.exp(0.3 * growth), rel=1e-5)
     assert end.variance.item() == pytest.approx(math.exp(0.6 * growth) * math.expm1(0.048), rel=2e-3)
+
+
+def test_a_deposit_among_many_cells_keeps_the_moments_and_agrees_with_all_pairs(monkeypatch):
+    """With this many kernels each meets only its stencil, in several blocks. Two mixtures make a batch."""
+    points = torch.randn(2, 900, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    eye = torch.eye(2, dtype=torch.float64)
+    mesh = windows.Mesh(5 * eye, 0.5, Stencil.within([6.0, 6.0], eye), Box((-40, -40), (40, 40)), 1500)
+
+    def deposited(bend):
+        mean = points + bend * points.flip(-1).sin()
+        kernels = Kernels(0 * mean[..., 0], mean, 0.02 * eye.expand(2, 900, 2, 2)).normalised()
+        after, lost = windows.deposit(Moved(kernels), windows.Whitening.of(*kernels.moments(), eye.dtype), mesh)
+        return after.moments(), kernels.moments(), lost, (after.log_weight.exp() * after.mean[..., 0].cos()).sum(-1)
+
+    bend = tensor(0.5).requires_grad_()
+    after, before, lost, cosine = deposited(bend)
+    torch.testing.assert_close(after, before, rtol=0, atol=1e-9)
+    assert not lost.any()
+    difference = (deposited(bend + 1e-4)[3] - deposited(bend - 1e-4)[3]).sum() / 2e-4
+    assert torch.autograd.grad(cosine.sum(), bend)[0].item() == pytest.approx(difference.item(), rel=1e-4)
+    torch.testing.assert_close(torch.vmap(lambda one: deposited(one)[3])(bend.detach())[0], cosine)
+    monkeypatch.setattr(windows, "_ALL_PAIRS", math.inf)
+    torch.testing.assert_close(deposited(bend)[3], cosine, rtol=0, atol=1e-7)

@@ -152,7 +152,8 @@ class Evolution(Sequence[AnyMixture]):
         try:
             import xarray
         except ImportError as error:
-            raise ImportError("to_xarray needs xarray. Install it: pip install xarray.") from error
+            remedy = "Run pip install xarray, or install the extra torchmeso[xarray]."
+            raise ImportError(f"to_xarray needs xarray. {remedy}") from error
         mixture = self._mixture(self._kernels)
         lead = [*(f"batch_{i}" for i in range(len(self.batch_shape))), "t" if self.t.ndim == 1 else "row"]
         t = self.t if self.t.ndim == 1 else self.t.expand(*self.batch_shape, -1)

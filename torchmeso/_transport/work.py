@@ -25,6 +25,16 @@ def of_product(entries: float, series: int) -> float:
     return 1.5 * entries * (1 + series / 6)
 
 
+def of_step(coordinates: float, dim: int) -> float:
+    """Choosing a step of carried cells, and moving so many `coordinates` of their means."""
+    return 4e6 + 400 * coordinates * (dim + 8)
+
+
+def of_deposit(pairs: float, dim: int, rank: int) -> float:
+    """Each pair of a kernel and a window adds up its moments, and its skew along the `rank` directions."""
+    return 3 * pairs * ((dim + 1) * (dim + 2) / 2 + rank**2)
+
+
 @contextlib.contextmanager
 def capped(dynamics: Dynamics, budget: Budget, elements: float) -> Iterator[None]:
     """Within the block, `OutOfRuns` is raised past the budget's runs for each element. A backward pass is free."""

@@ -23,7 +23,8 @@ def axes(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError("torchmeso.plot needs matplotlib. Install it: pip install matplotlib.") from error
+        remedy = "Run pip install matplotlib, or install the extra torchmeso[plot]."
+        raise ImportError(f"torchmeso.plot needs matplotlib. {remedy}") from error
     return pyplot.subplots(layout="constrained")[1]
 
 

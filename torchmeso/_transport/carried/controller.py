@@ -11,6 +11,7 @@ from torch import Tensor
 from torchmeso._gaussian.factor import identity
 from torchmeso._gaussian.kernels import Kernels
 from torchmeso._limits import MAX_STEPS, require_within
+from torchmeso._transport import work
 from torchmeso._transport.carried import bends, meshing
 from torchmeso._transport.carried.mesher import RUNG, Mesher
 from torchmeso._transport.carried.meshing import Need
@@ -32,6 +33,7 @@ from torchmeso._transport.problem import Level, Problem, Runaway, Tick, Want
 from torchmeso._transport.step.move import Moved, Span
 from torchmeso._transport.step.observation import TOLERATED
 from torchmeso._transport.step.passage import require_defined
+from torchmeso._transport.step.probes import l1_distance
 from torchmeso._transport.step.readout import beside_walls
 
 _GROWTH = 5.0  # the noise of one span, in the windows' variance
@@ -40,6 +42,8 @@ _STEP_SHARE = 0.3  # of the level's error, for a whole span in one Runge-Kutta s
 _EXACT_SHARE = 1e-4  # the same where one Gaussian is exact, so that this error is the only one
 _SHORTEST = 1e-7  # of the horizon: a point grows in the same proportions at every scale, so no shorter span helps it
 _MOST_SUBSTEPS = 8  # for the sake of light kernels in the tails; those that need more are dropped
+_BOOSTS = 5  # tries at windows for a step that checks its own result
+_COMPARED = 128  # points on which two mixtures of a start are compared
 _PATIENCE = 64  # steps, after which their number to the end is foreseen
 
 
@@ -54,6 +58,7 @@ class Controller:
         self.work = 0.0
         self._span, self._moves = problem.horizon / (1 if problem.steady_system else 64), 0  # the span to try next
         self._neglected: list[float] = []  # the mesher's, at each result
+        self._start_error = 0.0  # two runs may show a start alike, so their distance would miss it
 
     @property
     def kernels(self) -> Kernels:
@@ -67,7 +72,7 @@ class Controller:
     def unresolved(self) -> float:
         """The error along the directions without windows: a density's worst, and for a series that of all its rows."""
         errors = [*self._neglected, self.mesher.neglected]
-        return max(errors) / 4 if self.problem.series is None else math.hypot(*errors) / 8
+        return max(max(errors) / 4, self._start_error) if self.problem.series is None else math.hypot(*errors) / 8
 
     def beside(self) -> float:
         """The most probability that has been beside a wall."""
@@ -120,16 +125,31 @@ class Controller:
         return self.taken[-1].handed
 
     def show(self, row: int) -> None:
+        """A start may have edges that its bend does not show, so its windows narrow until narrower ones agree."""
+        error = self.level.error / (16 if self.kernels.dim == 1 else 1)  # nothing has to carry these kernels on
+        taken, mesher = self._shown(row, error)
+        for boost in range(1, _BOOSTS * self.state.latent):
+            if mesher.widening > 1:
+                break
+            finer, narrower = self._shown(row, error / 8**boost)
+            gap = float(l1_distance(taken.kernels[row].detach(), finer.kernels[row].detach(), _COMPARED).max())
+            if not gap > self.level.error / 2:
+                self._start_error = gap
+                break
+            taken, mesher = finer, narrower
+        self._keep(taken)
+        self._neglected.append(mesher.neglected)
+        self.mesher.widenings += mesher.widenings
+
+    def _shown(self, row: int, error: float) -> tuple[Taken, Mesher]:
         def bend(frame: Whitening) -> Tensor:
             if self.problem.shows_state and not self.state.latent:
                 return torch.zeros_like(frame.root)
             return self._bend_of(frame, composed(self.problem, self.state, self.problem.shown, self.time))
 
         mesher = copy.copy(self.mesher)
-        if self.kernels.dim == 1:  # nothing has to carry these kernels on
-            mesher.level = self.level._replace(error=self.level.error / 16)
-        self._keep(take(self.problem, self.state, self._at_once(Kind.SHOW, (row,), bend, mesher)))
-        self._neglected.append(mesher.neglected)
+        mesher.level, mesher.widenings = self.level._replace(error=error), []
+        return take(self.problem, self.state, self._at_once(Kind.SHOW, (row,), bend, mesher)), mesher
 
     def display(self, row: int, kernels: Kernels) -> Kernels:
         """What is reported at a row of `kernels`, which need not be the controller's own."""
@@ -147,7 +167,7 @@ class Controller:
         with torch.no_grad():
             frame = frame_of(problem, self.kernels, now)
             bend = bends.of_observation(self.kernels, observation(problem, self.state, row))
-        for boost in range(5):
+        for boost in range(_BOOSTS):
             with torch.no_grad():
                 need = mesher.need(self.state, frame, now, bend * 32**boost)
                 step = self._meshed(mesher, Step(Kind.OBSERVE, now, (row,)), frame, need)
@@ -193,14 +213,15 @@ class Controller:
         step = mesher.meshed(step, self.state, frame, need)
         if step.mesh is not None:
             neighbours = 1 if step.mesh.stencil is None else len(step.mesh.stencil.offsets)
-            self.work += 20.0 * self.kernels.log_weight.numel() * neighbours
+            pairs = self.kernels.log_weight.numel() * neighbours
+            self.work += work.of_deposit(pairs, self.kernels.dim, len(step.mesh.shape))
         return step
 
     def _keep(self, taken: Taken) -> None:
         self.state = taken.state
         self.taken.append(taken)
         kernels = self.state.moved.kernels
-        self.work += 4e6 + 400.0 * kernels.mean.numel() * (kernels.dim + 8) * (taken.step.effort or 1)
+        self.work += work.of_step(kernels.mean.numel() * (taken.step.effort or 1), kernels.dim)
 
     def _move(self, end: float) -> None:
         problem, dynamics, kernels = self.problem, self.problem.dynamics, self.kernels

@@ -16,6 +16,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchmeso._autodiff import checkpointed
+from torchmeso._gaussian.blocks import BLOCK
 from torchmeso._gaussian.density import exponents, from_monomials, triangle
 from torchmeso._gaussian.factor import diagonal, identity, invert_root, precision, quick_factor
 from torchmeso._gaussian.kernels import Kernels
@@ -23,7 +24,7 @@ from torchmeso._transport.step.lattice import FAINTEST, TINY, Box, Stencil, term
 from torchmeso._transport.step.move import Moved, transform_skew
 
 _SLIVER = 0.02  # in squared spacings: a variance that the lattice cannot tell from none
-_ALL_PAIRS = 12  # with fewer cells than this many stencils, dense products beat gathering the neighbours
+_ALL_PAIRS = 3  # with fewer cells than this many stencils, or pairs that fit the cache, dense products are faster
 _LARGEST_SKEW_SHIFT = 0.5  # of a covariance: the skew's correction fades out here, so the covariance stays valid
 
 
@@ -71,6 +72,23 @@ class Footprints(NamedTuple):
         return cls(projection, (kernels.mean - frame.origin.unsqueeze(1)) @ projection.mT, cross, own, whitener)
 
 
+class _Near(NamedTuple):
+    """Which of `size` cells each point of each kernel's stencil is; −1 for a window that was not kept."""
+
+    slots: Tensor  # (B, K, S)
+    size: int
+
+    def summed(self, share: Tensor, table: Tensor, monomials: Tensor) -> Tensor:
+        """`(B, J, columns)`: the pieces under each window, a cache-sized block of kernels at a time."""
+        table, width = table.movedim(-1, 1), share.shape[-1]  # columns first is faster
+        sums = share.new_zeros(*table.shape[:2], self.size)
+        block = max(BLOCK // (width * table.shape[:2].numel()), 1 + 4 * self.size // width)
+        for own, shares, slots in zip(*(x.split(block, -2) for x in (table, share, self.slots)), strict=True):
+            pieces = (own @ monomials.mT * shares.unsqueeze(1)).flatten(2)
+            sums = sums.scatter_add(2, slots.clamp(min=0).flatten(1).unsqueeze(1).expand_as(pieces), pieces)
+        return sums.mT
+
+
 @torch.no_grad()
 def occupancy(log_weight: Tensor, prints: Footprints, stencil: Stencil, box: Box) -> tuple[Tensor, Tensor]:
     """The probability `(B, volume)` under each window of the box, and the numbers `(B, K, S)` of each kernel's."""
@@ -97,34 +115,34 @@ def deposit(moved: Moved, frame: Whitening, mesh: Mesh) -> tuple[Kernels, Tensor
     slots = slots.view_as(numbers)
     reached = (slots >= 0).any(-1)
     lost = (kernels.log_weight.detach().exp() * ~reached).sum(-1)
-    near = None if mesh.size <= _ALL_PAIRS * numbers.shape[-1] else slots
-    cells = mesh.box.point(kept, mass)
-    stored = slots.numel() * prints.centre.requires_grad
-    return checkpointed(_merge, stored, moved, frame.origin, prints, cells, near, reached), lost
+    cells, stored = mesh.box.point(kept, mass), slots.numel() * prints.centre.requires_grad
+    if mesh.size <= _ALL_PAIRS * numbers.shape[-1] or mesh.size * kernels.size <= BLOCK:
+        return checkpointed(_merge, stored, moved, frame.origin, prints, cells, None, reached), lost
+    # Each kernel meets only its stencil, whose points are the same for all when they are counted from its anchor.
+    offsets = mesh.stencil.offsets
+    prints = prints._replace(centre=prints.centre - mesh.box.point(numbers[..., 0], mass) + offsets[0])
+    near = _Near(slots, mesh.size)
+    return checkpointed(_merge, stored, moved, frame.origin, prints, offsets, near, reached), lost
 
 
 def _merge(
-    moved: Moved, origin: Tensor, prints: Footprints, cells: Tensor, near: Tensor | None, reached: Tensor
+    moved: Moved, origin: Tensor, prints: Footprints, points: Tensor, near: _Near | None, reached: Tensor
 ) -> Kernels:
-    """A piece's moments are polynomials in g, so all pairs take three matrix products. `near` None is all pairs."""
-    kernels, rank = moved.kernels, cells.shape[-1]
-    own = local = terms(cells)  # (B, J, F), or (B, K, S, F)
-    coefficients = exponents(prints.centre, prints.whitener)
-    if near is None:
-        logits = coefficients @ local.mT
-    else:
-        index = near.clamp(min=0).flatten(1).unsqueeze(-1)
-        local = own.gather(1, index.expand(-1, -1, own.shape[-1])).unflatten(1, near.shape[1:])
-        logits = (coefficients.unsqueeze(-2) @ local.mT).squeeze(-2).masked_fill(near < 0, -1e30)
+    """A piece's moments are polynomials in g, so all pairs take three matrix products.
+
+    `points` are those of the cells `(B, J, r)`, or with `near` those of the stencil `(S, r)`.
+    """
+    kernels, rank, monomials = moved.kernels, points.shape[-1], terms(points)
+    logits = exponents(prints.centre, prints.whitener) @ monomials.mT
+    logits = logits if near is None else logits.masked_fill(near.slots < 0, -1e30)
     share = (logits - logits.detach().amax(-1, keepdim=True)).clamp(min=FAINTEST / 2).exp_()
-    seen = share @ local if near is None else (share.unsqueeze(-2) @ local).squeeze(-2)
+    seen = share @ monomials
     weight = (kernels.log_weight.clamp(min=FAINTEST).exp() * reached + TINY) / seen[..., 0]
     table = _pieces(moved, origin, prints, *from_monomials(seen / seen[..., :1], rank)) * weight[..., None, None]
     if near is None:
-        sums = (own.unsqueeze(-2) @ (share.mT @ table.flatten(-2)).unflatten(-1, table.shape[-2:])).squeeze(-2)
+        sums = (monomials.unsqueeze(-2) @ (share.mT @ table.flatten(-2)).unflatten(-1, table.shape[-2:])).squeeze(-2)
     else:
-        pieces = (table.mT @ (local * share.unsqueeze(-1)).mT).movedim(-2, 1).flatten(2)  # columns first is faster
-        sums = pieces.new_zeros(*pieces.shape[:2], own.shape[1]).scatter_add(2, index.mT.expand_as(pieces), pieces).mT
+        sums = near.summed(share, table, monomials)
     mass = sums[..., :1] + math.exp(2 * FAINTEST)
     averages, count = sums / mass, (kernels.dim + 1) * (kernels.dim + 2) // 2
     mean, covariance = from_monomials(averages[..., :count], kernels.dim)
