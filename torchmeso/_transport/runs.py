@@ -24,7 +24,7 @@ from torchmeso._transport.step.observation import TOLERATED
 from torchmeso._transport.step.passage import require_defined
 
 _SHOWN = Level(0.005, 4000)  # the least accuracy, and the most kernels, of a filter's output
-_RIPPLING = 3.5  # spans after a narrow start, in which the density ripples with the lattice however short they are
+_RIPPLING = 2.5  # spans after a narrow start, in which the density ripples with the lattice however short they are
 
 
 class Route(NamedTuple):
@@ -138,6 +138,7 @@ def _lead_in(problem: Problem, controller: Controller, lattice: Lattice) -> tupl
         require_defined(problem, problem.t0, problem.centre.detach())
     start = _in_spacings(controller.kernels, lattice)
     lead = problem.timed or not _resolved(start, controller.level)
+    narrow = not _resolved(_in_spacings(_as_one(controller.kernels), lattice), controller.level)
     first = schedule(problem, lattice.span if problem.knots is None else 1.0, lead)[0]
     end = problem.times[first.row] if first.steps == 0 else first.begin
     state = controller.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
@@ -148,10 +149,14 @@ def _lead_in(problem: Problem, controller: Controller, lattice: Lattice) -> tupl
     entry = stencil_for(kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, most))
     if problem.series is None and not problem.timed:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.steps else max((first.row, *first.later))
-        if lead and problem.want is Want.DENSITIES and kernels.dim > 1 and not problem.dynamics.discrete:
+        if problem.want is Want.DENSITIES and kernels.dim > 1 and narrow and not problem.dynamics.discrete:
             early = max(early, bisect_right(problem.times, problem.t0 + _RIPPLING * lattice.span) - 1)
         controller.run(problem.times[early] if early >= 0 else controller.time)
     return state, lattice._replace(lead=lead, entry=entry, signed=problem.knots is not None)
+
+
+def _as_one(kernels: Kernels) -> Kernels:
+    return Kernels(0 * kernels.log_weight[:, :1], *(part.unsqueeze(1) for part in kernels.moments()))
 
 
 def _in_spacings(kernels: Kernels, lattice: Lattice) -> Kernels:
