@@ -9,7 +9,7 @@ pytestmark = [pytest.mark.usefixtures("on_cpu"), pytest.mark.filterwarnings("ign
 
 FIRST = [(kind, 0, 1) for kind in disguised.KINDS] + [(density, 0, 2)]
 # Two runs share most of their error in these.
-HARD = [(passage, 12, 1), (passage, 8, 2), (passage_time, 7, 2)]
+HARD = [(density, 33, 2), (passage, 12, 1), (passage, 8, 2), (passage_time, 7, 2)]
 
 
 @pytest.mark.parametrize(("kind", "seed", "d"), FIRST + HARD)

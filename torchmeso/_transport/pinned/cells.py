@@ -224,10 +224,15 @@ class Cells:
 
 @torch.no_grad()
 def _strain(before: Kernels, moved: Moved, misfit: Tensor, frame: Whitening) -> Tensor:
+    """A Gaussian whose sum over the lattice is off by a has its variance off by 2a log(2/a). That changes sign with its
+    place between the points, so it adds up over the spans only where kernels hardly move.
+    """
     whitener = frame.whitener.unsqueeze(1)
     way, width = (moved.kernels.mean - before.mean) @ frame.whitener.mT, moved.kernels.covariance * gram(whitener.mT)
     skew = 0 * way if moved.skew is None else transform_skew(moved.skew, whitener).flatten(2)
-    return torch.stack([misfit, way.square().sum(-1), width.sum((-2, -1)), skew.square().sum(-1)], -1)
+    way = way.square().sum(-1)
+    misfit = misfit - torch.xlogy(misfit, misfit / 2) * (-2 * math.pi**2 * way).exp()
+    return torch.stack([misfit, way, width.sum((-2, -1)), skew.square().sum(-1)], -1)
 
 
 def _unfolded(points: Tensor, folds: Folds | None) -> Tensor:
