@@ -20,7 +20,7 @@ from torchmeso._transport.step.probes import l1_distance
 UNREACHED = 1e-3  # so little probability beside a wall does not slow the convergence
 _FAR_OUT = 57.0  # nats: past 1e-25 the Gaussian tails of short spans decide, and two levels may share their error
 _SUBSAMPLE = 8  # series that stand for a batch
-_COMPARED_TIMES, _COMPARED_POINTS = 16, 128
+_COMPARED_TIMES = 16
 
 
 class Solution(NamedTuple):
@@ -96,7 +96,7 @@ def density_gap(first: Kernels, second: Kernels) -> Tensor:
     count, elements = first.mean.shape[1], len(first.mean)
     rows = sorted({round((count - 1) * (i / (_COMPARED_TIMES - 1)) ** 1.5) for i in range(_COMPARED_TIMES)})
     first, second = (Kernels(*(part[:, rows].flatten(0, 1) for part in k)) for k in (first.detach(), second.detach()))
-    return l1_distance(first, second, _COMPARED_POINTS).reshape(elements, -1).amax(-1)
+    return l1_distance(first, second).reshape(elements, -1).amax(-1)
 
 
 def _moment_gap(first: Kernels, second: Kernels) -> Tensor:

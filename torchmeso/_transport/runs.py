@@ -24,7 +24,9 @@ from torchmeso._transport.step.observation import TOLERATED
 from torchmeso._transport.step.passage import require_defined
 
 _SHOWN = Level(0.005, 4000)  # the least accuracy, and the most kernels, of a filter's output
-_RIPPLING = 2.5  # spans after a narrow start, in which the density ripples with the lattice however short they are
+_RIPPLING = (
+    2.5  # spans after a narrow start: the error is about 0.05 after the second, and near the level's after the third
+)
 
 
 class Route(NamedTuple):
@@ -138,7 +140,6 @@ def _lead_in(problem: Problem, controller: Controller, lattice: Lattice) -> tupl
         require_defined(problem, problem.t0, problem.centre.detach())
     start = _in_spacings(controller.kernels, lattice)
     lead = problem.timed or not _resolved(start, controller.level)
-    narrow = not _resolved(_in_spacings(_as_one(controller.kernels), lattice), controller.level)
     first = schedule(problem, lattice.span if problem.knots is None else 1.0, lead)[0]
     end = problem.times[first.row] if first.steps == 0 else first.begin
     state = controller.pin(end, lattice.substeps, bool(diagonal(start.covariance).max() < 0.1))
@@ -149,19 +150,26 @@ def _lead_in(problem: Problem, controller: Controller, lattice: Lattice) -> tupl
     entry = stencil_for(kernels.covariance[kernels.log_weight > -depth], depth, min(2**17, most))
     if problem.series is None and not problem.timed:  # the times that come too early for a span of pinned cells
         early = first.row - 1 if first.steps else max((first.row, *first.later))
-        if problem.want is Want.DENSITIES and kernels.dim > 1 and narrow and not problem.dynamics.discrete:
-            early = max(early, bisect_right(problem.times, problem.t0 + _RIPPLING * lattice.span) - 1)
+        early = max(early, _last_rippled(problem, start, lattice.span, controller.level))
         controller.run(problem.times[early] if early >= 0 else controller.time)
     return state, lattice._replace(lead=lead, entry=entry, signed=problem.knots is not None)
 
 
-def _as_one(kernels: Kernels) -> Kernels:
-    return Kernels(0 * kernels.log_weight[:, :1], *(part.unsqueeze(1) for part in kernels.moments()))
+def _last_rippled(problem: Problem, start: Kernels, span: float, level: Level) -> int:
+    """The last row at which a density ripples with the lattice, because its whole `start` is narrower; or −1.
+
+    Shorter spans would not help, since the lattice shrinks with them. A line's lattice is fine enough in any case.
+    """
+    whole = Kernels(0 * start.log_weight[:, :1], *(part.unsqueeze(1) for part in start.moments()))
+    if problem.want is not Want.DENSITIES or start.dim == 1 or problem.dynamics.discrete or _resolved(whole, level):
+        return -1
+    return bisect_right(problem.times, problem.t0 + _RIPPLING * span) - 1
 
 
 def _in_spacings(kernels: Kernels, lattice: Lattice) -> Kernels:
     whitener = lattice.frame.whitener.repeat_interleave(len(kernels.mean) // len(lattice.frame.root), 0).unsqueeze(1)
-    return kernels._replace(covariance=whitener @ kernels.covariance @ whitener.mT)
+    mean = (kernels.mean.unsqueeze(-2) @ whitener.mT).squeeze(-2)
+    return Kernels(kernels.log_weight, mean, whitener @ kernels.covariance @ whitener.mT)
 
 
 def _resolved(kernels: Kernels, level: Level) -> bool:

@@ -43,7 +43,6 @@ _EXACT_SHARE = 1e-4  # the same where one Gaussian is exact, so that this error 
 _SHORTEST = 1e-7  # of the horizon: a point grows in the same proportions at every scale, so no shorter span helps it
 _MOST_SUBSTEPS = 8  # for the sake of light kernels in the tails; those that need more are dropped
 _BOOSTS = 5  # tries at windows for a step that checks its own result
-_COMPARED = 128  # points on which two mixtures of a start are compared
 _PATIENCE = 64  # steps, after which their number to the end is foreseen
 
 
@@ -132,7 +131,7 @@ class Controller:
             if mesher.widening > 1:
                 break
             finer, narrower = self._shown(row, error / 8**boost)
-            gap = float(l1_distance(taken.kernels[row].detach(), finer.kernels[row].detach(), _COMPARED).max())
+            gap = float(l1_distance(taken.kernels[row].detach(), finer.kernels[row].detach()).max())
             if not gap > self.level.error / 2:
                 self._start_error = gap
                 break

@@ -177,6 +177,8 @@ class Cells:
     @torch.no_grad()
     def grow(self, share: Tensor, anchor: Tensor, stencil: Stencil, weight: Tensor, floor: float) -> None:
         """Add the points that kernels with `weight` `(B, K)` would send more than `floor` to, or the most."""
+        held = (weight.amax(0) > floor / 1000).nonzero()[:, 0]  # in a filter, most cells are empty at any one time
+        share, anchor, weight = share[:, held], anchor[:, held], weight[:, held]
         flux = share * weight.unsqueeze(-1) * (self.targets(anchor, stencil) == LEAKED)
         system, source, neighbour = (flux >= min(floor, float(flux.max()) / 100)).nonzero(as_tuple=True)
         self._add(anchor[system, source] + stencil.offsets[neighbour])

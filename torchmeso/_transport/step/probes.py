@@ -10,6 +10,7 @@ from torchmeso._gaussian.kernels import Kernels
 from torchmeso._mixture.even import draws, shortfall
 
 _SCORES = 64  # points for a mean over a mixture, which is then good to about a fifth
+_COMPARED = 128  # points on which two mixtures are compared
 _SINGULAR = 1e-10  # of a kernel's variance: a coordinate that others determine this closely leaves no joint density
 _ATOM = 1e-5  # marginals are compared at this share of their spread, at which two near atoms are one
 _MOST_MARGINALS = 8
@@ -32,8 +33,8 @@ def excess_information(kernels: Kernels) -> Tensor:
 
 
 @torch.no_grad()
-def l1_distance(first: Kernels, second: Kernels, count: int) -> Tensor:
-    """`(B,)` between mixtures `(B, K, ...)`, on `count` points. Where the first is singular, its worst marginal's."""
+def l1_distance(first: Kernels, second: Kernels) -> Tensor:
+    """`(B,)` between mixtures `(B, K, ...)`. Where the first is singular, its worst marginal's."""
     mean, covariance = first.moments()
     spread = diagonal(covariance).sqrt()
     scale = torch.maximum(spread, 1e-7 * mean.abs()).clamp(min=1e-100).unsqueeze(1)
@@ -43,7 +44,7 @@ def l1_distance(first: Kernels, second: Kernels, count: int) -> Tensor:
         )
         for k in (first, second)
     )
-    joint = _distance(first, second, count)
+    joint = _distance(first, second)
     if first.dim == 1:
         return joint
     variance = diagonal(first.covariance)
@@ -60,12 +61,12 @@ def l1_distance(first: Kernels, second: Kernels, count: int) -> Tensor:
         )
         for k in (first, second)
     )
-    return torch.where(singular, _distance(first, second, count).reshape(len(mean), -1).amax(-1), joint)
+    return torch.where(singular, _distance(first, second).reshape(len(mean), -1).amax(-1), joint)
 
 
-def _distance(first: Kernels, second: Kernels, count: int) -> Tensor:
+def _distance(first: Kernels, second: Kernels) -> Tensor:
     """∫|p − q| as E_p |1 − q/p|, and where q has much beyond p's points, as 2 E_p (1 − q/p)₊."""
     floor = _ATOM**2 * identity(first.dim, first.mean)
     p, q = ((k.log_weight, k.mean, quick_factor(k.covariance + floor)) for k in (first, second))
-    gap = shortfall(p, q, count)
+    gap = shortfall(p, q, _COMPARED)
     return torch.maximum(gap.abs().mean(-1), 2 * gap.mean(-1))
