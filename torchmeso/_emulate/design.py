@@ -9,7 +9,7 @@ from torchmeso._emulate.aims import DEFAULT_NUMBERS, FINEST, Aims, with_sampling
 from torchmeso._emulate.density import DensityEstimate
 from torchmeso._emulate.emulation import Emulation
 from torchmeso._emulate.sequence import sequence
-from torchmeso._gaussian.kernels import Kernels
+from torchmeso._gaussian.kernels import point_masses
 from torchmeso._limits import MAX_ELEMENTS, require_within
 from torchmeso._methods.base import Budget, Outcome
 from torchmeso._report import Report
@@ -121,9 +121,7 @@ class Design:
 def estimate(law: Law, z: Tensor, y: Tensor, budget: Budget, weight: Tensor | None = None, members: int = 1) -> Outcome:
     """The result `(T, K, ...)` of any runs, given as to `Emulation`. The times may be those of several `members`."""
     if not law.dim:
-        _, times, d = y.shape
-        point = Kernels(y.new_zeros(times, 1), y[0, :, None], y.new_zeros(times, 1, d, d))
-        return Outcome(point, Report(len(y), 1, 0.0))
+        return Outcome(point_masses(y[0, :, None]), Report(len(y), 1, 0.0))
     require_runs(law, len(z))
     aims = Aims(budget)
     outcome = DensityEstimate(Emulation(law, z, y, weight, aims.ample), aims, members).outcome()

@@ -56,6 +56,11 @@ class Kernels(NamedTuple):
         offset = self.mean - mean.unsqueeze(-2)
         return mean, (weight.unsqueeze(-1) * self.covariance).sum(-3) + (weight * offset).mT @ offset
 
+    def as_one(self) -> "Kernels":
+        """One Gaussian with each mixture's moments."""
+        mean, covariance = self.moments()
+        return Kernels(0 * mean[..., :1].detach(), mean.unsqueeze(-2), covariance.unsqueeze(-3))
+
 
 def pad(kernels: Kernels, size: int) -> Kernels:
     """Fill up to `size` with weightless copies of the last kernel."""

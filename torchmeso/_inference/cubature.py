@@ -55,9 +55,8 @@ class CubatureFilter:
                 raise ValueError(f"The cubature filter has no `{name}`. Leave `method` out.")
         self.problem, state = problem, first_state(problem)
         kernels = push(state.moved.kernels, lambda z: internal(problem, z))[0] if state.latent else state.moved.kernels
-        mean, covariance = kernels.moments()
-        self.start = Kernels(torch.zeros_like(mean[:, :1]), mean.unsqueeze(1), covariance.unsqueeze(1))
-        self.state, self.rule = state._replace(latent=False), cubature.rule(method.rule, problem.dynamics.size, mean)
+        self.start, self.state = kernels.as_one(), state._replace(latent=False)
+        self.rule = cubature.rule(method.rule, problem.dynamics.size, kernels.mean)
         self.step = math.inf  # the length of a pair of steps that is tried first
 
     def run(self) -> tuple[Tensor, list[Kernels], list[Trail]]:

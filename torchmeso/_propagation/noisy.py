@@ -21,11 +21,10 @@ from torchmeso._transport.problem import Problem, Runaway, Unsuited, Want
 from torchmeso._transport.reach import beyond_lattices, hopeless
 from torchmeso._transport.relevance import narrowed, relevant
 from torchmeso._transport.sampled.sampler import sample
-from torchmeso._transport.verbs import plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
+from torchmeso._transport.verbs import PLAN_SLACK, plan_of, report_of, require_plan, solved, spoiled, warn_of_misfit
 from torchmeso.errors import DivergenceError, LimitError
 
 _WORKABLE = (16, 120, 400, 1200)  # by coordinates: with fewer kernels it is better to solve with these, and reduce
-_PLAN_SLACK = 1.25  # a plan still fits while its error is within this factor of what it was
 
 
 class Transported(NamedTuple):
@@ -99,7 +98,7 @@ def _replayed(problem: Problem, plan: Plan, owner: Tensor, budget: Budget, progr
     solution, misfit = _on_cells(problem, plan, owner, budget, aim, progress)
     if not vmapped() and misfit.any():
         warn_of_misfit()
-    kernels, values, error, report, _ = _within(budget.kernels, problem, solution, _PLAN_SLACK * aim, plan)
+    kernels, values, error, report, _ = _within(budget.kernels, problem, solution, PLAN_SLACK * aim, plan)
     kernels = kernels and kernels._replace(log_weight=spoiled(kernels.log_weight, misfit))
     return Transported(kernels, None if values is None else spoiled(values, misfit), error, report, plan)
 

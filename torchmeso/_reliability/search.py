@@ -37,7 +37,7 @@ def require_least(law: Law, runs: int) -> None:
         )
 
 
-class _TrainingSet:
+class _SoundRuns:
     """The runs that gave numbers, for the emulator to go through."""
 
     def __init__(self, runs: Runs) -> None:
@@ -82,7 +82,7 @@ def search(runs: Runs, rtol: float, generous: bool) -> Finding:
     schedule = Schedule(runs, rtol, generous)
     if runs.dim > MOST_INPUTS:
         return simulate_subsets(runs, schedule.goal, 0.0)
-    training = _TrainingSet(runs)
+    training = _SoundRuns(runs)
     _explore(training, generous)
     finding = _learn_and_count(training, schedule)
     if not schedule.prefers_subsets(finding, finding.relative_error):
@@ -92,7 +92,7 @@ def search(runs: Runs, rtol: float, generous: bool) -> Finding:
     return min(other, finding, key=lambda one: (one.relative_error, float(one.error[-1])))
 
 
-def _explore(training: _TrainingSet, generous: bool) -> None:
+def _explore(training: _SoundRuns, generous: bool) -> None:
     """Four rings of Sobol points, each wider than the last until one has failures enough."""
     runs = training.runs
     usual = max(min(runs.cap // 5, 2 * FIRST_RUNS) if generous else FIRST_RUNS, min(3 * runs.dim, runs.dim + 200))
@@ -117,7 +117,7 @@ def _share(mask: Tensor) -> float:
     return int(mask.sum()) / len(mask)
 
 
-def _learn_and_count(training: _TrainingSet, schedule: Schedule) -> Finding:
+def _learn_and_count(training: _SoundRuns, schedule: Schedule) -> Finding:
     """Each round fits the emulator, fills a pool with it, and runs some of the pool. The last one gives the finding."""
     runs, choice, inflation, now = training.runs, None, FIRST_INFLATION, schedule.first()
     while True:
@@ -138,7 +138,7 @@ def _learn_and_count(training: _TrainingSet, schedule: Schedule) -> Finding:
     return pool.completed(finding)
 
 
-def _probe(training: _TrainingSet, pool: Pool, count: int) -> None:
+def _probe(training: _SoundRuns, pool: Pool, count: int) -> None:
     """Run near the failures that lie in none of the pool's regions, a little further in.
 
     In many inputs a few far failures may be the only trace of a second region, too few for the emulator to follow.

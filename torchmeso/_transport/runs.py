@@ -24,9 +24,7 @@ from torchmeso._transport.step.observation import TOLERATED
 from torchmeso._transport.step.passage import require_defined
 
 _SHOWN = Level(0.005, 4000)  # the least accuracy, and the most kernels, of a filter's output
-_RIPPLING = (
-    2.5  # spans after a narrow start: the error is about 0.05 after the second, and near the level's after the third
-)
+_RIPPLING = 2.5  # spans after a narrow start: the error is about 0.05 after two, and near the level's after three
 
 
 class Route(NamedTuple):
@@ -160,8 +158,9 @@ def _last_rippled(problem: Problem, start: Kernels, span: float, level: Level) -
 
     Shorter spans would not help, since the lattice shrinks with them. A line's lattice is fine enough in any case.
     """
-    whole = Kernels(0 * start.log_weight[:, :1], *(part.unsqueeze(1) for part in start.moments()))
-    if problem.want is not Want.DENSITIES or start.dim == 1 or problem.dynamics.discrete or _resolved(whole, level):
+    if problem.want is not Want.DENSITIES or start.dim == 1 or problem.dynamics.discrete:
+        return -1
+    if _resolved(start.as_one(), level):
         return -1
     return bisect_right(problem.times, problem.t0 + _RIPPLING * span) - 1
 

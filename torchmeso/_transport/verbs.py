@@ -18,6 +18,7 @@ from torchmeso._transport.runs import Route
 from torchmeso._transport.step.observation import TOLERATED
 from torchmeso._warning import warn
 
+PLAN_SLACK = 1.25  # a plan still fits while its error is within this factor of what it was
 _HOPELESS = 0.1  # share of the probability that a plan's steps may fail to carry before it counts as diverging
 
 
@@ -42,7 +43,7 @@ def solved(
             broken = solution.run.broken
             if not vmapped() and not broken.max() <= _HOPELESS:
                 raise Runaway(~(broken <= _HOPELESS), problem.times[-1], float(broken.nan_to_num(1.0).max()))
-            return solution, ~(solution.error <= max(aim or 0.0, 1.25 * plan.error)) | (broken > TOLERATED)
+            return solution, ~(solution.error <= max(aim or 0.0, PLAN_SLACK * plan.error)) | (broken > TOLERATED)
         problem.dynamics.fields.checking = True
     require_plan()
     solution = solve(problem, budget, aim or budget.aim, progress)

@@ -90,12 +90,11 @@ def of_function(kernels: Kernels, frame: Whitening, function: Callable[[Tensor],
 
 def of_observation(kernels: Kernels, observation: Observation) -> Tensor:
     """The bend of the update of a Gaussian with the mixture's moments, which may reach where `observe` is undefined."""
-    mean, covariance = kernels.moments()
-    eye = identity(kernels.dim, mean)
+    whole, eye = kernels.as_one(), identity(kernels.dim, kernels.mean)
     try:
-        tilted, _ = tilt(Kernels(0 * mean[:, :1], mean.unsqueeze(1), covariance.unsqueeze(1)), observation, False, 1)
+        tilted, _ = tilt(whole, observation, False, 1)
     except ValueError:
-        return eye.expand_as(covariance)
+        return eye.expand_as(whole.covariance[:, 0])
     misfit, bend = tilted.misfit[..., None], tilted.bend[:, 0]
     # The residual's weight along a direction that it does not depend on is the least of all, unless there is none such.
     least = torch.linalg.eigvalsh(_finite(bend))[:, :1, None]

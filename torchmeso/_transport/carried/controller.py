@@ -124,21 +124,25 @@ class Controller:
         return self.taken[-1].handed
 
     def show(self, row: int) -> None:
-        """A start may have edges that its bend does not show, so its windows narrow until narrower ones agree."""
         error = self.level.error / (16 if self.kernels.dim == 1 else 1)  # nothing has to carry these kernels on
+        taken, mesher = self._shown_start(row, error) if self.state.latent else self._shown(row, error)
+        self._keep(taken)
+        self._neglected.append(mesher.neglected)
+        self.mesher.widenings += mesher.widenings
+
+    def _shown_start(self, row: int, error: float) -> tuple[Taken, Mesher]:
+        """A start may have edges that its bend does not show, so its windows narrow until narrower ones agree."""
         taken, mesher = self._shown(row, error)
-        for boost in range(1, _BOOSTS * self.state.latent):
+        for boost in range(1, _BOOSTS):
             if mesher.widening > 1:
                 break
             finer, narrower = self._shown(row, error / 8**boost)
-            gap = float(l1_distance(taken.kernels[row].detach(), finer.kernels[row].detach()).max())
+            gap = float(l1_distance(taken.kernels[row], finer.kernels[row]).max())
             if not gap > self.level.error / 2:
                 self._start_error = gap
                 break
             taken, mesher = finer, narrower
-        self._keep(taken)
-        self._neglected.append(mesher.neglected)
-        self.mesher.widenings += mesher.widenings
+        return taken, mesher
 
     def _shown(self, row: int, error: float) -> tuple[Taken, Mesher]:
         def bend(frame: Whitening) -> Tensor:

@@ -105,8 +105,8 @@ def deposit(moved: Moved, frame: Whitening, mesh: Mesh) -> tuple[Kernels, Tensor
     """One kernel for each cell, from normalised kernels; and the probability `(B,)` that no kept window is near."""
     kernels = moved.kernels
     if mesh.stencil is None:
-        mean, covariance = kernels.moments()
-        return Kernels(0 * mean[:, :1].detach(), mean.unsqueeze(1), covariance.unsqueeze(1)), 0 * mean[:, 0].detach()
+        whole = kernels.as_one()
+        return whole, 0 * whole.mean[:, 0, 0].detach()
     prints = Footprints.of(kernels, frame, mesh.shape, mesh.width)
     mass, numbers = occupancy(kernels.log_weight, prints, mesh.stencil, mesh.box)
     kept = mass.topk(mesh.size, sorted=False).indices.sort().values
@@ -115,9 +115,11 @@ def deposit(moved: Moved, frame: Whitening, mesh: Mesh) -> tuple[Kernels, Tensor
     slots = slots.view_as(numbers)
     reached = (slots >= 0).any(-1)
     lost = (kernels.log_weight.detach().exp() * ~reached).sum(-1)
-    cells, stored = mesh.box.point(kept, mass), slots.numel() * prints.centre.requires_grad
+    stored = slots.numel() * prints.centre.requires_grad
     if mesh.size <= _ALL_PAIRS * numbers.shape[-1] or mesh.size * kernels.size <= BLOCK:
-        return checkpointed(_merge, stored, moved, frame.origin, prints, cells, None, reached), lost
+        return checkpointed(
+            _merge, stored, moved, frame.origin, prints, mesh.box.point(kept, mass), None, reached
+        ), lost
     # Each kernel meets only its stencil, whose points are the same for all when they are counted from its anchor.
     offsets = mesh.stencil.offsets
     prints = prints._replace(centre=prints.centre - mesh.box.point(numbers[..., 0], mass) + offsets[0])
